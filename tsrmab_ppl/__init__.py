@@ -1,0 +1,43 @@
+"""Bayesian inference and Thompson sampling for restless bandits.
+
+Every public name is here; the subpackages are private. Names load on first use, which keeps the
+command quick to start.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+_HOMES = {
+    "Arms": "model.arms",
+    "BayesUCB": "control.bayes_ucb",
+    "BetaPrior": "model.priors",
+    "FitError": "inference.fit",
+    "GridPrior": "model.priors",
+    "HierarchicalPrior": "model.priors",
+    "History": "model.history",
+    "InferenceWarning": "inference.fit",
+    "Posterior": "inference.posterior",
+    "ThompsonSampler": "control.thompson",
+    "infer": "inference.posterior",
+    "log_likelihood": "model.likelihood",
+    "policy_value": "policies.value",
+    "regret_bound": "studies.bound",
+    "regret_study": "studies.regret",
+    "replay": "studies.replay",
+    "restless_bandit": "model.program",
+    "simulate": "policies.simulation",
+    "whittle_index": "policies.whittle",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name == "__version__":
+        return _import_module("importlib.metadata").version("tsrmab-ppl")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""The bandit itself: parameters, observations, priors, the program and its likelihood."""

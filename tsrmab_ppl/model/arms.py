@@ -1,0 +1,144 @@
+"""The parameters of a system of arms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import Array, Floats, is_traced, namespace
+from .checks import as_probabilities
+
+PARAMETERS = ("p01", "p11", "active_p01", "active_p11", "initial")
+
+
+@dataclass(frozen=True, eq=False)
+class Arms:
+    """Two-state Markov chains, one per arm. The arm axis is last; batch axes may precede it.
+
+    Attributes:
+        p01: P(good next | bad now) while the arm rests.
+        p11: P(good next | good now) while the arm rests.
+        active_p01: The same after a pull. None means that pulls change nothing.
+        active_p11: Given together with `active_p01`.
+        initial: P(good) in an episode's first round. None means `stationary`.
+    """
+
+    p01: Floats
+    p11: Floats
+    active_p01: Floats | None = None
+    active_p11: Floats | None = None
+    initial: Floats | None = None
+
+    def __post_init__(self) -> None:
+        if (self.active_p01 is None) != (self.active_p11 is None):
+            raise ValueError("active_p01 and active_p11 must be given together, or neither")
+        given = parameters(self)
+        traced = is_traced(given)
+        given = {
+            name: jnp.asarray(values) if traced else as_probabilities(name, values)
+            for name, values in given.items()
+        }
+        shape = _common_shape({name: values.shape for name, values in given.items()})
+        for name, values in given.items():
+            object.__setattr__(self, name, namespace(values).broadcast_to(values, shape))
+        if not traced and self.initial is None and np.any(frozen := _rate(self.p01, self.p11) == 0):
+            raise ValueError(
+                f"arm {np.argwhere(frozen)[0][-1]} has p01=0 and p11=1, so it has no stationary "
+                "distribution to start from; give `initial`"
+            )
+
+    @property
+    def n_arms(self) -> int:
+        return self.p01.shape[-1]
+
+    @property
+    def stationary(self) -> Floats:
+        """The long-run P(good) of an arm at rest; `initial` for an arm that never moves."""
+        return long_run(self.p01, self.p11, 0.5 if self.initial is None else self.initial)
+
+    def __getitem__(self, index: Any) -> "Arms":
+        """Index every parameter alike: `draws[0]` is the first draw, `arms[..., :2]` two arms."""
+        return apply(lambda values: values[index], self)
+
+
+def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """Scalars and batch axes broadcast. The arm axis must match."""
+    listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+    widths = {shape[-1] for shape in shapes.values() if shape}
+    if len(widths) > 1 or 0 in widths:
+        raise ValueError(f"every parameter needs one value per arm on its last axis, but {listed}")
+    try:
+        return np.broadcast_shapes((1,), *shapes.values())
+    except ValueError:
+        raise ValueError(f"the parameters' batch axes do not match: {listed}") from None
+
+
+def _rate(p01: Floats, p11: Floats) -> Floats:
+    return p01 + (1 - p11)
+
+
+def long_run(p01: Floats, p11: Floats, if_frozen: Floats) -> Floats:
+    """A chain's stationary P(good), or `if_frozen` where p01=0 and p11=1."""
+    xp, rate = namespace(p01, p11, if_frozen), _rate(p01, p11)
+    return xp.where(rate > 0, p01 / xp.where(rate > 0, rate, 1), if_frozen)
+
+
+def start(arms: Arms) -> Floats:
+    """P(good) in the first round of an episode."""
+    return arms.stationary if arms.initial is None else arms.initial
+
+
+def active_chain(arms: Arms) -> tuple[Floats, Floats]:
+    """P(good next) after a pull that found the arm bad, and after one that found it good."""
+    if arms.active_p01 is None:
+        return arms.p01, arms.p11
+    return arms.active_p01, arms.active_p11
+
+
+def filled(arms: Arms) -> Arms:
+    """The same arms with every default written out."""
+    values = arms.p01, arms.p11, *active_chain(arms), start(arms)
+    return unchecked(**dict(zip(PARAMETERS, values, strict=True)))
+
+
+def parameters(arms: Arms) -> dict[str, Floats]:
+    """The parameters that were given, by name."""
+    return {name: values for name in PARAMETERS if (values := getattr(arms, name)) is not None}
+
+
+def unchecked(**given: Floats) -> Arms:
+    """`Arms` from values that the library itself computed."""
+    arms = object.__new__(Arms)
+    for name in PARAMETERS:
+        object.__setattr__(arms, name, given.get(name))
+    return arms
+
+
+def apply(function: Callable[[Array], Array], arms: Arms) -> Arms:
+    """`function` applied to every parameter."""
+    return unchecked(**{name: function(values) for name, values in parameters(arms).items()})
+
+
+def as_arms(name: str, arms: Any) -> Arms:
+    """Checked float64 `Arms`, also where `jit` or `vmap` built them without checks."""
+    if not isinstance(arms, Arms):
+        raise ValueError(f"{name} must be Arms(p01, p11), not {type(arms).__name__}")
+    return Arms(**parameters(arms))
+
+
+def as_system(name: str, arms: Any) -> Arms:
+    """Checked `Arms` without batch axes."""
+    arms = as_arms(name, arms)
+    if arms.p01.ndim != 1:
+        raise ValueError(f"{name} must be one system, of shape (arms,), not {arms.p01.shape}")
+    return arms
+
+
+jax.tree_util.register_pytree_node(
+    Arms,
+    lambda arms: ([getattr(arms, name) for name in PARAMETERS], None),
+    lambda _, values: unchecked(**dict(zip(PARAMETERS, values, strict=True))),
+)

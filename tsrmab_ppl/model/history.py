@@ -1,0 +1,172 @@
+"""What was pulled when, and what was found."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arrays import Array
+from .belief import UNSEEN, Memory, blank_memory
+from .checks import as_numbers, require, some
+from .counts import Counts, count, encode
+
+MOST_CELLS = 300_000_000
+
+
+class Pulls(NamedTuple):
+    """One entry per pull, counting from 0, sorted by arm, then episode, then round."""
+
+    episode: Array
+    round: Array
+    arm: Array
+    reward: Array
+
+
+class History:
+    """The pulls of a bandit and their rewards. Memory follows the number of pulls.
+
+    Args:
+        rewards: Shaped (episodes, rounds, arms), or (rounds, arms) for one episode: 0 or 1 where
+            an arm was pulled and NaN elsewhere.
+        arm_names: One distinct name per arm.
+
+    Attributes:
+        pulls: The arrays `episode`, `round`, `arm` and `reward`.
+        shape: (episodes, rounds, arms), where rounds is the length of the longest episode.
+        elapsed: The rounds played so far in the last episode.
+        arm_names: A tuple of strings, or None.
+        notes: For a history from `read_log`, sentences that say how the log was understood.
+    """
+
+    pulls: Pulls
+    shape: tuple[int, int, int]
+    elapsed: int
+    arm_names: tuple[str, ...] | None
+    notes: tuple[str, ...] = ()
+
+    def __init__(self, rewards: Any, arm_names: Sequence[Any] | None = None) -> None:
+        cube = as_numbers("rewards", rewards)
+        if cube.ndim not in (2, 3) or cube.shape[-1] == 0:
+            raise ValueError(
+                "rewards must have shape (episodes, rounds, arms) or (rounds, arms), with at "
+                f"least one arm, not {cube.shape}"
+            )
+        require("rewards", cube, np.isnan(cube) | (cube == 0) | (cube == 1), "0, 1 or NaN")
+        cube = cube if cube.ndim == 3 else cube[None]
+        where = np.nonzero(~np.isnan(cube))
+        episode, round_, arm = where
+        self._fill(Pulls(episode, round_, arm, cube[where]), cube.shape, cube.shape[1], arm_names)
+
+    def _fill(self, pulls: Pulls, shape: Any, elapsed: int, names: Sequence[Any] | None) -> None:
+        order = np.lexsort((pulls.round, pulls.episode, pulls.arm))
+        self.pulls = Pulls(*(np.asarray(column, dtype=np.int64)[order] for column in pulls))
+        for column in self.pulls:
+            column.flags.writeable = False
+        self.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
+        self.elapsed = int(elapsed)
+        self.arm_names = as_names(names, self.n_arms)
+
+    @property
+    def n_arms(self) -> int:
+        return self.shape[2]
+
+    @property
+    def n_pulls(self) -> int:
+        return len(self.pulls.arm)
+
+    @property
+    def rewards(self) -> Array:
+        """The array (episodes, rounds, arms), NaN where not pulled; built on each use."""
+        check_cells("the array of rewards", *self.shape)
+        cube = np.full(self.shape, np.nan)
+        cube[self.pulls[:3]] = self.pulls.reward
+        return cube
+
+    @cached_property
+    def _counts(self) -> Counts:
+        kinds = encode(memory_before_pulls(self.pulls), self.pulls.reward)
+        return count(self.n_arms, self.pulls.arm, kinds)
+
+    def __repr__(self) -> str:
+        return "History({:,} episodes, {:,} rounds, {:,} arms, {:,} pulls)".format(
+            *self.shape, self.n_pulls
+        )
+
+
+def from_pulls(pulls: Pulls, shape: Any, elapsed: int, names: Sequence[Any] | None) -> History:
+    """A history from pulls that are already checked, in any order."""
+    history = object.__new__(History)
+    history._fill(pulls, shape, elapsed, names)
+    return history
+
+
+def as_history(history: Any) -> History:
+    if not isinstance(history, History):
+        raise ValueError(
+            f"history must be a History, not {type(history).__name__}; "
+            "use History(rewards) for an array or read_log(source) for a table"
+        )
+    return history
+
+
+def as_names(names: Sequence[Any] | None, n_arms: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    if isinstance(names, str) or len(names) != n_arms:
+        raise ValueError(f"arm_names must list one name for each of {n_arms} arms, not {names!r}")
+    texts = tuple(str(name) for name in names)
+    name, times = Counter(texts).most_common(1)[0]
+    if times > 1:
+        raise ValueError(f"arm_names must be distinct, but {name!r} occurs {times} times")
+    return texts
+
+
+def check_cells(what: str, *shape: int) -> None:
+    """Refuse to build an array that would not fit in memory."""
+    if np.prod(shape, dtype=float) > MOST_CELLS:
+        sizes = " x ".join(f"{size:,}" for size in shape)
+        raise ValueError(f"{what} would have {sizes} cells; the limit is {MOST_CELLS:,}")
+
+
+def counts_of(history: History) -> Counts:
+    return history._counts
+
+
+def labels(history: History) -> list[Any]:
+    """The arms' names, or else their numbers."""
+    return list(history.arm_names or range(history.n_arms))
+
+
+def arm_numbers(history: History, arms: Sequence[Any] | None) -> list[int]:
+    """The positions of arms that are given by name or by number; by default, of all."""
+    if arms is None:
+        return list(range(history.n_arms))
+    known: dict[Any, int] = {k: k for k in range(history.n_arms)}
+    known |= {str(label): k for k, label in enumerate(labels(history))}
+    arms = [arms] if isinstance(arms, str) else arms
+    if unknown := [arm for arm in arms if arm not in known]:
+        raise ValueError(f"there is no arm {unknown[0]!r}; the arms are {some(labels(history))}")
+    return [known[arm] for arm in arms]
+
+
+def memory_before_pulls(pulls: Pulls) -> Memory:
+    """For each pull, what was known of its arm just before."""
+    first = (np.diff(pulls.arm, prepend=-1) != 0) | (np.diff(pulls.episode, prepend=-1) != 0)
+    return Memory(
+        np.where(first, UNSEEN, np.roll(pulls.reward, 1)),
+        np.where(first, pulls.round, pulls.round - np.roll(pulls.round, 1) - 1),
+    )
+
+
+def memory_now(history: History, episode_length: int | None) -> Memory:
+    """What is known of each arm in the round after the history ends."""
+    memory, pulls = blank_memory(history.n_arms), history.pulls
+    if history.shape[0] == 0 or history.elapsed == episode_length:
+        return memory
+    latest = (np.diff(pulls.arm, append=-1) != 0) & (pulls.episode == history.shape[0] - 1)
+    memory.rest[:] = history.elapsed
+    memory.rest[pulls.arm[latest]] -= pulls.round[latest] + 1
+    memory.last[pulls.arm[latest]] = pulls.reward[latest]
+    return memory

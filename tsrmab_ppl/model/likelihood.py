@@ -1,0 +1,55 @@
+"""The collapsed likelihood: one Bernoulli term per kind of pull, hidden states summed out."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from .arms import Arms, apply, as_arms
+from .arrays import Array, Floats, is_traced, namespace
+from .belief import chance
+from .counts import Counts, decode, encode
+from .history import History, as_history, counts_of
+
+
+def log_likelihood(arms: Arms, history: History) -> Floats:
+    """log P(each arm's rewards | parameters, times of the pulls); -inf where impossible.
+
+    The result is a float64 NumPy array shaped like `arms.p01`. Under `jit` or `grad` it is a JAX
+    array in the caller's precision.
+    """
+    arms, history = as_arms("arms", arms), as_history(history)
+    if arms.n_arms != history.n_arms:
+        raise ValueError(f"arms has {arms.n_arms} arms but history has {history.n_arms}")
+    return log_likelihood_by_arm(arms, counts_of(history))
+
+
+def log_terms(arms: Arms, counts: Counts) -> Array:
+    """The log likelihood of each entry of `counts`."""
+    xp = namespace(arms.p01, counts.n)
+    bits = counts.bits if is_traced(counts.rest) else 0
+    likelihood = chance(arms[..., counts.arm], counts.memory, counts.state, bits)
+    with np.errstate(divide="ignore"):
+        return counts.n * xp.log(xp.where(counts.n > 0, likelihood, 1))
+
+
+def log_likelihood_by_arm(arms: Arms, counts: Counts) -> Floats:
+    terms = log_terms(arms, counts)
+    if isinstance(terms, jax.Array):
+        return jnp.zeros_like(arms.p01).at[..., counts.arm].add(terms)
+    total = np.zeros(arms.p01.shape)
+    np.add.at(total, (..., counts.arm), terms)
+    return total
+
+
+def count_matrix(counts: Counts) -> tuple[Array, Array]:
+    """The kinds of pull that occur, and a sparse matrix (arm, kind) of how often."""
+    kinds, column = np.unique(encode(counts.memory, counts.state), return_inverse=True)
+    shape = (counts.n_arms, len(kinds))
+    return kinds, sparse.csr_array((counts.n, (counts.arm, column)), shape=shape)
+
+
+def log_table(points: Arms, kinds: Array) -> Array:
+    """The log likelihood of one pull, shaped (kind, point)."""
+    with np.errstate(divide="ignore"):
+        return np.log(chance(apply(np.ravel, points), *decode(kinds[:, None])))

@@ -1,0 +1,75 @@
+"""The bandit as a NumPyro program, in its explicit and its collapsed form."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.contrib.control_flow import scan
+
+from .arms import Arms, active_chain, start
+from .arrays import Array, is_traced
+from .belief import step
+from .checks import as_numbers, require
+from .counts import Counts
+from .likelihood import log_terms
+from .priors import Prior
+
+
+def restless_bandit(prior: Prior, actions: Any, rewards: Any = None) -> None:
+    """The generative model of the paper's section 2, with a latent state per arm and round.
+
+    Args:
+        prior: A NumPyro program `prior(n_arms) -> Arms`.
+        actions: 1 where an arm is pulled, shaped (episodes, rounds, arms) or (rounds, arms).
+        rewards: Shaped like `actions`, and ignored where no arm is pulled. None draws them.
+
+    The sites `state` and `reward` are shaped (rounds, episodes, arms). When rewards are drawn,
+    the site `rewards` holds them as `History` takes them.
+    """
+    pulled, seen = _by_round(actions, rewards)
+    _, episodes, n_arms = pulled.shape
+    arms = prior(n_arms)
+
+    def play_round(good: Array, round_: tuple[Array, Array]) -> tuple[Array, Array]:
+        pulled, seen = round_
+        with numpyro.plate("episode", episodes, dim=-2), numpyro.plate("arm", n_arms, dim=-1):
+            state = numpyro.sample("state", dist.Bernoulli(good), infer={"enumerate": "parallel"})
+            reward = numpyro.sample("reward", dist.Delta(1.0 * pulled * state), obs=seen)
+        active, passive = step(state, *active_chain(arms)), step(state, arms.p01, arms.p11)
+        return jnp.where(pulled, active, passive), reward if seen is None else None
+
+    _, drawn = scan(play_round, start(arms) * jnp.ones((episodes, n_arms)), (pulled, seen))
+    if rewards is None:
+        cube = jnp.where(pulled, drawn, jnp.nan).swapaxes(0, 1)
+        numpyro.deterministic("rewards", cube.reshape(np.shape(actions)))
+
+
+def collapsed_bandit(prior: Prior, counts: Counts) -> Arms:
+    """The same model with the states summed out: what inference runs on."""
+    arms = prior(counts.n_arms)
+    numpyro.factor("_pulls", log_terms(arms, counts).sum())
+    return arms
+
+
+def _by_round(actions: Any, rewards: Any) -> tuple[Array, Array]:
+    """Check the program's input, and put the round axis first."""
+    shape = np.shape(actions)
+    if len(shape) not in (2, 3):
+        raise ValueError(f"actions must have shape ([episodes,] rounds, arms), not {shape}")
+    if rewards is not None and np.shape(rewards) != shape:
+        raise ValueError(f"rewards has shape {np.shape(rewards)} but actions has shape {shape}")
+    if not is_traced(actions, rewards):
+        actions = as_numbers("actions", actions)
+        require("actions", actions, np.isin(actions, (0, 1)), "0 or 1")
+        if rewards is not None:
+            rewards = as_numbers("rewards", rewards)
+            valid = (actions == 0) | np.isin(rewards, (0, 1))
+            require("rewards", rewards, valid, "0 or 1 where an arm is pulled")
+
+    def by_round(cube: Array) -> Array:
+        return jnp.asarray(cube).reshape(-1, *shape[-2:]).swapaxes(0, 1)
+
+    pulled = by_round(actions) == 1
+    return pulled, None if rewards is None else jnp.where(pulled, by_round(rewards), 0.0)
