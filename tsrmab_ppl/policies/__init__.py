@@ -1,0 +1,1 @@
+"""Policy mappings, which turn known parameters into pulls, and their values."""

@@ -1,0 +1,74 @@
+"""The Whittle index: the subsidy for resting at which pulling an arm and resting it tie.
+
+At any subsidy it is best to pull exactly when the belief is above a threshold, so every arm of
+this model is indexable (docs/policies.md has the proof). At the index of a belief w, that
+threshold is w. The index then follows from three first passages above w on the belief chain: from
+w, and from the two beliefs that a pull can leave. For arms that ignore pulls, at discount 1, this
+is the closed form of Liu and Zhao (2010).
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..model.arms import Arms, active_chain, as_arms
+from ..model.arrays import Floats, is_traced, namespace
+from ..model.belief import advance, step
+from ..model.checks import as_finite, as_probabilities
+
+_TINY = 1e-30
+_LONGEST_WAIT = 2**30
+
+
+def whittle_index(arms: Arms, belief: Any, discount: float = 1.0) -> Floats:
+    """The Whittle index of each arm when it is good with probability `belief`.
+
+    `belief` broadcasts against the parameters. A `discount` of 1 is average reward, taken as the
+    limit of the discounted index. The function also runs under `jit`, in a policy of your own.
+    """
+    arms = as_arms("arms", arms)
+    belief = jnp.asarray(belief) if is_traced(belief) else as_probabilities("belief", belief)
+    if not 0 <= as_finite("discount", discount) <= 1:
+        raise ValueError(f"discount must be in [0, 1], not {discount}")
+    try:
+        np.broadcast_shapes(belief.shape, arms.p01.shape)
+    except ValueError:
+        raise ValueError(
+            f"belief has shape {belief.shape}, which does not fit arms of shape {arms.p01.shape}"
+        ) from None
+    return whittle(arms, belief, discount)
+
+
+def whittle(arms: Arms, belief: Floats, discount: float = 1.0) -> Floats:
+    """`whittle_index` for checked input. It is continuous, so rounding picks no branch."""
+    xp = namespace(arms.p01, belief)
+    drifted = step(belief, arms.p01, arms.p11)
+    rising = (belief < arms.stationary) & (arms.p11 - arms.p01 < 1)
+
+    def cycle(after_pull: Floats) -> Floats:
+        """What the stretch up to the next pull adds to the subsidy that makes the tie."""
+        wait = _first_passage(arms, after_pull, belief)
+        reached = advance(after_pull, arms.p01, arms.p11, wait)
+        weight = discount ** (wait + 1)
+        rounds = wait + 1 if discount == 1 else (1 - weight) / (1 - discount)
+        return xp.where(
+            rising,
+            (belief - discount * drifted) * rounds + weight * reached,
+            belief + weight * xp.maximum(reached - belief, 0),
+        )
+
+    after_bad, after_good = (cycle(after_pull) for after_pull in active_chain(arms))
+    # The denominator reaches 0 only at discount 1, for an arm that a pull freezes.
+    return after_bad / xp.maximum(1 - after_good + after_bad, 1e-12)
+
+
+def _first_passage(arms: Arms, good: Floats, threshold: Floats) -> Any:
+    """Rounds at rest until the belief `good` exceeds `threshold`; 1 where it never does."""
+    xp = namespace(arms.p01, threshold)
+    memory, limit = arms.p11 - arms.p01, arms.stationary
+    # With positive memory the belief climbs toward its limit. Otherwise it peaks after one round.
+    climbs = (memory > 0) & (memory < 1) & (good <= threshold) & (threshold < limit)
+    shortfall = xp.where(climbs, (limit - threshold) / xp.maximum(limit - good, _TINY), 1)
+    wait = xp.floor(xp.log(shortfall) / xp.log(xp.where(climbs, memory, 0.5))) + 1
+    return xp.where(good > threshold, 0, xp.minimum(wait, _LONGEST_WAIT)).astype(int)
