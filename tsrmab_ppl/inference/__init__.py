@@ -1,0 +1,1 @@
+"""Posteriors over the parameters: exact, by quadrature, by NUTS and approximate."""

@@ -1,0 +1,82 @@
+"""The hidden states. Given the parameters, a state depends only on the two pulls around it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.arms import Arms, active_chain, start
+from ..model.arrays import Array, Floats, blocks
+from ..model.belief import UNSEEN, Memory, advance, belief, step
+from ..model.history import History
+
+
+class _Flanks(NamedTuple):
+    """What the pulls say about each (episode, round) of one arm."""
+
+    last: Array
+    rest: Array
+    following: Array
+    """The state at the first pull from this round on, or `UNSEEN`."""
+    ahead: Array
+    """The rounds until that pull: 0 in a round with a pull, and where none follows."""
+
+
+def _flanks(history: History, arm: int) -> _Flanks:
+    episodes, rounds, _ = history.shape
+    mine = slice(*np.searchsorted(history.pulls.arm, [arm, arm + 1]))
+    seen = np.full((episodes, rounds + 2), UNSEEN)  # One column of padding at each end.
+    seen[history.pulls.episode[mine], history.pulls.round[mine] + 1] = history.pulls.reward[mine]
+    time, row = np.arange(rounds + 2), np.arange(episodes)[:, None]
+    before = np.maximum.accumulate(np.where(seen == UNSEEN, 0, time), axis=1)[:, :-2]
+    after = np.where(seen == UNSEEN, rounds + 1, time)[:, ::-1]
+    after = np.minimum.accumulate(after, axis=1)[:, ::-1][:, 1:-1]
+    following = seen[row, after]
+    ahead = np.where(following == UNSEEN, 0, after - time[1:-1])
+    return _Flanks(seen[row, before], time[:-2] - before, following, ahead)
+
+
+def _given_next_pull(arms: Arms, good: Floats, following: Array, ahead: Array) -> Floats:
+    """Update P(good) on the next pull, by Bayes' rule."""
+
+    def likelihood(state: float) -> Floats:
+        later = advance(np.float64(state), arms.p01, arms.p11, ahead)
+        return np.where(following == UNSEEN, 1, np.where(following, later, 1 - later))
+
+    joint = good * likelihood(1)
+    total = joint + (1 - good) * likelihood(0)
+    # Grid points that the data rule out have no weight, but must not give NaN.
+    return joint / np.where(total > 0, total, 1)
+
+
+def smooth(points: Arms, weights: Floats, history: History, arms: Sequence[int]) -> Array:
+    """P(good | all data), shaped (episode, round, arm), averaged over weighted points."""
+    good = np.empty((*history.shape[:2], len(arms)))
+    for column, arm in enumerate(arms):
+        cells = np.stack(_flanks(history, arm)).reshape(4, -1)
+        cells[:2, (cells[2] != UNSEEN) & (cells[3] == 0)] = 0  # A pull needs no past.
+        distinct, inverse = np.unique(cells, axis=1, return_inverse=True)
+        kept = weights[:, arm] > 1e-14
+        mine, values = points[kept, arm], np.empty(distinct.shape[1])
+        for block in blocks(len(values), 2**16 // kept.sum()):
+            last, rest, following, ahead = distinct[:, block, None]
+            given = _given_next_pull(mine, belief(mine, Memory(last, rest)), following, ahead)
+            pulled = (following != UNSEEN) & (ahead == 0)
+            values[block] = np.where(pulled[:, 0], following[:, 0], given @ weights[kept, arm])
+        good[..., column] = values[inverse.ravel()].reshape(history.shape[:2])
+    return np.clip(good, 0, 1)
+
+
+def sample_paths(draws: Arms, history: History, rng: np.random.Generator) -> Array:
+    """One path per draw, shaped (draw, episode, round, arm), that agrees with every pull."""
+    flanks = np.stack([_flanks(history, arm) for arm in range(history.n_arms)], axis=-1)
+    paths = np.empty((len(draws.p01), *history.shape), dtype=np.int8)
+    arms = draws[:, None]
+    good = start(arms)
+    for round_ in range(history.shape[1]):
+        _, _, following, ahead = flanks[:, :, round_]
+        good = _given_next_pull(arms, good, following, ahead)
+        paths[:, :, round_] = state = rng.random(good.shape) < good
+        pulled = (following != UNSEEN) & (ahead == 0)
+        good = np.where(pulled, step(state, *active_chain(arms)), step(state, arms.p01, arms.p11))
+    return paths

@@ -1,0 +1,127 @@
+"""Which method can use which prior, and running it."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.arms import Arms, as_arms
+from ..model.arrays import Array
+from ..model.checks import as_choice, as_optional_count
+from ..model.counts import Counts
+from ..model.priors import BetaPrior, GridPrior, Prior, built_in_name, grid_of, learned
+from ..model.tracing import describe_prior, draw_prior, site_structure
+from .diagnostics import Diagnostics, diagnose
+from .exact import GridFit, log_joint
+from .fit import Fit, Model
+from .guides import GUIDES, fit_guide
+from .modes import two_mode_arms
+from .nuts import fit_nuts, has_mode_jump
+from .quadrature import QuadratureFit
+
+METHODS = ("auto", "exact", "quadrature", "nuts", "laplace", "svi")
+_MOST_LAPLACE_ARMS = 1000
+
+
+class Length(NamedTuple):
+    """How long to sample. None leaves the choice to whoever runs the method."""
+
+    draws: int | None = None
+    chains: int | None = None
+    warmup: int | None = None
+
+
+FULL = Length(draws=1000, chains=4, warmup=500)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A prior with a method that can use it."""
+
+    model: Model
+    name: str
+    length: Length
+
+    def fit(
+        self,
+        counts: Counts,
+        rng: np.random.Generator,
+        labels: Sequence[Any],
+        default: Length = FULL,
+        warm: dict[str, Array] | None = None,
+        **tuning: float,
+    ) -> tuple[Fit, Diagnostics | None]:
+        prior: Any = self.model.prior
+        if self.name == "exact":
+            return GridFit(grid_of(prior), log_joint(grid_of(prior), counts), labels), None
+        if self.name == "quadrature":
+            return QuadratureFit(prior, counts), None
+        length: Any = [b if a is None else a for a, b in zip(self.length, default, strict=True)]
+        draws, chains, warmup = length
+        if self.name == "nuts":
+            fit = fit_nuts(self.model, counts, rng, draws, chains, warmup, warm, **tuning)
+        else:
+            fit = fit_guide(self.model, self.name, counts, rng, draws, chains)
+        fit = replace(fit, arms=as_arms("the prior's result", fit.arms))
+        weighs_modes = self.name == "nuts" and has_mode_jump(self.model)
+        two_modes = np.zeros(0, int) if weighs_modes else two_mode_arms(self.model, fit, counts)
+        return fit, diagnose(fit, two_modes)
+
+
+def as_method(
+    prior: Prior,
+    n_arms: int,
+    method: str,
+    draws: int | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+) -> Method:
+    """Check a prior, and that `method` can use it."""
+    method = as_choice("method", method, METHODS)
+    length = Length(
+        as_optional_count("draws", draws, least=4),
+        as_optional_count("chains", chains),
+        as_optional_count("warmup", warmup, least=0),
+    )
+    model = Model(prior, n_arms, json.dumps(describe_prior(prior, n_arms)))
+    usable = usable_methods(model)
+    if method not in ("auto", *usable):
+        needs = {
+            "exact": "a GridPrior",
+            "quadrature": "a BetaPrior with neither action_dependent nor learn_initial",
+            "laplace": f"a continuous prior and at most {_MOST_LAPLACE_ARMS:,} arms",
+        }.get(method, "a continuous prior")
+        raise ValueError(
+            f"method '{method}' needs {needs}; with this prior use {' or '.join(map(repr, usable))}"
+        )
+    return Method(model, usable[0] if method == "auto" else method, length)
+
+
+def usable_methods(model: Model) -> list[str]:
+    """The methods that can use a prior, the default first."""
+    prior = model.prior
+    if type(prior) is GridPrior:
+        return ["exact"]
+    if not built_in_name(prior):
+        sites = site_structure(prior, model.n_arms)
+        if all(site["observed"] for site in sites.values()):
+            raise ValueError("the prior never calls numpyro.sample, so there is nothing to infer")
+        if discrete := [name for name, site in sites.items() if site["discrete"]]:
+            raise ValueError(
+                f"the prior's site {discrete[0]!r} is discrete, which no method for your own "
+                "priors can sample; use GridPrior(values, weights) or continuous sites"
+            )
+    quadrature = ["quadrature"] if type(prior) is BetaPrior and len(learned(prior)) == 2 else []
+    guides = [g for g in GUIDES if g != "laplace" or model.n_arms <= _MOST_LAPLACE_ARMS]
+    return ["nuts", *quadrature, *guides]
+
+
+def sample_prior(model: Model, n: int, rng: np.random.Generator) -> Arms:
+    """`n` systems from the prior. A grid is drawn without JAX, which is far quicker."""
+    if type(model.prior) is not GridPrior:
+        return draw_prior(model.prior, model.n_arms, n, rng)
+    grid = grid_of(model.prior)
+    edges = np.exp(grid.log_prior[:-1]).cumsum()
+    return grid.points[edges.searchsorted(rng.random((n, model.n_arms)), side="right")]

@@ -1,0 +1,74 @@
+"""The mirror mode. Pulls at even gaps show (p11 - p01)**2, which hides the sign of p11 - p01."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logit
+
+from ..model.arms import Arms, parameters, unchecked
+from ..model.arrays import Array, Mask, namespace
+from ..model.counts import Counts
+from ..model.likelihood import log_likelihood_by_arm
+from ..model.priors import BetaPrior, beta_log_density, built_in_name
+from ..model.tracing import draw_prior
+from .fit import Model, SampledFit
+
+
+def _with_memory(arms: Arms, factor: float, reflect: Mask) -> tuple[Arms, Mask]:
+    """Scale p11 - p01 by `factor` at a fixed stationary probability, where that is possible.
+
+    Where `reflect` is set, the active chain is scaled about that probability too.
+    """
+    xp = namespace(arms.p01)
+    limit, old = arms.stationary, parameters(arms)
+    new = dict(old)
+    for name in old.keys() - {"initial"}:
+        scaled = limit + factor * (old[name] - limit)
+        new[name] = xp.where(reflect, scaled, old[name]) if "active" in name else scaled
+    valid = xp.stack([(value > 0) & (value < 1) for value in new.values()]).all(axis=0)
+    return unchecked(**{name: xp.where(valid, new[name], old[name]) for name in old}), valid
+
+
+def jump(prior: BetaPrior, counts: Counts, logits: dict[str, Array], key: Array) -> dict[str, Array]:
+    """One Metropolis step per arm. A coin picks the proposal.
+
+    One proposal is the mirror image. That map is its own inverse, and with d = p11 - p01 its
+    Jacobian is (1 + d) / (1 - d). The other is a uniform point, which frees a chain from a minor
+    mode that has no mirror image in the unit square.
+    """
+    coin, reflect, accept, *uniform = jax.random.uniform(key, (3 + len(logits), counts.n_arms))
+
+    def log_density(arms: Arms) -> Array:
+        total = log_likelihood_by_arm(arms, counts)
+        for name, p in parameters(arms).items():
+            total += beta_log_density(prior, name, logit(p), jnp) - jnp.log(p * (1 - p))
+        return total
+
+    here = unchecked(**{name: jax.nn.sigmoid(value) for name, value in logits.items()})
+    mirror, valid = _with_memory(here, -1, reflect < 0.5)
+    fresh = unchecked(**dict(zip(logits, uniform, strict=True)))
+    mirrored, memory = coin < 0.5, here.p11 - here.p01
+    there = jax.tree.map(partial(jnp.where, mirrored), mirror, fresh)
+    log_jacobian = jnp.where(mirrored, jnp.log((1 + memory) / (1 - memory)), 0)
+    log_ratio = log_density(there) - log_density(here) + log_jacobian
+    move = (valid | ~mirrored) & (jnp.log(accept) < log_ratio)
+    return {name: jnp.where(move, logit(getattr(there, name)), x) for name, x in logits.items()}
+
+
+def two_mode_arms(model: Model, fit: SampledFit, counts: Counts) -> Array:
+    """The arms whose draws have a mirror image that fits as well, across a valley."""
+    rng = np.random.default_rng(0)
+    draws = fit.sample(32, rng)
+    here = log_likelihood_by_arm(draws, counts)
+    suspect = np.zeros(counts.n_arms, dtype=bool)
+    for reflect in (True, False) if draws.active_p01 is not None else (True,):
+        mirror, valid = _with_memory(draws, -1, reflect)
+        valley = log_likelihood_by_arm(_with_memory(draws, 0, reflect)[0], counts)
+        there = log_likelihood_by_arm(mirror, counts)
+        suspect |= (valid & (there > here - 4) & (valley < there - 5)).mean(axis=0) > 0.25
+    if suspect.any() and not built_in_name(model.prior):
+        allowed = draw_prior(model.prior, model.n_arms, 256, rng)
+        suspect &= (allowed.p11 > allowed.p01).any(axis=0) & (allowed.p11 < allowed.p01).any(axis=0)
+    return np.flatnonzero(suspect)
