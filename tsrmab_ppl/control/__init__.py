@@ -1,0 +1,1 @@
+"""Learners that choose pulls while they learn the parameters."""

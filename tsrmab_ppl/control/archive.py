@@ -1,0 +1,60 @@
+"""A versioned file of plain data and arrays, written atomically and read without pickle."""
+
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..model.arrays import Array
+
+FORMAT = 1
+
+
+def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Write an .npz file. Until it is whole and on disk, any earlier file stays in place."""
+    header = {"kind": kind, "format": FORMAT, "arrays": sorted(arrays), **header}
+    text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+    path = path.resolve()
+    unfinished = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with unfinished.open("xb") as file:
+            np.savez_compressed(file, header=text, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
+    with path.open("rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                if broken := archive.zip.testzip():
+                    raise ValueError(f"{broken} fails its checksum")
+                header = json.loads(archive["header"].tobytes())
+                newer = header["format"] > FORMAT
+                arrays = {} if newer else {name: archive[name] for name in header["arrays"]}
+            if header["kind"] != kind:
+                raise ValueError(f"it holds a {header['kind']}")
+        except Exception as error:  # Damage surfaces from zipfile, zlib, NumPy or json.
+            raise ValueError(f"{path} is damaged, or is not a saved {kind}") from error
+    if newer:
+        raise ValueError(
+            f"{path} has format {header['format']}, which is newer than the format {FORMAT} that "
+            "this version reads; upgrade tsrmab_ppl"
+        )
+    return header, arrays
+
+
+def group(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:
+    """The arrays named `prefix.name`, by name."""
+    start = f"{prefix}."
+    return {name.removeprefix(start): x for name, x in arrays.items() if name.startswith(start)}
+
+
+def grouped(prefix: str, arrays: dict[str, Any]) -> dict[str, Array]:
+    return {f"{prefix}.{name}": values for name, values in arrays.items()}

@@ -1,0 +1,38 @@
+"""The learners by name."""
+
+from typing import Any
+
+from ..model.arrays import Mask
+from ..model.checks import as_choice
+from ..policies.ranking import top
+from .bayes_ucb import BayesUCB
+from .learner import Learner
+from .thompson import ThompsonSampler
+
+
+class RandomLearner(Learner):
+    """A baseline that pulls arms at random."""
+
+    def _choose(self) -> Mask:
+        return top(self._rng.random(self.n_arms), self.budget)
+
+
+LEARNERS: dict[str, type[Learner]] = {
+    "thompson": ThompsonSampler,
+    "bayes-ucb": BayesUCB,
+    "random": RandomLearner,
+}
+_LENGTHS = ("draws", "chains", "warmup")
+
+
+def build_learner(name: str, *arguments: Any, **options: Any) -> Learner:
+    """A learner for a study, which reports problems with fits once at its end and not as it goes."""
+    kind = LEARNERS[as_choice("learner", name, LEARNERS)]
+    known = (*kind._OPTIONS, *_LENGTHS)
+    if unknown := [option for option in options if option not in (*known, "arm_names")]:
+        raise ValueError(
+            f"learner '{name}' has no option {unknown[0]}; its options are {', '.join(known)}"
+        )
+    learner = kind(*arguments, **options)
+    learner._warns = False
+    return learner
