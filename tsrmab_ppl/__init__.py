@@ -1,11 +1,10 @@
 """Bayesian inference and Thompson sampling for restless bandits.
 
 Every public name is here; the subpackages are private. Names load on first use, which keeps the
-command quick to start.
+command quick to start; `__init__.pyi` lists them again for type checkers.
 """
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 _HOMES = {
     "Arms": "model.arms",
@@ -18,9 +17,17 @@ _HOMES = {
     "InferenceWarning": "inference.fit",
     "Posterior": "inference.posterior",
     "ThompsonSampler": "control.thompson",
+    "calibrate": "studies.calibration",
+    "distances": "studies.distances",
     "infer": "inference.posterior",
     "log_likelihood": "model.likelihood",
+    "plot_calibration": "plots.calibration",
+    "plot_hidden_states": "plots.posterior",
+    "plot_regret": "plots.studies",
+    "plot_replay": "plots.studies",
     "policy_value": "policies.value",
+    "read_log": "io.logs",
+    "recommend": "control.recommend",
     "regret_bound": "studies.bound",
     "regret_study": "studies.regret",
     "replay": "studies.replay",

@@ -26,7 +26,7 @@ _LENGTHS = ("draws", "chains", "warmup")
 
 
 def build_learner(name: str, *arguments: Any, **options: Any) -> Learner:
-    """A learner for a study, which reports problems with fits once at its end and not as it goes."""
+    """A learner for a study. It does not warn: the study reports poor fits once, at its end."""
     kind = LEARNERS[as_choice("learner", name, LEARNERS)]
     known = (*kind._OPTIONS, *_LENGTHS)
     if unknown := [option for option in options if option not in (*known, "arm_names")]:
@@ -36,3 +36,12 @@ def build_learner(name: str, *arguments: Any, **options: Any) -> Learner:
     learner = kind(*arguments, **options)
     learner._warns = False
     return learner
+
+
+def options_for(names: list[str], options: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Share out options among several learners, each to those that take it."""
+    takes = {name: LEARNERS[as_choice("learner", name, LEARNERS)]._OPTIONS for name in names}
+    for option in options:
+        if not any(option in known for known in takes.values()):
+            raise ValueError(f"learner {' or '.join(names)} has no option {option}")
+    return {name: {k: v for k, v in options.items() if k in takes[name]} for name in names}

@@ -197,8 +197,9 @@ class Learner(ABC):
         header, arrays = read_archive(Path(path), "controller")
         if header["learner"] != cls.__name__:
             raise ValueError(f"{path} holds a {header['learner']}; use {header['learner']}.load")
-        kind = header["prior"].pop("kind")
-        saved = {"prior": BUILT_IN[kind](**header["prior"]) if kind in BUILT_IN else None}
+        fields = dict(header["prior"])
+        kind = fields.pop("kind")
+        saved = {"prior": BUILT_IN[kind](**fields) if kind in BUILT_IN else None}
         saved["policy"] = header["policy"]
         for name, given in (("prior", prior), ("policy", policy)):
             if saved[name] is None and given is None:
@@ -215,4 +216,12 @@ class Learner(ABC):
         learner._health = [tuple(row) for row in header["health"]]
         learner._evidence.arrays = group(arrays, "evidence")
         learner._restore(group(arrays, "learner"))
+        if learner._method.model.description.get("digest") != fields.get("digest"):
+            learner._evidence.arrays = {}
+            warnings.warn(
+                f"The prior does not draw the values it drew when {path} was saved: either it or "
+                "JAX's random numbers changed. The learner goes on under the prior given now.",
+                InferenceWarning,
+                stacklevel=2,
+            )
         return learner

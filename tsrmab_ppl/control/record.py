@@ -9,7 +9,7 @@ import numpy as np
 from ..model.arrays import Array
 from ..model.belief import blank_memory, remember
 from ..model.checks import as_numbers, require
-from ..model.history import History, Pulls, as_history, from_pulls, memory_now
+from ..model.history import History, Pulls, as_history, from_pulls, memory_now, next_round
 
 
 class Record:
@@ -19,14 +19,11 @@ class Record:
     """
 
     def __init__(self, history: History, episode_length: int | None) -> None:
-        episodes, self._longest, self.n_arms = history.shape
+        _, self._longest, self.n_arms = history.shape
         self._names, self._length = history.arm_names, episode_length
         self._pulls = array("q", np.stack(history.pulls, axis=1).tobytes())
         self.memory = memory_now(history, episode_length)
-        if episodes == 0 or history.elapsed == episode_length:
-            self.episode, self.round = episodes, 0
-        else:
-            self.episode, self.round = episodes - 1, history.elapsed
+        self.episode, self.round = next_round(history, episode_length)
 
     def add(self, arms: Array, rewards: Array) -> None:
         """End the round."""
@@ -47,6 +44,14 @@ class Record:
         return from_pulls(pulls, shape, elapsed, self._names)
 
 
+def check_episode_length(history: History, episode_length: int | None) -> None:
+    if episode_length is not None and history.shape[1] > episode_length:
+        raise ValueError(
+            f"episode_length is {episode_length} but history has episodes of {history.shape[1]} "
+            "rounds; use episode_length=None if the system never resets"
+        )
+
+
 def first_history(
     history: Any, n_arms: int, episode_length: int | None, arm_names: Sequence[Any] | None
 ) -> History:
@@ -56,11 +61,7 @@ def first_history(
     history = as_history(history)
     if history.n_arms != n_arms:
         raise ValueError(f"n_arms is {n_arms} but history has {history.n_arms} arms")
-    if episode_length is not None and history.shape[1] > episode_length:
-        raise ValueError(
-            f"episode_length is {episode_length} but history has episodes of {history.shape[1]} "
-            "rounds; use episode_length=None if the system never resets"
-        )
+    check_episode_length(history, episode_length)
     names = history.arm_names if arm_names is None else arm_names
     return from_pulls(history.pulls, history.shape, history.elapsed, names)
 

@@ -31,9 +31,9 @@ _TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, ORDER - 1))
 _HIGH_TERMS = np.kron(_TO_SERIES, _TO_SERIES)[
     np.indices((ORDER, ORDER)).max(axis=0).ravel() >= ORDER - 2
 ]
-_MARGINALS = np.vstack(
-    [np.kron(np.diag(_WEIGHTS), _WEIGHTS), np.kron(_WEIGHTS, np.diag(_WEIGHTS))]
-) / 4
+_MARGINALS = (
+    np.vstack([np.kron(np.diag(_WEIGHTS), _WEIGHTS), np.kron(_WEIGHTS, np.diag(_WEIGHTS))]) / 4
+)
 _TABLE_ROWS = 1024
 
 

@@ -31,7 +31,7 @@ def require_explained(best: Array, arms: Sequence[Any]) -> None:
     if not np.isfinite(best).all():
         raise ValueError(
             "no point of the grid prior can explain the rewards of arm "
-            f"{some([arms[k] for k in np.flatnonzero(~np.isfinite(best))])}; "
+            f"{some([arms[k] for k in np.flatnonzero(np.isinf(best)).tolist()])}; "
             "add grid values strictly between 0 and 1"
         )
 

@@ -54,7 +54,9 @@ def fit_guide(
     """Independent draws from the fitted guide, arranged as chains."""
     for _ in range(3):
         with float64():
-            sites, usable = _fit(model, method, draws * chains, counts.padded(), rng.integers(2**63))
+            sites, usable = _fit(
+                model, method, draws * chains, counts.padded(), rng.integers(2**63)
+            )
         if usable:
             return SampledFit(
                 *jax.tree.map(lambda x: np.asarray(x).reshape(chains, draws, *x.shape[1:]), sites)

@@ -11,29 +11,31 @@ from ..model.belief import UNSEEN, Memory, advance, belief, step
 from ..model.history import History
 
 
-class _Flanks(NamedTuple):
-    """What the pulls say about each (episode, round) of one arm."""
+class Flanks(NamedTuple):
+    """What the pulls of one arm say about some rounds."""
 
     last: Array
     rest: Array
     following: Array
-    """The state at the first pull from this round on, or `UNSEEN`."""
+    """The state at the episode's first pull from this round on, or `UNSEEN`."""
     ahead: Array
     """The rounds until that pull: 0 in a round with a pull, and where none follows."""
 
 
-def _flanks(history: History, arm: int) -> _Flanks:
-    episodes, rounds, _ = history.shape
-    mine = slice(*np.searchsorted(history.pulls.arm, [arm, arm + 1]))
-    seen = np.full((episodes, rounds + 2), UNSEEN)  # One column of padding at each end.
-    seen[history.pulls.episode[mine], history.pulls.round[mine] + 1] = history.pulls.reward[mine]
-    time, row = np.arange(rounds + 2), np.arange(episodes)[:, None]
-    before = np.maximum.accumulate(np.where(seen == UNSEEN, 0, time), axis=1)[:, :-2]
-    after = np.where(seen == UNSEEN, rounds + 1, time)[:, ::-1]
-    after = np.minimum.accumulate(after, axis=1)[:, ::-1][:, 1:-1]
-    following = seen[row, after]
-    ahead = np.where(following == UNSEEN, 0, after - time[1:-1])
-    return _Flanks(seen[row, before], time[:-2] - before, following, ahead)
+def flanks(history: History, arm: int, time: Array) -> Flanks:
+    """`time` counts rounds through all episodes, as `timeline` does."""
+    length, pulls = max(history.shape[1], 1), history.pulls
+    mine = slice(*np.searchsorted(pulls.arm, [arm, arm + 1]))
+    when = np.r_[-1, pulls.episode[mine] * length + pulls.round[mine], np.iinfo(np.int64).max]
+    state = np.r_[UNSEEN, pulls.reward[mine], UNSEEN]
+    after, opening = np.searchsorted(when, time), time - time % length
+    seen, follows = when[after - 1] >= opening, when[after] < opening + length
+    return Flanks(
+        np.where(seen, state[after - 1], UNSEEN),
+        time - np.where(seen, when[after - 1] + 1, opening),
+        np.where(follows, state[after], UNSEEN),
+        np.where(follows, when[after] - time, 0),
+    )
 
 
 def _given_next_pull(arms: Arms, good: Floats, following: Array, ahead: Array) -> Floats:
@@ -49,11 +51,13 @@ def _given_next_pull(arms: Arms, good: Floats, following: Array, ahead: Array) -
     return joint / np.where(total > 0, total, 1)
 
 
-def smooth(points: Arms, weights: Floats, history: History, arms: Sequence[int]) -> Array:
-    """P(good | all data), shaped (episode, round, arm), averaged over weighted points."""
-    good = np.empty((*history.shape[:2], len(arms)))
+def smooth(
+    points: Arms, weights: Floats, history: History, arms: Sequence[int], time: Array
+) -> Array:
+    """P(good | all data), shaped (time, arm), averaged over weighted points."""
+    good = np.empty((len(time), len(arms)))
     for column, arm in enumerate(arms):
-        cells = np.stack(_flanks(history, arm)).reshape(4, -1)
+        cells = np.stack(flanks(history, arm, time))
         cells[:2, (cells[2] != UNSEEN) & (cells[3] == 0)] = 0  # A pull needs no past.
         distinct, inverse = np.unique(cells, axis=1, return_inverse=True)
         kept = weights[:, arm] > 1e-14
@@ -63,18 +67,19 @@ def smooth(points: Arms, weights: Floats, history: History, arms: Sequence[int])
             given = _given_next_pull(mine, belief(mine, Memory(last, rest)), following, ahead)
             pulled = (following != UNSEEN) & (ahead == 0)
             values[block] = np.where(pulled[:, 0], following[:, 0], given @ weights[kept, arm])
-        good[..., column] = values[inverse.ravel()].reshape(history.shape[:2])
+        good[:, column] = values[inverse.ravel()]
     return np.clip(good, 0, 1)
 
 
 def sample_paths(draws: Arms, history: History, rng: np.random.Generator) -> Array:
     """One path per draw, shaped (draw, episode, round, arm), that agrees with every pull."""
-    flanks = np.stack([_flanks(history, arm) for arm in range(history.n_arms)], axis=-1)
+    time = np.arange(history.shape[0] * history.shape[1]).reshape(history.shape[:2])
+    around = np.stack([flanks(history, arm, time) for arm in range(history.n_arms)], axis=-1)
     paths = np.empty((len(draws.p01), *history.shape), dtype=np.int8)
     arms = draws[:, None]
     good = start(arms)
     for round_ in range(history.shape[1]):
-        _, _, following, ahead = flanks[:, :, round_]
+        _, _, following, ahead = around[:, :, round_]
         good = _given_next_pull(arms, good, following, ahead)
         paths[:, :, round_] = state = rng.random(good.shape) < good
         pulled = (following != UNSEEN) & (ahead == 0)

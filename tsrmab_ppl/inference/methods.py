@@ -36,6 +36,18 @@ class Length(NamedTuple):
 FULL = Length(draws=1000, chains=4, warmup=500)
 
 
+def settled(length: Length, default: Length = FULL) -> tuple[Any, ...]:
+    """The draws, chains and warm-up steps that will be used."""
+    return tuple(b if a is None else a for a, b in zip(length, default, strict=True))
+
+
+def nuts_seconds(counts: Counts, length: Length) -> float:
+    """A rough forecast for two cores. The leapfrog steps per draw grow slowly with the arms."""
+    draws, chains, warmup = settled(length)
+    gradients = chains * (draws + warmup) * 6 * counts.n_arms**0.25
+    return gradients * len(counts.padded().n) * counts.bits * 6e-9
+
+
 @dataclass(frozen=True)
 class Method:
     """A prior with a method that can use it."""
@@ -58,8 +70,7 @@ class Method:
             return GridFit(grid_of(prior), log_joint(grid_of(prior), counts), labels), None
         if self.name == "quadrature":
             return QuadratureFit(prior, counts), None
-        length: Any = [b if a is None else a for a, b in zip(self.length, default, strict=True)]
-        draws, chains, warmup = length
+        draws, chains, warmup = settled(self.length, default)
         if self.name == "nuts":
             fit = fit_nuts(self.model, counts, rng, draws, chains, warmup, warm, **tuning)
         else:

@@ -31,7 +31,9 @@ def _with_memory(arms: Arms, factor: float, reflect: Mask) -> tuple[Arms, Mask]:
     return unchecked(**{name: xp.where(valid, new[name], old[name]) for name in old}), valid
 
 
-def jump(prior: BetaPrior, counts: Counts, logits: dict[str, Array], key: Array) -> dict[str, Array]:
+def jump(
+    prior: BetaPrior, counts: Counts, logits: dict[str, Array], key: Array
+) -> dict[str, Array]:
     """One Metropolis step per arm. A coin picks the proposal.
 
     One proposal is the mirror image. That map is its own inverse, and with d = p11 - p01 its

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..model.arms import Arms, unchecked
-from ..model.arrays import Floats
+from ..model.arrays import Array, Floats
 from ..model.checks import as_choice, as_count, as_fraction, as_rng
 from ..model.history import History, arm_numbers, as_history, check_cells, counts_of, labels
 from ..model.priors import GridPrior, Prior, learned
@@ -20,7 +20,7 @@ from .diagnostics import FOR_ESTIMATES
 from .exact import GridFit
 from .fit import InferenceWarning, SampledFit
 from .hidden import sample_paths, smooth
-from .methods import FULL, Method, as_method, sample_prior
+from .methods import Method, as_method, sample_prior, settled
 from .predictive import pointwise, replicate
 from .summary import draws_for, summarise
 
@@ -55,6 +55,12 @@ def infer(
     )
     warn_of_problem(posterior)
     return posterior
+
+
+def as_posterior(name: str, value: Any) -> "Posterior":
+    if not isinstance(value, Posterior):
+        raise ValueError(f"{name} must be a Posterior from infer, not {type(value).__name__}")
+    return value
 
 
 def warn_of_problem(posterior: "Posterior") -> None:
@@ -114,7 +120,8 @@ class Posterior:
         """The probability of each grid point, by arm and parameter values. None off a grid."""
         if not (isinstance(self._fit, GridFit) and isinstance(self.prior, GridPrior)):
             return None
-        axes = {"arm": self._labels} | dict.fromkeys(learned(self.prior), list(self.prior.values))
+        values = list(self.prior.values)
+        axes = {"arm": self._labels} | dict.fromkeys(learned(self.prior), values)
         weights = np.zeros([len(axis) for axis in axes.values()])
         weights.reshape(len(weights), -1)[:, self._fit.grid.position] = self._fit.weights
         return xr.DataArray(weights, coords=axes, dims=list(axes), name="weight")
@@ -126,10 +133,15 @@ class Posterior:
         """
         chosen = arm_numbers(self.history, arms)
         check_cells("the hidden states", *self.history.shape[:2], len(chosen))
-        support = self._fit.support(draws_for(self.history.n_arms, 1000), as_rng(seed))
-        good = smooth(*support, self.history, chosen)
+        episodes, rounds, _ = self.history.shape
+        good = self._smooth(chosen, np.arange(episodes * rounds), seed)
+        good = good.reshape(episodes, rounds, len(chosen))
         coords = {"arm": [self._labels[k] for k in chosen]}
         return xr.DataArray(good, coords, dims=("episode", "round", "arm"), name="good")
+
+    def _smooth(self, arms: Sequence[int], time: Array, seed: int = 0) -> Array:
+        support = self._fit.support(draws_for(self.history.n_arms, 1000), as_rng(seed))
+        return smooth(*support, self.history, arms, time)
 
     def sample_hidden_states(self, n: int, seed: int = 0) -> xr.DataArray:
         """`n` joint draws of all states, 0 or 1, by draw, episode, round and arm."""
@@ -169,12 +181,12 @@ class Posterior:
         if isinstance(fit, SampledFit):
             chains, draws = len(fit.arms.p01), fit.flat()
         else:
-            length: Any = self._method.length
-            chains = length.chains or FULL.chains
-            total = chains * (length.draws or FULL.draws)
-            check_cells("the draws", total, history.n_arms)
-            draws = fit.sample(total, rng)
-        groups = {"posterior": export.arms_group(draws, getattr(fit, "latent", {}), chains, history)}
+            each, chains, _ = settled(self._method.length)
+            check_cells("the draws", chains * each, history.n_arms)
+            draws = fit.sample(chains * each, rng)
+        groups = {
+            "posterior": export.arms_group(draws, getattr(fit, "latent", {}), chains, history)
+        }
         if isinstance(fit, SampledFit) and fit.statistics:
             flat = {name: values.ravel() for name, values in fit.statistics.items()}
             groups["sample_stats"] = export.draws_group(flat, chains)

@@ -139,6 +139,13 @@ def labels(history: History) -> list[Any]:
     return list(history.arm_names or range(history.n_arms))
 
 
+def timeline(history: History) -> range:
+    """The rounds played, counted through all episodes as `episode * rounds + round`."""
+    return range(
+        max(history.shape[0] - 1, 0) * history.shape[1] + history.elapsed * (history.shape[0] > 0)
+    )
+
+
 def arm_numbers(history: History, arms: Sequence[Any] | None) -> list[int]:
     """The positions of arms that are given by name or by number; by default, of all."""
     if arms is None:
@@ -160,10 +167,18 @@ def memory_before_pulls(pulls: Pulls) -> Memory:
     )
 
 
+def next_round(history: History, episode_length: int | None) -> tuple[int, int]:
+    """The episode and round that come after the history."""
+    episodes = history.shape[0]
+    if episodes == 0 or history.elapsed == episode_length:
+        return episodes, 0
+    return episodes - 1, history.elapsed
+
+
 def memory_now(history: History, episode_length: int | None) -> Memory:
     """What is known of each arm in the round after the history ends."""
     memory, pulls = blank_memory(history.n_arms), history.pulls
-    if history.shape[0] == 0 or history.elapsed == episode_length:
+    if next_round(history, episode_length)[1] == 0:
         return memory
     latest = (np.diff(pulls.arm, append=-1) != 0) & (pulls.episode == history.shape[0] - 1)
     memory.rest[:] = history.elapsed

@@ -38,7 +38,7 @@ def log_likelihood_by_arm(arms: Arms, counts: Counts) -> Floats:
     if isinstance(terms, jax.Array):
         return jnp.zeros_like(arms.p01).at[..., counts.arm].add(terms)
     total = np.zeros(arms.p01.shape)
-    np.add.at(total, (..., counts.arm), terms)
+    np.add.at(total.T, counts.arm, terms.T)
     return total
 
 

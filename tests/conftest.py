@@ -1,0 +1,35 @@
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def _compiled():
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, duration, **details: events.append(event)
+    )
+    return events
+
+
+@pytest.fixture
+def compilations(_compiled):
+    """A function that gives the number of XLA compilations so far."""
+    return lambda: sum(event.endswith("backend_compile_duration") for event in _compiled)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled program holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()

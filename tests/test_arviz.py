@@ -1,0 +1,73 @@
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from oracles import FIXED, NAN, SMALL, within_error
+
+import tsrmab_ppl as tp
+
+NAMES = ["007", "NA", "c", "d"]
+HISTORY = tp.History(tp.simulate(FIXED, "myopic", 3, 10, 12).rewards, NAMES)
+EVERYTHING = {"prior": True, "posterior_predictive": True, "log_likelihood": True}
+
+
+def elpd(result):
+    return float(result.elpd if hasattr(result, "elpd") else result.elpd_loo)
+
+
+@pytest.mark.parametrize("method", ["exact", "quadrature", "nuts", "laplace", "svi"])
+def test_every_method_works_in_arviz(method, tmp_path):
+    prior = tp.GridPrior() if method == "exact" else tp.BetaPrior()
+    posterior = tp.infer(HISTORY, prior, method, draws=300)
+    data = posterior.to_arviz(**EVERYTHING)
+    assert data.posterior["p01"].dims == ("chain", "draw", "arm")
+    assert data.posterior["p01"].shape == data.prior["p11"].shape == (4, 300, 4)
+    assert hasattr(data, "sample_stats") == (method == "nuts")
+    assert float(az.summary(data).loc["p01[007]", "mean"]) == pytest.approx(
+        posterior.mean().p01[0], abs=0.02
+    )
+    assert float(az.rhat(data)["p11"].max()) < 1.05 and float(az.ess(data)["p11"].min()) > 100
+    assert -0.75 < elpd(az.loo(data)) / HISTORY.n_pulls < -0.55
+
+    data.to_netcdf(str(tmp_path / "fit.nc"))
+    again = az.from_netcdf(str(tmp_path / "fit.nc"))
+    assert list(again.posterior["arm"].values) == NAMES
+    assert np.array_equal(again.posterior["p11"], data.posterior["p11"])
+    assert np.array_equal(again.observed_data["reward"], HISTORY.pulls.reward)
+
+
+def test_plots_and_comparison():
+    plt.switch_backend("agg")
+    data = tp.infer(HISTORY, tp.BetaPrior(), draws=300).to_arviz(log_likelihood=True)
+    for plot in (az.plot_trace, az.plot_rank, az.plot_pair):
+        plot(data, var_names=["p01"])
+        assert plt.gcf().axes
+        plt.close("all")
+    wrong = tp.infer(HISTORY, tp.GridPrior([0.85, 0.9]), draws=300).to_arviz(log_likelihood=True)
+    assert az.compare({"wrong": wrong, "beta": data}).index[0] == "beta"
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.parametrize("unit", ["pull", "episode"])
+def test_loo_equals_refitting_without_each_point(unit):
+    prior, rewards = tp.BetaPrior(), HISTORY.rewards[:, :, :1]
+    posterior = tp.infer(tp.History(rewards), prior, "quadrature", draws=4000)
+    seen = ~np.isnan(rewards)
+    expected = 0.0
+    for point in map(tuple, np.argwhere(seen if unit == "pull" else seen.any(axis=(1, 2)))):
+        without = rewards.copy()
+        without[point] = NAN
+        rest = tp.infer(tp.History(without), prior, "quadrature")
+        expected += (posterior.log_evidence - rest.log_evidence)[0]
+    assert elpd(az.loo(posterior.to_arviz(log_likelihood=unit))) == pytest.approx(
+        expected, abs=0.15
+    )
+
+
+def test_replicated_rewards_keep_the_dependence_between_pulls():
+    data = tp.infer(SMALL, tp.GridPrior(), draws=5000).to_arviz(posterior_predictive=True)
+    p01, p11 = (data.posterior[name].values.reshape(-1) for name in ("p01", "p11"))
+    rewards = data.posterior_predictive["reward"].values.reshape(-1, SMALL.n_pulls)
+    s = p01 / (1 + p01 - p11)
+    assert within_error(rewards[:, 0] * rewards[:, 1] - s * (p11**2 + (1 - p11) * p01), 0)
+    assert within_error(rewards[:, 4] * rewards[:, 5] - s**2, 0)  # A reset lies between these.

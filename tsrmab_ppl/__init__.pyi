@@ -1,0 +1,29 @@
+from .control.bayes_ucb import BayesUCB as BayesUCB
+from .control.recommend import recommend as recommend
+from .control.thompson import ThompsonSampler as ThompsonSampler
+from .inference.fit import FitError as FitError
+from .inference.fit import InferenceWarning as InferenceWarning
+from .inference.posterior import Posterior as Posterior
+from .inference.posterior import infer as infer
+from .io.logs import read_log as read_log
+from .model.arms import Arms as Arms
+from .model.history import History as History
+from .model.likelihood import log_likelihood as log_likelihood
+from .model.priors import BetaPrior as BetaPrior
+from .model.priors import GridPrior as GridPrior
+from .model.priors import HierarchicalPrior as HierarchicalPrior
+from .model.program import restless_bandit as restless_bandit
+from .plots.calibration import plot_calibration as plot_calibration
+from .plots.posterior import plot_hidden_states as plot_hidden_states
+from .plots.studies import plot_regret as plot_regret
+from .plots.studies import plot_replay as plot_replay
+from .policies.simulation import simulate as simulate
+from .policies.value import policy_value as policy_value
+from .policies.whittle import whittle_index as whittle_index
+from .studies.bound import regret_bound as regret_bound
+from .studies.calibration import calibrate as calibrate
+from .studies.distances import distances as distances
+from .studies.regret import regret_study as regret_study
+from .studies.replay import replay as replay
+
+__version__: str

@@ -1,0 +1,173 @@
+"""The flags that commands share, and turning them into the library's arguments."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from inspect import Parameter, Signature, signature
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from .output import note
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from ..model.history import History
+    from ..model.priors import Prior
+
+
+def _flag(panel: str, text: str, *names: str, **more: Any) -> Any:
+    return Option(*names, help=text, rich_help_panel=panel, **more)
+
+
+_MODEL, _LOG, _LEARNER, _LARGE = (
+    "Model and inference",
+    "Reading the log",
+    "Learner",
+    "Large studies",
+)
+POLICIES = "best-fixed, myopic, whittle or optimal"
+LEARNERS = "thompson, bayes-ucb or random"
+
+Log = Annotated[Path, Argument(help="A CSV, TSV, xlsx or Parquet file, in long or wide form.")]
+Budget = Annotated[int, Option(help="Arms to pull in each round.")]
+ArmCount = Annotated[int, Option("--arms", "--n-arms", help="The number of arms.")]
+Length = Annotated[
+    str, Option(metavar="N|none", help="Rounds between resets, or none for no resets.")
+]
+Episodes = Annotated[int, Option(help="Episodes in a run; without resets, rounds.")]
+Runs = Annotated[int, Option(help="Runs behind each curve.")]
+Seed = Annotated[int, Option(help="The source of all randomness.")]
+Out = Annotated[Path, Option(metavar="DIR", help="The folder for figures and data.")]
+MaybeOut = Annotated[Path | None, Option(metavar="DIR", help="Also write files to this folder.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+Policy = Annotated[str, _flag(_LEARNER, f"{POLICIES}.")]
+Learner = Annotated[str, _flag(_LEARNER, f"{LEARNERS}.")]
+Policies = Annotated[list[str] | None, _flag(_LEARNER, f"{POLICIES}; repeat to compare.")]
+Learners = Annotated[list[str] | None, _flag(_LEARNER, f"{LEARNERS}; repeat to compare.")]
+Resample = Annotated[int | None, _flag(_LEARNER, "thompson: draw anew after this many rounds.")]
+Optimism = Annotated[float | None, _flag(_LEARNER, "bayes-ucb: deviations to add; 1 by default.")]
+Refit = Annotated[int | None, _flag(_LEARNER, "bayes-ucb: rounds between refits.")]
+
+Scheduler = Annotated[str | None, _flag(_LARGE, "A Dask scheduler to run on.", metavar="ADDRESS")]
+Checkpoint = Annotated[Path | None, _flag(_LARGE, "A folder to resume from.", metavar="DIR")]
+
+# Groups of flags, each with its type, default and help.
+MODEL_FLAGS = {
+    "prior": (str | None, None, "grid, beta or hierarchical."),
+    "model": (Path | None, None, "A Python file that defines a prior."),
+    "action_dependent": (bool, False, "Learn a second chain, for the round after a pull."),
+    "learn_initial": (bool, False, "Learn the distribution of an episode's first state."),
+    "method": (str, "auto", "auto, exact, quadrature, nuts, laplace or svi."),
+    "draws": (int | None, None, "Draws per chain."),
+    "chains": (int | None, None, "The number of chains."),
+    "warmup": (int | None, None, "Warm-up steps per chain."),
+}
+LOG_FLAGS = {
+    "round": (str | None, None, "The column of rounds or dates."),
+    "arm": (str | None, None, "The column of arms."),
+    "reward": (str | None, None, "The column of rewards."),
+    "episode": (str | None, None, "The column of episodes."),
+    "good": (str | None, None, "The label of the good state."),
+    "step": (str | None, None, "One round: a number, day, week, month, '6 hours'."),
+    "date_order": (str | None, None, "dmy, mdy or ymd, for ambiguous dates."),
+    "wide": (bool, False, "One column per arm, whatever the names suggest."),
+    "encoding": (str | None, None, "The text encoding, such as cp1251."),
+    "sheet": (str | None, None, "The sheet of a workbook."),
+}
+
+Flags = dict[str, Any]
+"""A command's arguments by name."""
+
+
+def sharing(*groups: dict[str, Any]) -> Callable[[Any], Any]:
+    """Give a command groups of flags, which it receives through its last parameter, `**shared`."""
+
+    def extend(command: Any) -> Any:
+        parameters = list(signature(command).parameters.values())[:-1]
+        for group in groups:
+            for name, (kind, default, text) in group.items():
+                flag = _flag(
+                    _LOG if group is LOG_FLAGS else _MODEL, text, f"--{name.replace('_', '-')}"
+                )
+                command.__annotations__[name] = annotation = Annotated[kind, flag]
+                parameters.append(
+                    Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+                )
+        command.__signature__ = Signature(parameters)
+        return command
+
+    return extend
+
+
+def given(flags: Flags, *names: str) -> dict[str, Any]:
+    return {name: flags[name] for name in names if flags.get(name) is not None}
+
+
+def lengths(flags: Flags) -> dict[str, Any]:
+    return given(flags, "draws", "chains", "warmup")
+
+
+def learner_options(flags: Flags) -> dict[str, Any]:
+    return given(flags, "resample_every", "optimism", "refit_every")
+
+
+def length_of(flags: Flags) -> int | None:
+    text = flags["episode_length"]
+    if text.lower() == "none":
+        return None
+    if not text.isdecimal() or int(text) < 1:
+        raise ValueError(f"--episode-length must be a positive whole number or none, not {text!r}")
+    return int(text)
+
+
+def listed(values: list[str] | None) -> list[str]:
+    """The values of a flag that may be repeated or hold a list with commas."""
+    parts = [part.strip() for value in values or () for part in value.split(",")]
+    return list(dict.fromkeys(filter(None, parts)))
+
+
+def prior_of(flags: Flags, default: str) -> "Prior":
+    from ..io.models import load_prior
+    from ..model.checks import as_choice
+    from ..model.priors import BUILT_IN
+
+    extras = {name: flags[name] for name in ("action_dependent", "learn_initial")}
+    if flags["model"] is None:
+        return BUILT_IN[as_choice("--prior", flags["prior"] or default, BUILT_IN)](**extras)
+    if flags["prior"] or any(extras.values()):
+        raise ValueError(
+            "--model gives the whole prior; drop --prior, --action-dependent and --learn-initial"
+        )
+    return load_prior(flags["model"])
+
+
+def history_of(flags: Flags, new_arms: list[str] | None = None) -> "History":
+    from ..io.logs import read_log
+
+    history = read_log(
+        flags["log"],
+        episode_length=length_of(flags),
+        new_arms=new_arms or (),
+        **given(flags, *LOG_FLAGS),
+    )
+    for sentence in history.notes:
+        note(sentence)
+    return history
+
+
+@contextmanager
+def executor_of(scheduler: str | None) -> Iterator["Executor | None"]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            "--scheduler needs Dask; install it with: pip install distributed"
+        ) from None
+    with Client(scheduler, timeout=10) as client:
+        yield client.get_executor()

@@ -1,0 +1,83 @@
+"""Results go to standard output; progress, notes and warnings to standard error."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich.cells import cell_len
+from rich.console import Console
+from rich.progress import Progress
+
+
+def _printable(text: str) -> str:
+    """Text from a user's file must not be able to steer the terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def say(text: str = "") -> None:
+    print(_printable(text))
+
+
+def note(text: str) -> None:
+    print(_printable(text), file=sys.stderr)
+
+
+def show_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: int = 1) -> None:
+    """Aligned columns, the first `left` of them flush left. No cell is ever cut short."""
+    cells = [[_printable(str(cell)) for cell in row] for row in (header, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    for row in [cells[0], ["-" * width for width in widths], *cells[1:]]:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        padded = [
+            c + g if i < left else g + c for i, (c, g) in enumerate(zip(row, gaps, strict=True))
+        ]
+        print("  ".join(padded).rstrip())
+
+
+def number(value: float, digits: int = 2, se: float = 0) -> str:
+    if math.isnan(value):
+        return "-"
+    return f"{value:.{digits}f}" + (f" ± {se:.{digits}f}" if se > 0 else "")
+
+
+def show_json(result: dict[str, Any]) -> None:
+    def strict(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: strict(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [strict(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(strict(result)))
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    console = Console(stderr=True)
+    with Progress(
+        console=console, redirect_stdout=False, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+class Folder:
+    """The output folder. It is made before the work starts, so that a bad one costs nothing."""
+
+    def __init__(self, path: Path, keep: Path | None = None) -> None:
+        path.mkdir(parents=True, exist_ok=True)
+        self._path, self._keep, self._names = path, keep, list[str]()
+
+    def file(self, name: str) -> Path:
+        path = self._path / name
+        if self._keep and path.exists() and path.samefile(self._keep):
+            raise ValueError(f"{path} is the log itself and would be overwritten; change --out")
+        self._names.append(name)
+        return path
+
+    def announce(self) -> None:
+        note(f"Wrote {', '.join(self._names)} to {self._path}")

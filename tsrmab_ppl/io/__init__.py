@@ -1,0 +1,1 @@
+"""Logs and model files in; tables and reports out."""

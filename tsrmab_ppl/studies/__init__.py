@@ -1,0 +1,1 @@
+"""Experiments: regret, replay of traces, calibration and the paper."""

@@ -1,0 +1,148 @@
+"""Running a study in chunks: on threads or any executor, and resumed from a folder."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack
+from functools import lru_cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Protocol, TypeAlias
+
+import cloudpickle
+import numpy as np
+
+from ..control.archive import read_archive, write_archive
+from ..model.arrays import Array, blocks, cores
+
+Progress: TypeAlias = Callable[[int, int], None]
+"""Called with the runs finished and the runs in all."""
+Folder: TypeAlias = str | os.PathLike[str]
+
+_UNPACKING = threading.Lock()
+
+
+class Job(Protocol):
+    @property
+    def chunk_size(self) -> int: ...
+
+    def __call__(self, numbers: range) -> dict[str, Array]:
+        """Results whose first axis is the run."""
+
+
+def stack(rows: list[dict[str, Array]]) -> dict[str, Array]:
+    """The results of single runs, as those of a chunk."""
+    return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+
+
+def share_of(progress: Progress | None, part: int, parts: int) -> Progress | None:
+    """The progress of one of several equal studies, reported as that of them all."""
+    return progress and (lambda done, total: progress(part * total + done, parts * total))
+
+
+def versions() -> dict[str, str]:
+    packages = ("tsrmab_ppl", "numpyro", "jax", "numpy")
+    return {f"{package}_version": version(package) for package in packages}
+
+
+@lru_cache(maxsize=2)
+def _unpack(packed: bytes) -> Job:
+    return cloudpickle.loads(packed)
+
+
+def _run_packed(packed: bytes, runs: range) -> dict[str, Array]:
+    """A worker keeps the job between chunks, and with it the compiled code."""
+    with _UNPACKING:
+        job = _unpack(packed)
+    return job(runs)
+
+
+def _check_executor(executor: Any) -> None:
+    if not isinstance(executor, Executor):
+        raise ValueError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
+            "for a Dask client, pass client.get_executor()"
+        )
+    context: Any = getattr(executor, "_mp_context", None)
+    if isinstance(executor, ProcessPoolExecutor) and context.get_start_method() == "fork":
+        raise ValueError(
+            "executor forks its workers, and JAX deadlocks in a forked process; use "
+            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))"
+        )
+
+
+def _claim(folder: Path, settings: dict[str, Any]) -> None:
+    """Make `folder` this study's, unless it holds another's."""
+    path = folder / "settings.npz"
+    if not path.exists():
+        if any(folder.glob("runs-*.npz")):
+            raise ValueError(f"the checkpoint folder {folder} has results but no {path.name}")
+        folder.mkdir(parents=True, exist_ok=True)
+        write_archive(path, "study", {"settings": settings, "versions": versions()}, {})
+        return
+    saved = read_archive(path, "study")[0]["settings"]
+    changed = [
+        f"{name} was {saved.get(name)} and is now {settings.get(name)}"
+        for name in saved | settings
+        if saved.get(name) != settings.get(name)
+    ]
+    if changed:
+        raise ValueError(
+            f"the checkpoint folder {folder} is from a study with different settings "
+            f"({'; '.join(changed)}); use another folder"
+        )
+
+
+def run_chunks(
+    job: Job,
+    runs: int,
+    settings: dict[str, Any],
+    executor: Executor | None,
+    checkpoint: Folder | None,
+    progress: Progress | None,
+) -> dict[str, Array]:
+    """The results of all runs, in order."""
+    if executor is not None:
+        _check_executor(executor)
+    folder = None if checkpoint is None else Path(checkpoint)
+    if folder:
+        _claim(folder, settings)
+    results: dict[str, Array] = {}
+    done = 0
+
+    def file_of(chunk: range) -> Path | None:
+        return folder and folder / f"runs-{chunk.start}-{chunk.stop}.npz"
+
+    def collect(chunk: range, found: dict[str, Array]) -> None:
+        nonlocal done
+        for name, values in found.items():
+            if name not in results:
+                results[name] = np.empty((runs, *values.shape[1:]), values.dtype)
+            results[name][chunk.start : chunk.stop] = values
+        done += len(chunk)
+        if progress:
+            progress(done, runs)
+
+    waiting = []
+    for chunk in (range(runs)[block] for block in blocks(runs, job.chunk_size)):
+        if (path := file_of(chunk)) and path.exists():
+            collect(chunk, read_archive(path, "chunk of a study")[1])
+        else:
+            waiting.append(chunk)
+
+    with ExitStack() as cleanup:
+        if executor is None:
+            # The extra thread prepares random numbers while compiled code has the cores.
+            pool = cleanup.enter_context(ThreadPoolExecutor(cores() + 1))
+            futures = {pool.submit(job, chunk): chunk for chunk in waiting}
+        else:
+            packed = cloudpickle.dumps(job)
+            futures = {executor.submit(_run_packed, packed, chunk): chunk for chunk in waiting}
+        cleanup.callback(lambda: [future.cancel() for future in list(futures)])
+        for future in as_completed(futures):
+            chunk, found = futures.pop(future), future.result()
+            if path := file_of(chunk):
+                write_archive(path, "chunk of a study", {}, found)
+            collect(chunk, found)
+    return results

@@ -1,0 +1,100 @@
+"""A learner run over a recorded trace, seeing only what it pulls."""
+
+import os
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..control.catalogue import build_learner
+from ..inference.fit import InferenceWarning
+from ..io.logs import read_log
+from ..model.history import History, labels, timeline
+from ..model.priors import Prior
+from ..policies.mappings import Policy
+from .chunks import Progress
+
+MOST_ROUNDS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Rewards per pull of the learner and two baselines. A blank cell earns nothing."""
+
+    reward_per_pull: float
+    random: float
+    """The expected reward of pulling at random."""
+    best_fixed_in_hindsight: float
+    best_fixed_arms: list[Any]
+    rounds: pd.DataFrame = field(repr=False)
+    """The reward per pull of all three, in each round."""
+    history: History = field(repr=False)
+    """What the learner saw."""
+    diagnostics: pd.DataFrame = field(repr=False)
+
+
+def replay(
+    trace: Any,
+    prior: Prior,
+    budget: int,
+    episode_length: int | None,
+    policy: Policy = "whittle",
+    learner: str = "thompson",
+    method: str = "auto",
+    seed: int = 0,
+    *,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Replay:
+    """Run a learner over a trace that records every arm in every round.
+
+    `trace` is a `History`, an array as `History` takes it, or anything that `read_log` reads. A
+    pull of a blank cell earns and teaches nothing. `options` go to the learner, as in
+    `regret_study`.
+    """
+    if not isinstance(trace, History):
+        is_log = isinstance(trace, str | os.PathLike | pd.DataFrame)
+        trace = read_log(trace) if is_log else History(trace)
+    episodes, length, n_arms = trace.shape
+    total = len(timeline(trace))
+    if not trace.n_pulls or total > MOST_ROUNDS:
+        raise ValueError(
+            f"trace has {trace.n_pulls:,} readings in {total:,} rounds; "
+            f"replay needs some readings, and at most {MOST_ROUNDS:,} rounds"
+        )
+    if episodes > 1 and episode_length != length:
+        raise ValueError(f"episode_length is {episode_length} but trace has episodes of {length}")
+    arguments = prior, n_arms, budget, episode_length, policy, method, seed
+    player = build_learner(learner, *arguments, arm_names=trace.arm_names, **options)
+
+    states, earned = trace.rewards.reshape(-1, n_arms)[:total], np.empty(total)
+    for round_, state in enumerate(states):
+        pulled = player.select()
+        pulled = pulled[~np.isnan(state[pulled])]
+        player.observe(state[pulled], arms=pulled)
+        earned[round_] = state[pulled].sum() / budget
+        if progress and (round_ % 50 == 49 or round_ == total - 1):
+            progress(round_ + 1, total)
+
+    diagnostics = player.diagnostics
+    if problems := [problem for problem in diagnostics["problem"] if problem]:
+        warnings.warn(
+            f"{len(problems)} of {len(diagnostics)} fits failed their diagnostics. The last: "
+            f"{problems[-1]}",
+            InferenceWarning,
+            stacklevel=2,
+        )
+    states = np.nan_to_num(states)
+    best = np.sort(np.argsort(-states.sum(axis=0), kind="stable")[:budget])
+    rounds = pd.DataFrame(
+        {
+            "learner": earned,
+            "random": states.mean(axis=1),
+            "best_fixed": states[:, best].mean(axis=1),
+        }
+    ).rename_axis("round")
+    learned, random, fixed = map(float, rounds.mean())
+    names = [labels(trace)[k] for k in best]
+    return Replay(learned, random, fixed, names, rounds, player.history, diagnostics)
