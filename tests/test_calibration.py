@@ -67,7 +67,8 @@ def test_different_pulls():
     posterior = tp.infer(history, GRID)
     assert not tp.distances(posterior).to_numpy().any()
     tied, clear = (
-        tp.infer(tp.History([[0, 1]] * 40), tp.GridPrior(values)) for values in ([0.5], [0.1, 0.9])
+        tp.infer(tp.History([[[0, 1]]] * 60), tp.GridPrior(values))
+        for values in ([0.5], [0.1, 0.9])
     )
     assert list(tp.distances(tied, clear, 1, "best-fixed").different_pulls) == [1, 1]
     with pytest.raises(ValueError, match="for 4 arms, but reference has"):

@@ -87,7 +87,7 @@ def test_a_million_pulls(gap):
     posterior = quadrature(tp.History(rewards.reshape(-1, 1)))
 
     # A dense rule in the coordinates (stationary probability, memory), where all three are simple.
-    s, d = np.meshgrid(np.linspace(0.493, 0.507, 301), np.linspace(-0.98, 0.98, 9801))
+    s, d = np.meshgrid(np.linspace(0.493, 0.507, 301), np.linspace(-0.97, 0.97, 9701))
     n = np.bincount((2 * seen[:-1] + seen[1:]).astype(int))
     after = [s * (1 - d**gap), s + (1 - s) * d**gap]
     log_weight = np.log((1 - s) * (1 - d))
@@ -95,7 +95,7 @@ def test_a_million_pulls(gap):
         log_weight += n[2 * last] * np.log(1 - after[last]) + n[2 * last + 1] * np.log(after[last])
     expected = moments(log_weight, s * (1 - d), s * (1 - d) + d)
     assert list(posterior.summary()[COLUMNS].iloc[0]) == pytest.approx(expected, rel=1e-4)
-    evidence = special.logsumexp(log_weight) + np.log(0.014 / 300 * 1.96 / 9800)
+    evidence = special.logsumexp(log_weight) + np.log(0.014 / 300 * 1.94 / 9700)
     assert posterior.log_evidence[0] == pytest.approx(evidence, abs=1e-4)
 
 

@@ -184,9 +184,11 @@ def fit_nuts(
     chains: int,
     warmup: int,
     warm: dict[str, Array] | None = None,
-    target: float = 0.85,
+    target: float | None = None,
 ) -> SampledFit:
     """Run `chains` chains, each taking up from `warm` if that is given."""
+    # Other priors may have funnels, which need smaller steps.
+    acceptance = target or (0.85 if type(model.prior) is BetaPrior else 0.95)
 
     def run(job: tuple[int, int]) -> tuple[Chain, dict[str, Any]]:
         number, rng = job[0], np.random.default_rng(job[1])
@@ -198,9 +200,9 @@ def fit_nuts(
                 chain = _first_chain(model, data, rng)
             *windows, last = _windows(warmup)
             for window in windows:
-                chain = _rescaled(*_walk(model, data, chain, rng, window, target))
+                chain = _rescaled(*_walk(model, data, chain, rng, window, acceptance))
             if last:
-                chain = _walk(model, data, chain, rng, last, target)[0]
+                chain = _walk(model, data, chain, rng, last, acceptance)[0]
             chain, record = _walk(model, data, chain, rng, draws)
         if not np.isfinite(record["lp"]).all():
             raise FitError("NUTS reached a point of zero or undefined density; check the prior")

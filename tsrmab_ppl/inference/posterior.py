@@ -203,6 +203,8 @@ class Posterior:
             unit = "pull" if log_likelihood is True else log_likelihood
             unit = as_choice("log_likelihood", unit, ("pull", "episode"))
             terms = {"reward": pointwise(draws, history, unit)}
+            if isinstance(fit, GridFit):  # Tied values make the Pareto fit in az.loo return NaN.
+                terms["reward"] += 1e-9 * rng.random((len(draws.p01), 1))
             dim = "pull" if unit == "pull" else "arm_episode"
             groups["log_likelihood"] = export.draws_group(terms, chains, dim)
         return export.container(groups | export.data_groups(history))

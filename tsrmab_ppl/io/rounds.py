@@ -117,7 +117,7 @@ def _infer_step(
             return 1, "day"
         if (clock.day == np.minimum(clock.day.max(), clock.days_in_month)).all():
             return 1, "year" if clock.month.nunique() == 1 else "month"
-        return 1, "week" if clock.dayofweek.nunique() == 1 else "day"
+        return 1, "week" if clock.day_of_week.nunique() == 1 else "day"
     order = np.argsort(instant)
     seconds = np.diff((instant[order] - instant.min()).total_seconds())
     shortest = seconds[seconds > 0].min(initial=86400)

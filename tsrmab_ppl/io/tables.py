@@ -218,7 +218,6 @@ def _from_text(path: Path, data: bytes, is_header: IsHeader, encoding: str | Non
     rows = sample(separator)
     top = _find_header(path, rows, is_header)
     width = max(len(row) for row in rows[top:])
-    header = rows[top] + [""] * (width - len(rows[top]))
 
     def line_of(row: int) -> int:
         return next(itertools.islice(records(separator), top + 1 + row, None))[0]
@@ -236,15 +235,19 @@ def _from_text(path: Path, data: bytes, is_header: IsHeader, encoding: str | Non
             skipinitialspace=True,
         )
     except pd.errors.ParserError:
-        for line, row in records(separator):
-            if len(row) > width and line > line_of(-1):
-                cause = f"this row has {len(row)} cells but the header has {len(rows[top])}"
+        cells = None
+    # Cells past the header are often an unquoted decimal comma, which must not pass as a 0 or 1.
+    named = len(rows[top])
+    if cells is None or any(map(as_text, pd.unique(cells.iloc[:, named:].to_numpy().ravel()))):
+        for line, row in itertools.islice(records(separator), top, None):  # noqa: B007
+            if len(row) > width or any(map(as_text, row[named:])):
+                cause = f"this row has {len(row)} cells but the header has {named}"
                 break
         else:
             cause = "a quote is never closed"
-        raise ValueError(f"{path}, line {line}: {cause}") from None
-    cells = cells[1:].reset_index(drop=True)
-    return Table(str(path), header, cells, lambda row: f"line {line_of(row)}", notes)
+        raise ValueError(f"{path}, line {line}: {cause}")
+    cells = cells.iloc[1:, :named].reset_index(drop=True)
+    return Table(str(path), rows[top], cells, lambda row: f"line {line_of(row)}", notes)
 
 
 def _find_header(path: Path, rows: list[list[str]], is_header: IsHeader) -> int:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from ..studies.paper import FIXED_SYSTEM, Reproduction
 from ..studies.replay import Replay
@@ -35,6 +36,9 @@ def _regret_panels(linear: Any, log: Any, studies: dict[str, xr.Dataset]) -> Non
     log.set(xlabel=unit, xscale="log", title="Log-log, with fitted lines")
     if any((study["regret"].mean("run") > 0).any() for study in studies.values()):
         log.set_yscale("log", nonpositive="mask")
+    for axis in (log.xaxis, log.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(LogFormatter())
     linear.legend(lines, names, frameon=False)
     log.legend(lines, slopes, frameon=False)
 

@@ -1,0 +1,40 @@
+"""Timing and reporting for the benchmarks. Each compares figures measured in the same run."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+_missed: list[str] = []
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function(*arguments, **options)
+    return time.perf_counter() - start, result
+
+
+def in_process(*arguments: Any) -> tuple[float, float]:
+    """The wall seconds and peak megabytes of a fresh Python with these arguments (Linux)."""
+    start = time.perf_counter()
+    child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"{arguments} failed")
+    return time.perf_counter() - start, usage.ru_maxrss / 1024
+
+
+def target(
+    name: str, value: float, least: float = -float("inf"), most: float = float("inf")
+) -> None:
+    met = least <= value <= most
+    goal = f"at most {most:g}" if most < float("inf") else f"at least {least:g}"
+    print(f"{'met   ' if met else 'MISSED'} {name}: {value:.3g} ({goal})", flush=True)
+    if not met:
+        _missed.append(name)
+
+
+def finish() -> None:
+    sys.exit(bool(_missed))

@@ -1,0 +1,47 @@
+"""`tsrmab recommend` on 100,000 arms and 5 million rows, and on a tenth of that."""
+
+import multiprocessing
+import tempfile
+from pathlib import Path
+
+from harness import finish, in_process, target
+
+
+def write_log(path: Path, n_arms: int) -> None:
+    """A year of daily rounds, in which each arm is seen on 50 random days."""
+    import numpy as np
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    p01, p11 = rng.uniform(0.1, 0.9, (2, n_arms))
+    states = [rng.random(n_arms) < p01 / (1 + p01 - p11)]
+    for _ in range(364):
+        states.append(rng.random(n_arms) < np.where(states[-1], p11, p01))
+    day, arm = np.nonzero(rng.random((365, n_arms)).argsort(axis=0) < 50)
+    log = {
+        "date": pd.Categorical.from_codes(day, pd.date_range("2025", periods=365).astype(str)),
+        "arm": pd.Categorical.from_codes(arm, [f"site{k}" for k in range(n_arms)]),
+        "reward": np.array(states)[day, arm].astype(int),
+    }
+    pd.DataFrame(log).to_csv(path, index=False)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        logs = {n_arms: Path(folder) / f"{n_arms}.csv" for n_arms in (10_000, 100_000)}
+        with multiprocessing.Pool(1) as pool:  # Keeps this process, and so its children, small.
+            pool.starmap(write_log, [(path, n_arms) for n_arms, path in logs.items()])
+        for prior in ("grid", "beta"):
+            small, large = (
+                in_process("-m", "tsrmab_ppl", "recommend", path, "--budget", 100, "--prior", prior)
+                for path in logs.values()
+            )
+            print(
+                f"{prior}: {small[0]:.0f} s, {small[1]:.0f} MB; {large[0]:.0f} s, {large[1]:.0f} MB"
+            )
+            target(f"{prior}: growth of time", large[0] / small[0], most=11)
+            target(f"{prior}: growth of memory", large[1] / small[1], most=11)
+            if prior == "grid":
+                target("grid: s", large[0], most=60)
+                target("grid: MB", large[1], most=4000)
+    finish()
