@@ -8,7 +8,7 @@ from .tables import Column
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
-_NUMERIC = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})\b[.,]?(.*)")
+_NUMERIC = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})(?!\d)[.,]?(.*)")
 _MONTH_YEAR = re.compile(r"(\d{1,2})[/-](\d{4})")
 _YEAR_MONTH = re.compile(r"\d{4}[/-]\d{1,2}")
 _MONTH_NAME = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
