@@ -15,7 +15,8 @@ from .dates import DATE_ORDERS
 from .layout import find_layout, is_long_header
 from .rewards import MISSING, read_rewards
 from .rounds import LARGEST_ROUND, read_rounds
-from .tables import Column, Table, as_text, read_table
+from .sources import read_table
+from .tables import Column, Table, as_text
 
 MOST_ARMS = 1_000_000
 
