@@ -5,10 +5,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpyro import handlers
 from numpyro.contrib.funsor import config_enumerate, enum, log_density
-from numpyro.infer import Predictive
+from numpyro.infer import Predictive, util
 from oracles import NAN, SMALL, episodes, inner, one_arm, path_log_likelihood, stationary
 
 import tsrmab_ppl as tp
+from tsrmab_ppl.model.history import counts_of
+from tsrmab_ppl.model.program import collapsed_bandit
 
 
 def test_reference_likelihoods():
@@ -36,6 +38,22 @@ def test_enumerated_program_equals_both_other_forms(rows, chain, simple):
     assert float(density) == pytest.approx(tp.log_likelihood(arms, tp.History(rewards)).sum())
     by_paths = sum(path_log_likelihood(rewards[..., k], *chain) for k in (0, 1))
     assert float(density) == pytest.approx(by_paths)
+
+
+@settings(max_examples=100)
+@given(episodes, st.tuples(*[inner | st.sampled_from([0.0, 1.0])] * 5))
+def test_compiled_collapsed_program_is_the_sum_over_paths(rows, chain):
+    rewards = np.stack([rows, np.flip(rows, axis=1)], axis=-1)
+    chains = np.array([chain, chain[::-1]])
+    with jax.enable_x64(True):
+        density = collapsed_density(chains.T, counts_of(tp.History(rewards)).trials())
+    by_paths = sum(path_log_likelihood(rewards[..., k], *chains[k]) for k in (0, 1))
+    assert float(density) == pytest.approx(by_paths)
+
+
+@jax.jit
+def collapsed_density(chains, trials):
+    return util.log_density(collapsed_bandit, (lambda n: tp.Arms(*chains), trials), {}, {})[0]
 
 
 def test_program_and_simulator_give_each_sequence_the_same_frequency():

@@ -12,7 +12,7 @@ from numpyro.infer.autoguide import AutoDiagonalNormal, AutoLaplaceApproximation
 from numpyro.optim import Adam
 
 from ..model.arrays import Array, float64
-from ..model.counts import Counts
+from ..model.counts import Counts, Trials
 from ..model.program import collapsed_bandit
 from ..model.tracing import HANDLERS, trace_prior
 from .fit import FitError, Model, SampledFit, other_sites
@@ -23,9 +23,9 @@ _STEPS = 800
 
 
 @partial(jax.jit, static_argnames=("model", "method", "draws"))
-def _fit(model: Model, method: str, draws: int, counts: Counts, seed: Array) -> tuple[Any, Array]:
+def _fit(model: Model, method: str, draws: int, trials: Trials, seed: Array) -> tuple[Any, Array]:
     def program() -> None:
-        collapsed_bandit(model.prior, counts)
+        collapsed_bandit(model.prior, trials)
 
     def complete(sites: dict[str, Array]) -> Any:
         prior = handlers.substitute(model.prior, data=sites)
@@ -55,7 +55,7 @@ def fit_guide(
     for _ in range(3):
         with float64():
             sites, usable = _fit(
-                model, method, draws * chains, counts.padded(), rng.integers(2**63)
+                model, method, draws * chains, counts.trials(), rng.integers(2**63)
             )
         if usable:
             return SampledFit(

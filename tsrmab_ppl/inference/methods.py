@@ -45,7 +45,7 @@ def nuts_seconds(counts: Counts, length: Length) -> float:
     """A rough forecast for two cores. The leapfrog steps per draw grow slowly with the arms."""
     draws, chains, warmup = settled(length)
     gradients = chains * (draws + warmup) * 6 * counts.n_arms**0.25
-    return gradients * len(counts.padded().n) * counts.bits * 6e-9
+    return gradients * len(counts.trials().arm) * counts.bits * 6e-9
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Method:
         else:
             fit = fit_guide(self.model, self.name, counts, rng, draws, chains)
         fit = replace(fit, arms=as_arms("the prior's result", fit.arms))
-        weighs_modes = self.name == "nuts" and has_mode_jump(self.model)
+        weighs_modes = self.name == "nuts" and has_mode_jump(prior)
         two_modes = np.zeros(0, int) if weighs_modes else two_mode_arms(self.model, fit, counts)
         return fit, diagnose(fit, two_modes)
 

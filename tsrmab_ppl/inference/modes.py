@@ -9,8 +9,8 @@ from jax.scipy.special import logit
 
 from ..model.arms import Arms, parameters, unchecked
 from ..model.arrays import Array, Mask, namespace
-from ..model.counts import Counts
-from ..model.likelihood import log_likelihood_by_arm
+from ..model.counts import Counts, Trials
+from ..model.likelihood import log_likelihood_by_arm, log_terms
 from ..model.priors import BetaPrior, beta_log_density, built_in_name
 from ..model.tracing import draw_prior
 from .fit import Model, SampledFit
@@ -32,7 +32,7 @@ def _with_memory(arms: Arms, factor: float, reflect: Mask) -> tuple[Arms, Mask]:
 
 
 def jump(
-    prior: BetaPrior, counts: Counts, logits: dict[str, Array], key: Array
+    prior: BetaPrior, trials: Trials, logits: dict[str, Array], key: Array
 ) -> dict[str, Array]:
     """One Metropolis step per arm. A coin picks the proposal.
 
@@ -40,10 +40,10 @@ def jump(
     Jacobian is (1 + d) / (1 - d). The other is a uniform point, which frees a chain from a minor
     mode that has no mirror image in the unit square.
     """
-    coin, reflect, accept, *uniform = jax.random.uniform(key, (3 + len(logits), counts.n_arms))
+    coin, reflect, accept, *uniform = jax.random.uniform(key, (3 + len(logits), trials.n_arms))
 
     def log_density(arms: Arms) -> Array:
-        total = log_likelihood_by_arm(arms, counts)
+        total = jax.ops.segment_sum(log_terms(arms, trials), trials.arm, trials.n_arms)
         for name, p in parameters(arms).items():
             total += beta_log_density(prior, name, logit(p), jnp) - jnp.log(p * (1 - p))
         return total

@@ -6,7 +6,7 @@ draws, chains and warm-up steps, so a model compiles once per bucket of counts.
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,8 @@ from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import potential_energy
 
 from ..model.arrays import Array, blocks, float64, in_threads
-from ..model.counts import Counts
-from ..model.priors import BetaPrior
+from ..model.counts import Counts, Trials
+from ..model.priors import BetaPrior, Prior
 from ..model.program import collapsed_bandit
 from ..model.tracing import HANDLERS, trace_prior
 from .fit import FitError, Model, SampledFit, other_sites
@@ -38,8 +38,8 @@ class Chain(NamedTuple):
     step_size: Array
 
 
-def has_mode_jump(model: Model) -> bool:
-    return type(model.prior) is BetaPrior
+def has_mode_jump(prior: Prior) -> TypeGuard[BetaPrior]:
+    return type(prior) is BetaPrior
 
 
 @lru_cache(maxsize=64)
@@ -72,13 +72,13 @@ def _constrain(model: Model, sites: dict[str, Array]) -> tuple[Any, dict[str, Ar
 
 @partial(jax.jit, static_argnames="model")
 def _segment(
-    model: Model, counts: Counts, chain: Chain, tuning: Any, seed: Array, n: int, target: float
+    model: Model, trials: Trials, chain: Chain, tuning: Any, seed: Array, n: int, target: float
 ) -> tuple[Chain, Any, dict[str, Any]]:
     """Take `n` steps. With a positive `target` acceptance rate, tune the step size meanwhile."""
     unravel = _layout(model)[1]
 
     def energy(position: Array) -> Array:
-        return potential_energy(collapsed_bandit, (model.prior, counts), {}, unravel(position))
+        return potential_energy(collapsed_bandit, (model.prior, trials), {}, unravel(position))
 
     def describe(state: Any) -> dict[str, Array]:
         return {
@@ -95,9 +95,9 @@ def _segment(
     def step(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, tuning, record = carry
         position = state.z
-        if isinstance(model.prior, BetaPrior) and has_mode_jump(model):
+        if has_mode_jump(model.prior):
             key = jax.random.fold_in(jump_key, i)
-            position = ravel_pytree(jump(model.prior, counts, unravel(position), key))[0]
+            position = ravel_pytree(jump(model.prior, trials, unravel(position), key))[0]
         value, gradient = jax.value_and_grad(energy)(position)
         state = sample(state._replace(z=position, potential_energy=value, z_grad=gradient))
         record = jax.tree.map(lambda rows, row: rows.at[i].set(row), record, describe(state))
@@ -125,14 +125,14 @@ def _segment(
 
 
 def _walk(
-    model: Model, counts: Counts, chain: Chain, rng: np.random.Generator, n: int, target: float = 0
+    model: Model, trials: Trials, chain: Chain, rng: np.random.Generator, n: int, target: float = 0
 ) -> tuple[Chain, dict[str, Any]]:
     """Take any number of steps, and return the chain and the record of each."""
     tuning = jax.tree.map(np.asarray, _start_tuning(np.log(2 * chain.step_size)))
     records = []
     for block in blocks(n, _SEGMENT):
         size = block.stop - block.start
-        found = _segment(model, counts, chain, tuning, rng.integers(2**63), size, float(target))
+        found = _segment(model, trials, chain, tuning, rng.integers(2**63), size, float(target))
         chain, tuning, record = jax.tree.map(np.asarray, found)
         records.append(record)
     if target:
@@ -163,11 +163,11 @@ def _windows(warmup: int) -> list[int]:
     return [*windows, warmup - sum(windows)]
 
 
-def _first_chain(model: Model, counts: Counts, rng: np.random.Generator) -> Chain:
+def _first_chain(model: Model, trials: Trials, rng: np.random.Generator) -> Chain:
     size = _layout(model)[0]
     for _ in range(50):
         chain = Chain(rng.uniform(-2, 2, size), np.ones(size), np.array(0.1))
-        record = _walk(model, counts, chain, rng, 1)[1]
+        record = _walk(model, trials, chain, rng, 1)[1]
         if np.isfinite(record["lp"]).all() and np.isfinite(record["gradient"]).all():
             return chain
     raise FitError(
@@ -193,7 +193,7 @@ def fit_nuts(
     def run(job: tuple[int, int]) -> tuple[Chain, dict[str, Any]]:
         number, rng = job[0], np.random.default_rng(job[1])
         with float64():
-            data = jax.device_put(counts.padded())
+            data = jax.device_put(counts.trials())
             if warm:
                 chain = Chain(**{name: np.asarray(x[number % len(x)]) for name, x in warm.items()})
             else:

@@ -68,9 +68,9 @@ def _before_rest(arms: Arms, last: Ints) -> Floats:
     return xp.where(last == UNSEEN, start(arms), xp.where(last == 1, after_good, after_bad))
 
 
-def belief(arms: Arms, memory: Memory) -> Floats:
+def belief(arms: Arms, memory: Memory, bits: int = 0) -> Floats:
     """P(good now | memory)."""
-    return advance(_before_rest(arms, memory.last), arms.p01, arms.p11, memory.rest)
+    return advance(_before_rest(arms, memory.last), arms.p01, arms.p11, memory.rest, bits)
 
 
 def chance(arms: Arms, memory: Memory, state: Ints, bits: int = 0) -> Floats:

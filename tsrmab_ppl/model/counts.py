@@ -9,32 +9,49 @@ from .arrays import Array, bucket
 from .belief import Memory
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Counts:
-    """One entry per kind of pull that occurred, sorted by arm; `n` says how often."""
+    """One entry per kind of pull that occurred, sorted by arm and kind; `n` says how often."""
 
     arm: Array
     last: Array
     rest: Array
     state: Array
     n: Array
-    n_arms: int = field(metadata={"static": True})
-    bits: int = field(metadata={"static": True})
+    n_arms: int
+    bits: int
     """A bucketed bound on the binary digits of `rest`."""
 
     @property
     def memory(self) -> Memory:
         return Memory(self.last, self.rest)
 
-    def padded(self) -> "Counts":
-        """The same counts at a bucketed length. Padding has `n = 0` and valid values."""
-        extra = (0, bucket(len(self.n), smallest=128, factor=2) - len(self.n))
-        return jax.tree.map(lambda column: np.pad(column, extra), self)
+    def trials(self) -> "Trials":
+        """The same counts for compiled code. Padding has no pulls, and valid values."""
+        keys = np.stack([self.arm, self.last, self.rest])
+        first = np.diff(keys, prepend=-1).any(axis=0)
+        size = bucket(int(first.sum()), smallest=128)
+        found = np.zeros((2, size))
+        found[self.state, first.cumsum() - 1] = self.n
+        arm, last, rest = np.pad(keys[:, first], ((0, 0), (0, size - first.sum())))
+        return Trials(arm, Memory(last, rest), found[0], found[1], self.n_arms, self.bits)
 
     def per_arm(self, values: Array = 1) -> Array:
         """The sum of `values` over each arm's pulls; by default, their number."""
         return np.bincount(self.arm, self.n * values, minlength=self.n_arms)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Trials:
+    """One entry per (arm, memory), at a bucketed length. Both outcomes share one belief."""
+
+    arm: Array
+    memory: Memory
+    bad: Array
+    good: Array
+    n_arms: int = field(metadata={"static": True})
+    bits: int = field(metadata={"static": True})
 
 
 def encode(memory: Memory, state: Array) -> Array:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from .arms import Arms, apply, as_arms
-from .arrays import Array, Floats, is_traced, namespace
-from .belief import chance
-from .counts import Counts, decode, encode
+from .arrays import Array, Floats, namespace
+from .belief import belief, chance
+from .counts import Counts, Trials, decode, encode
 from .history import History, as_history, counts_of
 
 
@@ -24,22 +24,22 @@ def log_likelihood(arms: Arms, history: History) -> Floats:
     return log_likelihood_by_arm(arms, counts_of(history))
 
 
-def log_terms(arms: Arms, counts: Counts) -> Array:
-    """The log likelihood of each entry of `counts`."""
-    xp = namespace(arms.p01, counts.n)
-    bits = counts.bits if is_traced(counts.rest) else 0
-    likelihood = chance(arms[..., counts.arm], counts.memory, counts.state, bits)
-    with np.errstate(divide="ignore"):
-        return counts.n * xp.log(xp.where(counts.n > 0, likelihood, 1))
-
-
 def log_likelihood_by_arm(arms: Arms, counts: Counts) -> Floats:
-    terms = log_terms(arms, counts)
+    likelihood = chance(arms[..., counts.arm], counts.memory, counts.state)
+    with np.errstate(divide="ignore"):
+        terms = counts.n * namespace(likelihood).log(likelihood)
     if isinstance(terms, jax.Array):
         return jnp.zeros_like(arms.p01).at[..., counts.arm].add(terms)
     total = np.zeros(arms.p01.shape)
     np.add.at(total.T, counts.arm, terms.T)
     return total
+
+
+def log_terms(arms: Arms, trials: Trials) -> Array:
+    """The log likelihood of each entry of `trials`, for samplers."""
+    good = belief(arms[trials.arm], trials.memory, trials.bits)
+    outcomes = (trials.bad, 1 - good), (trials.good, good)
+    return sum(n * jnp.log(jnp.where(n > 0, p, 1)) for n, p in outcomes)
 
 
 def count_matrix(counts: Counts) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from .arms import Arms, active_chain, start
 from .arrays import Array, is_traced
 from .belief import step
 from .checks import as_numbers, require
-from .counts import Counts
+from .counts import Trials
 from .likelihood import log_terms
 from .priors import Prior
 
@@ -46,10 +46,10 @@ def restless_bandit(prior: Prior, actions: Any, rewards: Any = None) -> None:
         numpyro.deterministic("rewards", cube.reshape(np.shape(actions)))
 
 
-def collapsed_bandit(prior: Prior, counts: Counts) -> Arms:
+def collapsed_bandit(prior: Prior, trials: Trials) -> Arms:
     """The same model with the states summed out: what inference runs on."""
-    arms = prior(counts.n_arms)
-    numpyro.factor("_pulls", log_terms(arms, counts).sum())
+    arms = prior(trials.n_arms)
+    numpyro.factor("_pulls", log_terms(arms, trials).sum())
     return arms
 
 
