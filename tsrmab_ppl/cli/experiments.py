@@ -46,10 +46,8 @@ def reproduce(
     folder = Folder(out)
     with progress_bar("Running six studies") as progress:
         found = paper.reproduce(runs, seed, progress)
-    rows, bound = (
-        found.table.to_dict("records"),
-        tp.regret_bound(8, 3, paper.EPISODE_LENGTH, paper.EPISODES),
-    )
+    rows = found.table.to_dict("records")
+    bound = tp.regret_bound(8, 3, paper.EPISODE_LENGTH, paper.EPISODES)
     if json:
         show_json({"runs": runs, "results": rows, "regret_bound": bound})
     else:

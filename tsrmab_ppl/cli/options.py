@@ -21,12 +21,8 @@ def _flag(panel: str, text: str, *names: str, **more: Any) -> Any:
     return Option(*names, help=text, rich_help_panel=panel, **more)
 
 
-_MODEL, _LOG, _LEARNER, _LARGE = (
-    "Model and inference",
-    "Reading the log",
-    "Learner",
-    "Large studies",
-)
+_MODEL, _LOG = "Model and inference", "Reading the log"
+_LEARNER, _LARGE = "Learner", "Large studies"
 POLICIES = "best-fixed, myopic, whittle or optimal"
 LEARNERS = "thompson, bayes-ucb or random"
 

@@ -38,7 +38,7 @@ class BayesUCB(Learner):
     refitted at each reset and every `refit_every` rounds: by default 1 on a grid, 25 for
     quadrature and 50 for the other methods. No regret bound covers this learner.
 
-    The other arguments are `history`, `arm_names`, `draws`, `chains` and `warmup`; see `Learner`.
+    The other arguments are those of `ThompsonSampler`, except `resample_every`.
     """
 
     _OPTIONS = ("optimism", "refit_every")

@@ -26,22 +26,7 @@ from .record import Record, as_pulled, as_rewards, first_history
 
 
 class Learner(ABC):
-    """A learner for use in your own loop: call `select`, pull those arms, then call `observe`.
-
-    Args:
-        prior: As for `infer`.
-        n_arms: The number of arms.
-        budget: The arms to pull in each round.
-        episode_length: The rounds between resets, or None for a system that never resets.
-        policy: "best-fixed", "myopic", "whittle", "optimal" or a JAX function
-            `(arms, belief) -> priorities`.
-        method: As for `infer`.
-        seed: The source of all randomness.
-        history: Earlier pulls. The learner takes up in the round after them.
-        arm_names: Names for the arms.
-        draws, chains, warmup: The length of each refit by a sampling method. If none is given,
-            refits are short, and one that fails its diagnostics is run again at length.
-    """
+    """A learner in the user's own loop. `ThompsonSampler` documents the arguments."""
 
     _OPTIONS: tuple[str, ...] = ()
     """A subclass's own keyword arguments, each kept as an attribute with an underscore."""

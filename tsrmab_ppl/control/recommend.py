@@ -69,9 +69,8 @@ def recommend(
         good, index = _evaluate(mapping, points, memory)
     mean, sd = (moment[free] for moment in mean_and_sd(index, weights))
     hopeful = mean + optimism * sd if mapping.index else chosen.mean(axis=0)
-    score = {"bayes-ucb": hopeful, "thompson": 1.0 * drawn, "random": rng.random(len(free))}[
-        learner
-    ]
+    scores = {"bayes-ucb": hopeful, "thompson": 1.0 * drawn, "random": rng.random(len(free))}
+    score = scores[learner]
     table = {
         "pull": top(settle(score), budget),
         "p_good": (weights * good).sum(axis=0)[free],

@@ -19,11 +19,25 @@ from .schedule import VISIT_KINDS, stretch_is_over, visit_kind
 class ThompsonSampler(Learner):
     """Once an episode, draw parameters from the posterior, map them to a policy and follow it.
 
-    With `episode_length=None` it draws on the schedule of dynamic episodes. `resample_every`
-    instead draws anew after that many rounds, and at each reset. Beliefs carry across draws. The
-    paper's regret bound covers neither variant.
+    In each round call `select`, pull those arms, then call `observe`. With `episode_length=None`
+    it draws on the schedule of dynamic episodes. Beliefs carry across draws. The paper's regret
+    bound covers neither that nor `resample_every`.
 
-    The other arguments are `history`, `arm_names`, `draws`, `chains` and `warmup`; see `Learner`.
+    Args:
+        prior: As for `infer`.
+        n_arms: The number of arms.
+        budget: The arms to pull in each round.
+        episode_length: The rounds between resets, or None for a system that never resets.
+        policy: "best-fixed", "myopic", "whittle", "optimal" or a JAX function
+            `(arms, belief) -> priorities`.
+        method: As for `infer`.
+        seed: The source of all randomness.
+        resample_every: Also draw anew after this many rounds. Without resets, this replaces the
+            schedule of dynamic episodes.
+        history: Earlier pulls. The learner takes up in the round after them.
+        arm_names: Names for the arms.
+        draws, chains, warmup: The length of each refit by a sampling method. If none is given,
+            refits are short, and one that fails its diagnostics is run again at length.
     """
 
     _OPTIONS = ("resample_every",)

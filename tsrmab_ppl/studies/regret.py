@@ -83,13 +83,10 @@ def regret_study(
             InferenceWarning,
             stacklevel=2,
         )
-    variables = {
-        name: (
-            ("run", "arm") if name.startswith("true_") else ("run", "episode", "arm")[: x.ndim],
-            x,
-        )
-        for name, x in found.items()
-    }
+    variables = {}
+    for name, x in found.items():
+        dims = ("run", "arm") if name.startswith("true_") else ("run", "episode", "arm")[: x.ndim]
+        variables[name] = dims, x
     coords = {"run": range(runs), "episode": range(1, episodes + 1), "arm": range(n_arms)}
     return xr.Dataset(variables, coords, settings | versions())
 
