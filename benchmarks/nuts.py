@@ -40,10 +40,11 @@ def least_ess(draws: dict[str, np.ndarray]) -> float:
     return min(effective_sample_size(np.asarray(draws[name])).min() for name in ("p01", "p11"))
 
 
-def second_fit(history: tp.History) -> tuple[float, float]:
-    tp.infer(history, PRIOR, seed=0)
-    seconds, posterior = timed(tp.infer, history, PRIOR, seed=1)
-    return seconds, posterior.summary()["ess"].min()
+def later_fits(*histories: tp.History) -> np.ndarray:
+    """Each log's median time and least ESS over seven fits after the first, taken in turns."""
+    rounds = [[timed(tp.infer, h, PRIOR, seed=seed) for h in histories] for seed in range(8)]
+    found = [[(seconds, fit.summary()["ess"].min()) for seconds, fit in r] for r in rounds[1:]]
+    return np.median(found, axis=0)
 
 
 def stock(history: tp.History) -> tuple[float, float]:
@@ -81,14 +82,13 @@ target("memory after 500 episodes over 100", memory[-1] / memory[99], most=1.2)
 
 for seed in range(3):
     small = log_of(seed, 30)
-    (seconds, ess), (longer, _) = second_fit(small), second_fit(log_of(seed, 3000))
+    (seconds, ess), (longer, _) = later_fits(small, log_of(seed, 3000))
     target(
         f"system {seed}: 3,000 episodes {longer:.2f} s over 30 {seconds:.2f} s",
         longer / seconds,
         most=2,
     )
-    if seed == 0:
-        stock_seconds, stock_ess = stock(small)
-        ours, theirs = ess / seconds, stock_ess / stock_seconds
-        target(f"least ESS/s, {ours:.0f} over stock {theirs:.0f}", ours / theirs, least=10)
+    stock_seconds, stock_ess = stock(small)
+    both = f"{ess:.0f} in {seconds:.2f} s over stock {stock_ess:.0f} in {stock_seconds:.1f} s"
+    target(f"system {seed}: least ESS, {both}", ess / seconds * stock_seconds / stock_ess, least=10)
 finish()

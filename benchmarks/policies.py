@@ -28,21 +28,23 @@ def peer_model(arm: int) -> markovianbandit.RestlessBandit:
     return markovianbandit.restless_bandit_from_P0P1_R0R1(resting, pulling, 0 * good, good)
 
 
-def peer(models: list[markovianbandit.RestlessBandit]) -> np.ndarray:
+def peer(models: list[markovianbandit.RestlessBandit], check: bool) -> np.ndarray:
     with contextlib.redirect_stdout(io.StringIO()):
-        return np.array([model.whittle_indices(discount=DISCOUNT) for model in models])
+        return np.array([m.whittle_indices(check, discount=DISCOUNT) for m in models])
 
 
-peer([peer_model(0)])  # Compiles it.
-theirs, expected = timed(peer, [peer_model(arm) for arm in range(ARMS)])
+# The peer's indexability test trips on the tied beliefs deep in a chain. Without that test it
+# answers for every arm, and sooner, so it is compared and timed that way.
+refused = np.isnan(peer([peer_model(arm) for arm in range(ARMS)], True)).any(axis=1).sum()
+print(f"The peer's own test refuses {refused} of {ARMS} arms.")
+peer([peer_model(0)], False)  # Compiles it.
+theirs, expected = timed(peer, [peer_model(arm) for arm in range(ARMS)], False)
 arms = tp.Arms(p01, p11, *active)
 ours, found = timed(tp.whittle_index, arms, beliefs, DISCOUNT)
 error = np.abs(expected.T.reshape(beliefs.shape) - found)
-solved = ~np.isnan(error).any(axis=(0, 1))
-print(f"The peer gives indices for {solved.sum()} of {ARMS} arms.")
-print(f"Largest difference over all {2 * DEPTH} states: {error[..., solved].max():.2g}")
+print(f"Largest difference over all {2 * DEPTH} states: {error.max():.2g}")
 # The peer's chain is cut off at DEPTH, which distorts its last states.
-target(f"largest difference, rests below {COMPARED}", error[:, :COMPARED, solved].max(), most=1e-5)
+target(f"largest difference, rests below {COMPARED}", error[:, :COMPARED].max(), most=1e-5)
 target(f"peer {theirs:.2f} s over ours {ours:.3f} s, all states", theirs / ours, least=10)
 
 system = tp.Arms([0.3, 0.4, 0.5, 0.6], [0.7, 0.6, 0.5, 0.4])
