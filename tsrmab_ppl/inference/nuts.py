@@ -28,6 +28,7 @@ from .modes import jump
 
 _SEGMENT = 64
 _start_tuning, _tune = dual_averaging()
+_first_tuning = jax.jit(_start_tuning)
 
 
 class Chain(NamedTuple):
@@ -128,7 +129,7 @@ def _walk(
     model: Model, trials: Trials, chain: Chain, rng: np.random.Generator, n: int, target: float = 0
 ) -> tuple[Chain, dict[str, Any]]:
     """Take any number of steps, and return the chain and the record of each."""
-    tuning = jax.tree.map(np.asarray, _start_tuning(np.log(2 * chain.step_size)))
+    tuning = jax.tree.map(np.asarray, _first_tuning(np.log(2 * chain.step_size)))
     records = []
     for block in blocks(n, _SEGMENT):
         size = block.stop - block.start
