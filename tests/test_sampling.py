@@ -12,6 +12,7 @@ from oracles import FIXED, SMALL, TWO_MODES, forward_log_likelihood, one_arm
 from scipy import optimize, special
 
 import tsrmab_ppl as tp
+from tsrmab_ppl.inference.methods import as_method, sample_prior
 
 MODELS = Path(__file__).parents[1] / "models"
 
@@ -52,6 +53,7 @@ def test_other_data_and_lengths_compile_nothing_new(compilations):
     assert_close(posterior, "p01", exact.p01_mean, exact.p01_sd)
 
 
+@pytest.mark.slow
 def test_arms_that_react_to_pulls_agree_with_a_fine_grid():
     flags = {"action_dependent": True, "learn_initial": True}
     nodes, weights = np.polynomial.legendre.leggauss(12)
@@ -64,6 +66,7 @@ def test_arms_that_react_to_pulls_agree_with_a_fine_grid():
         assert_close(posterior, name, exact[f"{name}_mean"], exact[f"{name}_sd"])
 
 
+@pytest.mark.slow
 def test_an_own_prior_is_right_on_one_mode_and_warns_once_of_two():
     assert_close(tp.infer(SMALL, model("beta")), "p01", 0.43203, 0.21399)
     named = tp.History(TWO_MODES.rewards, ["even"])
@@ -72,6 +75,7 @@ def test_an_own_prior_is_right_on_one_mode_and_warns_once_of_two():
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_a_prior_that_fixes_the_sign_gives_the_restricted_posterior():
     free = tp.infer(TWO_MODES, tp.BetaPrior(), "quadrature").sample(200_000)
     kept = free.p01[free.p11 > free.p01]
@@ -79,6 +83,7 @@ def test_a_prior_that_fixes_the_sign_gives_the_restricted_posterior():
 
 
 @pytest.mark.parametrize("name", ["grid", "pooled", "covariates", "intervention"])
+@pytest.mark.slow
 def test_model_files_recover_a_system(name):
     arms = tp.Arms([0.2, 0.3, 0.4], [0.8, 0.7, 0.6])
     rewards = tp.simulate(arms, "myopic", 3, 40, 20).rewards
@@ -88,6 +93,7 @@ def test_model_files_recover_a_system(name):
     assert row.p11_sd.max() < 0.08
 
 
+@pytest.mark.slow
 def test_pooling_cuts_the_error_on_similar_arms():
     arms = tp.Arms(*special.expit(np.random.default_rng(0).normal([[-1], [1]], 0.25, (2, 200))))
     history = tp.simulate(arms, "myopic", 200, 20)
@@ -99,6 +105,7 @@ def test_pooling_cuts_the_error_on_similar_arms():
     assert errors[0] < 0.7 * errors[1] and pooled.divergences == 0
 
 
+@pytest.mark.slow
 def test_a_prior_whose_variables_changed_is_not_served_from_the_cache():
     centre = 0.2
 
@@ -172,3 +179,14 @@ def test_a_prior_that_rules_out_the_data_is_an_error():
 def test_bad_priors_and_methods_say_what_would_work(prior, method, message):
     with pytest.raises(ValueError, match=message):
         tp.infer(SMALL, prior, method)
+
+
+def test_beta_prior_draws_have_the_moments_of_their_shapes():
+    prior = tp.BetaPrior((2, 6), (0.01, 0.01), action_dependent=True, learn_initial=True)
+    draws = sample_prior(as_method(prior, 2, "auto").model, 20_000, np.random.default_rng(0))
+    means = {"p01": 0.25, "active_p01": 0.25, "p11": 0.5, "active_p11": 0.5, "initial": 0.5}
+    for name, mean in means.items():
+        values = getattr(draws, name)
+        assert values.mean() == pytest.approx(mean, abs=4 * values.std() / 200)
+        assert values.min() > 0 and values.max() < 1
+    assert draws.p01.var() == pytest.approx(0.25 * 0.75 / 9, rel=0.05)

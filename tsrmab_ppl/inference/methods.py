@@ -11,7 +11,7 @@ from ..model.arms import Arms, as_arms
 from ..model.arrays import Array
 from ..model.checks import as_choice, as_optional_count
 from ..model.counts import Counts
-from ..model.priors import BetaPrior, GridPrior, Prior, built_in_name, grid_of, learned
+from ..model.priors import BetaPrior, GridPrior, Prior, beta_shapes, built_in_name, grid_of, learned
 from ..model.tracing import describe_prior, draw_prior, site_structure
 from .diagnostics import Diagnostics, diagnose
 from .exact import GridFit, log_joint
@@ -130,9 +130,14 @@ def usable_methods(model: Model) -> list[str]:
 
 
 def sample_prior(model: Model, n: int, rng: np.random.Generator) -> Arms:
-    """`n` systems from the prior. A grid is drawn without JAX, which is far quicker."""
-    if type(model.prior) is not GridPrior:
-        return draw_prior(model.prior, model.n_arms, n, rng)
-    grid = grid_of(model.prior)
-    edges = np.exp(grid.log_prior[:-1]).cumsum()
-    return grid.points[edges.searchsorted(rng.random((n, model.n_arms)), side="right")]
+    """`n` systems from the prior. Grid and Beta priors are drawn in NumPy, which is far quicker."""
+    prior, shape = model.prior, (n, model.n_arms)
+    if type(prior) is GridPrior:
+        grid = grid_of(prior)
+        edges = np.exp(grid.log_prior[:-1]).cumsum()
+        return grid.points[edges.searchsorted(rng.random(shape), side="right")]
+    if type(prior) is BetaPrior:
+        draws = {name: rng.beta(*beta_shapes(prior, name), shape) for name in learned(prior)}
+        # Small shapes give exact 0s and 1s, where a chain may have no stationary distribution.
+        return Arms(**{name: p.clip(1e-300, 1 - 2**-53) for name, p in draws.items()})
+    return draw_prior(prior, model.n_arms, n, rng)
