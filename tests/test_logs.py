@@ -179,6 +179,28 @@ def test_episode_column_with_rounds_that_restart_or_run_on(read, rounds, length)
     assert history.elapsed == 2
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [("1", "1.0", "02", "\N{FULLWIDTH DIGIT TWO}"), ("Week A", "week  a", "week B", "WEEK B")],
+)
+def test_spellings_of_an_episode_are_one_episode(read, labels):
+    pulls = zip(labels, "1312", "aaaa", "1001", strict=True)
+    history = read(text([["episode", "round", "arm", "reward"], *pulls]))
+    assert np.array_equal(history.rewards[..., 0], [[1, NAN, 0], [0, 1, NAN]], equal_nan=True)
+
+
+@pytest.mark.parametrize(("usual", "stray"), [("1", "#DIV/0!"), ("1", "NaN"), ("spring", "n/a")])
+def test_a_stray_label_is_not_an_episode(read, usual, stray):
+    with pytest.raises(ValueError, match=f"line 3: '{stray}' in column 'episode'"):
+        read(f"episode,round,arm,reward\n{usual},1,a,1\n{stray},2,a,0\n{usual},3,a,0\n")
+
+
+def test_names_that_may_be_slips_stay_apart_with_a_note(read):
+    history = read("round,arm,reward\n1,Café,1\n2,cafe.,0\n3,bar,1\n4,\uff42ar,1\n")
+    assert history.arm_names == ("bar", "cafe.", "Café")
+    assert "separate arms: 'cafe.' and 'Café'" in history.notes[-1]
+
+
 def test_repeats_count_once_and_spellings_merge_with_notes(read):
     history = read(text([*rows("long"), ["1", "007", "1"]]).replace("5,Café", "5,CAFÉ"))
     assert_clean(history)

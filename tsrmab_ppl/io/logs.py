@@ -1,22 +1,21 @@
 """`read_log`: from a user's table to a `History`."""
 
-import re
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..model.arrays import Array
-from ..model.checks import as_choice, as_optional_count, some
+from ..model.checks import as_choice, as_optional_count
 from ..model.history import History, Pulls, from_pulls
 from .dates import DATE_ORDERS
+from .episodes import place_in_episodes
 from .layout import find_layout, is_long_header
+from .names import name_arms
 from .rewards import MISSING, read_rewards
-from .rounds import LARGEST_ROUND, read_rounds
+from .rounds import read_rounds
 from .sources import read_table
-from .tables import Column, Table, as_text
+from .tables import Table, as_text
 
 MOST_ARMS = 1_000_000
 
@@ -74,16 +73,18 @@ def read_log(
     rewards = read_rewards(table.read(*layout.rewards), label, hint)
     cell = np.flatnonzero(rewards != MISSING)
     row, arms = np.divmod(cell, len(layout.rewards))
-    _require_filled(table, row, times)
-    episodes, within, shape, elapsed = _place(table, layout.episode, rounds.number, length)
+    times.require_filled(row)
+    episodes, within, shape, elapsed = place_in_episodes(
+        table, layout.episode, rounds.number, length
+    )
 
     if layout.arm is None:
         names = [table.header[i] for i in layout.rewards]
         form = f"wide form (rounds in {table.header[layout.round]!r})"
     else:
         column = table.read(layout.arm)
-        _require_filled(table, row, column)
-        names, arms = _name_arms(column, row, episodes * shape[1] + within)
+        column.require_filled(row)
+        names, arms = name_arms(column, row, episodes * shape[1] + within)
         roles = {"round": layout.round, "arm": layout.arm, "reward": layout.rewards[0]}
         form = f"long form ({', '.join(f'{r} {table.header[i]!r}' for r, i in roles.items())})"
     added = [new_arms] if isinstance(new_arms, str) else new_arms
@@ -105,91 +106,6 @@ def read_log(
     )
     history.notes = (understood, *rounds.notes, *table.notes)
     return history
-
-
-def _require_filled(table: Table, rows: Array, column: Column) -> None:
-    if (blank := column.blank()[rows]).any():
-        name = table.header[column.columns[0]]
-        raise table.error(rows[blank.argmax()], f"this row has data, but {name!r} is blank")
-
-
-def _natural(name: str) -> tuple[list[Any], str]:
-    """A sort key that puts site2 before site10."""
-    parts = re.split(r"(\d{1,30})", name.casefold())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
-
-
-def _place(
-    table: Table, column: int | None, number: Array, length: int | None
-) -> tuple[Array, Array, tuple[int, int], int]:
-    """Each row's episode and round in it, the number of both, and the last episode's rounds."""
-    dated = np.flatnonzero(number >= 0)
-    if column is None:
-        length = length or int(number.max()) + 1
-        episode, within = np.divmod(number, length)
-    else:
-        episode, within = _by_episode_column(table.read(column), number, dated, length)
-        if length and within.max() >= length:
-            cause = f"this is round {within.max() + 1:,} of its episode, past the length {length:,}"
-            raise table.error(within.argmax(), cause)
-        length = length or int(within.max()) + 1
-    episodes = int(episode.max()) + 1
-    if episodes * length > 4 * LARGEST_ROUND:
-        raise ValueError(f"{table.name} spans over {LARGEST_ROUND:,} rounds, which is the limit")
-    return episode, within, (episodes, length), int(within[episode == episodes - 1].max()) + 1
-
-
-def _by_episode_column(
-    column: Column, number: Array, dated: Array, length: int | None
-) -> tuple[Array, Array]:
-    """Rounds may restart in each episode, or run on through all of them."""
-    _require_filled(column.table, dated, column)
-    spans = pd.Series(number[dated]).groupby(column.codes[dated]).agg(["min", "max"])
-    spans = spans.sort_values("min")
-    origin, rank = np.zeros((2, len(column.texts)), dtype=np.int64)
-    first, last, order = spans["min"].to_numpy(), spans["max"].to_numpy(), list(spans.index)
-    if (first[1:] > last[:-1]).all() and (length is None or last[-1] >= length):
-        aligned = (
-            length and (first // length == last // length).all() and np.diff(first // length).all()
-        )
-        origin[order] = first - first % length if aligned else first
-    else:
-        try:
-            position = read_rounds(column, None, None).number
-            order = list(
-                pd.Series(position[dated]).groupby(column.codes[dated]).min().sort_values().index
-            )
-        except ValueError:  # The labels are neither numbers nor dates.
-            order.sort(key=lambda code: _natural(column.texts[code]))
-    rank[order] = np.arange(len(order))
-    return np.where(number >= 0, rank[column.codes], -1), number - origin[column.codes]
-
-
-def _name_arms(column: Column, rows: Array, time: Array) -> tuple[list[str], Array]:
-    """The arms' names in natural order, and the arm of each of `rows`.
-
-    Spellings that differ only in case or spacing are one arm, unless they share a round.
-    """
-    alike = defaultdict(list)
-    for code, text in enumerate(column.texts):
-        alike[" ".join(text.casefold().split())].append(code)
-    groups = [codes for codes in alike.values() if len(codes) > 1]
-    name_of, merged = list(column.texts), []
-    if groups:
-        mine = np.isin(column.codes, np.concatenate(groups))
-        seen = pd.Series(time[mine]).groupby(column.codes[mine])
-        rounds, uses = seen.unique(), seen.size()
-        for codes in groups:
-            together = np.concatenate([rounds[code] for code in codes])
-            if len(np.unique(together)) == len(together):
-                name = min((-uses[code], column.texts[code]) for code in codes)[1]
-                merged.append(" = ".join(sorted(repr(column.texts[code]) for code in codes)))
-                for code in codes:
-                    name_of[code] = name
-    if merged:
-        column.table.notes.append(f"Spellings taken as one arm: {some(merged)}.")
-    names = sorted(set(name_of) - {""}, key=_natural)
-    return names, pd.Index(names).get_indexer(name_of)[column.codes[rows]]
 
 
 def _without_repeats(table: Table, pulls: Pulls, row: Array, names: list[str]) -> Pulls:

@@ -8,21 +8,27 @@ from ..model.arrays import Array
 from .tables import Column
 
 MISSING = -1
+NOT_AVAILABLE = ("na", "n/a", "#n/a", "<na>", "nan", "null")
 _WORDS = (
     dict.fromkeys(("true", "t", "yes", "y"), "1")
     | dict.fromkeys(("false", "f", "no", "n"), "0")
-    | dict.fromkeys(("na", "n/a", "#n/a", "<na>", "nan", "null"), "")
+    | dict.fromkeys(NOT_AVAILABLE, "")
 )
 # These mean "missing", unless one of them is the other label of a pair such as rain/none.
 _MARKS = ("none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "?")
 
 
-def plain_reward(text: str) -> str:
-    """ "1", "0", "" for missing, or else the label in lower case."""
-    text = text.casefold()
+def plain_number(text: str) -> str:
+    """One spelling for all ways to write a number in lower case; empty if `text` is not one."""
     if re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", text):
         return f"{float(text.replace(',', '.')) + 0.0:.17g}"
-    return _WORDS.get(text, text)
+    return ""
+
+
+def plain_reward(text: str) -> str:
+    """Either "1", "0", "" for missing, or else the label in lower case."""
+    text = text.casefold()
+    return plain_number(text) or _WORDS.get(text, text)
 
 
 def read_rewards(column: Column, good: str | None, hint: str) -> Array:

@@ -54,8 +54,13 @@ class Column:
     codes: Array
     texts: list[str]
 
-    def blank(self) -> Array:
-        return np.array([not text for text in self.texts], dtype=bool)[self.codes]
+    def require_filled(self, rows: Array) -> None:
+        blank = np.array([not text for text in self.texts], dtype=bool)[self.codes[rows]]
+        if blank.any():
+            name = self.table.header[self.columns[0]]
+            raise self.table.error(
+                rows[blank.argmax()], f"this row has data, but {name!r} is blank"
+            )
 
     def error(self, text: str, cause: str) -> ValueError:
         """An error at the first cell that holds `text`."""

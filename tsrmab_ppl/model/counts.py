@@ -33,7 +33,7 @@ class Counts:
         size = bucket(int(first.sum()), smallest=128)
         found = np.zeros((2, size))
         found[self.state, first.cumsum() - 1] = self.n
-        arm, last, rest = np.pad(keys[:, first], ((0, 0), (0, size - first.sum())))
+        arm, last, rest = np.pad(keys[:, first], ((0, 0), (0, size - int(first.sum()))))
         return Trials(arm, Memory(last, rest), found[0], found[1], self.n_arms, self.bits)
 
     def per_arm(self, values: Array = 1) -> Array:
