@@ -60,9 +60,9 @@ def plot_population(summary: pd.DataFrame) -> Figure:
     plane.plot([0, 1], [0, 1], color="0.6", lw=0.8)
     title = "Posterior means (above the line, states persist)"
     plane.set(xlabel="p01", ylabel="p11", xlim=(0, 1), ylim=(0, 1), title=title)
-    plane.legend(frameon=False, loc="lower right")
+    figure.legend(frameon=False, loc="outside lower center", ncols=2)
     spread.set(xlabel="pulls", ylabel="larger sd of p01 and p11", title="Uncertainty")
-    spread.set_ylim(bottom=0)
+    spread.set_ylim(0, 1.05 * spread.get_ylim()[1])
     return figure
 
 
