@@ -20,6 +20,7 @@ def test_flags_second_order_and_drifting_arms_only():
 
 
 @pytest.mark.parametrize("budget", [2, 6])
+@pytest.mark.slow
 def test_markov_data_are_flagged_no_more_often_than_the_level(budget):
     rng, logs, level = np.random.default_rng(budget), 60, 0.2
     flagged = 0

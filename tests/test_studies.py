@@ -82,6 +82,7 @@ def test_a_run_depends_only_on_the_seed_and_its_number():
     assert few.attrs["seed"] == 0 and few.attrs["numpy_version"] == np.__version__
 
 
+@pytest.mark.slow
 def test_thompson_with_the_optimal_mapping_has_sublinear_regret():
     study = tp.regret_study(GRID, 3, 1, 6, 100, "optimal", runs=40)
     per_episode = study.benchmark_value - study.value
@@ -94,6 +95,7 @@ def test_regret_without_resets_is_sublinear():
 
 
 @pytest.mark.filterwarnings("ignore::tsrmab_ppl.InferenceWarning")
+@pytest.mark.slow
 def test_nuts_and_quadrature_have_the_same_regret():
     nuts, exact = (
         tp.regret_study(tp.BetaPrior(), 4, 2, 20, 6, method=m, runs=40)
