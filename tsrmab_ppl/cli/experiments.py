@@ -130,7 +130,8 @@ def study(
         show_json({"runs": runs, "results": rows})
     else:
         cells = [[row["learner"], row["policy"], *_results(row)] for row in rows]
-        show_table(["learner", "mapping", *_RESULTS.values(), "slope"], cells, left=2)
+        titles = _RESULTS if length else _RESULTS | {"last_value": "last round"}
+        show_table(["learner", "mapping", *titles.values(), "slope"], cells, left=2)
     figure = tp.plot_regret({", ".join(pair): found for pair, found in studies.items()})
     figure.savefig(folder.file("study.png"), dpi=130)
     _write_curves(studies, ["learner", "policy"], folder.file("study.csv"))
