@@ -271,3 +271,48 @@ HEAD = "round,arm,reward\n"
 def test_what_is_wrong_is_named_with_its_place(read, content, options, message):
     with pytest.raises(ValueError, match=rf"log\.csv.*{message}"):
         read(content, **options)
+
+
+def test_episodes_named_in_words_follow_the_file(read):
+    history = read("episode,round,arm,reward\nspring,1,a,1\nspring,2,a,1\nautumn,1,a,0\n")
+    assert np.array_equal(history.rewards[..., 0], [[1, 1], [0, NAN]], equal_nan=True)
+    assert history.elapsed == 1 and "latest episode is taken to be 'autumn'" in history.notes[1]
+
+
+def one_arm_at(rounds):
+    return text([["round", "a"], *([str(round_), "1"] for round_ in rounds)])
+
+
+@pytest.mark.parametrize(
+    ("rounds", "message", "step"),
+    [
+        (
+            [f"2026-03-0{day} {10 if day == 4 else 11}:00" for day in range(1, 9)],
+            "line 5.*usual time of day",
+            "day",
+        ),
+        ([202511, 202512, 202601, 202602], "year with a month or week", 1),
+    ],
+)
+def test_a_doubtful_step_must_be_given(read, rounds, message, step):
+    with pytest.raises(ValueError, match=message):
+        read(one_arm_at(rounds))
+    assert read(one_arm_at(rounds), step=step).n_pulls == len(rounds)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "note"),
+    [
+        (one_arm_at([*range(0, 84, 7), 85]), {}, "Most gaps are multiples of 7"),
+        (one_arm_at([*range(2001, 2012), 2102]), {}, "from 2011 to 2102 is over half"),
+        ("round,arm,visited,reward\n1,a,0,0\n", {}, "Columns ignored: 'visited'"),
+        ("round,a,remarks\n1,1,\n", {}, "no reading: 'remarks'"),
+        ("round,a\n1,ok\n2,unknown\n", {"good": "ok"}, "'unknown' as bad"),
+    ],
+)
+def test_likely_slips_get_a_note(read, content, options, note):
+    assert note in " ".join(read(content, **options).notes)
+
+
+def test_a_new_arm_is_not_another_spelling_of_an_old_one(read):
+    assert read("round,north\n1,1\n", new_arms=["North", "south"]).arm_names == ("north", "south")

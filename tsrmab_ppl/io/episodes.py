@@ -1,5 +1,7 @@
 """Placing a log's rounds in episodes."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -52,7 +54,13 @@ def _by_episode_column(
                 pd.Series(position[dated]).groupby(column.codes[dated]).min().sort_values().index
             )
         except ValueError:  # The labels are neither numbers nor dates.
-            order.sort(key=lambda code: natural(column.texts[code]))
+            if all(re.search(r"\d", column.texts[code]) for code in order):
+                order.sort(key=lambda code: natural(column.texts[code]))
+            else:
+                order = list(pd.unique(column.codes[dated]))
+            column.table.notes.append(
+                f"The latest episode is taken to be {column.texts[order[-1]]!r}."
+            )
     rank[order] = np.arange(len(order))
     return np.where(number >= 0, rank[column.codes], -1), number - origin[column.codes]
 

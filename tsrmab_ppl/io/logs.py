@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..model.arrays import Array
-from ..model.checks import as_choice, as_optional_count
+from ..model.checks import as_choice, as_optional_count, counted, some
 from ..model.history import History, Pulls, from_pulls
 from .dates import DATE_ORDERS
 from .episodes import place_in_episodes
 from .layout import find_layout, is_long_header
-from .names import name_arms
+from .names import name_arms, with_new_arms
 from .rewards import MISSING, read_rewards
 from .rounds import read_rounds
 from .sources import read_table
@@ -87,8 +87,14 @@ def read_log(
         names, arms = name_arms(column, row, episodes * shape[1] + within)
         roles = {"round": layout.round, "arm": layout.arm, "reward": layout.rewards[0]}
         form = f"long form ({', '.join(f'{r} {table.header[i]!r}' for r, i in roles.items())})"
-    added = [new_arms] if isinstance(new_arms, str) else new_arms
-    names = list(dict.fromkeys([*names, *filter(None, map(as_text, added))]))
+        used = (*roles.values(), layout.episode)
+        if ignored := [repr(name) for i, name in enumerate(table.header) if name and i not in used]:
+            table.notes.append(
+                f"Columns ignored: {some(ignored)}. Every row with a reward counts as a pull."
+            )
+    if idle := [repr(names[k]) for k in np.setdiff1d(np.arange(len(names)), arms)]:
+        table.notes.append(f"Arms with no reading: {some(idle)}.")
+    names = with_new_arms(names, new_arms)
     if not 0 < len(names) <= MOST_ARMS:
         raise ValueError(f"{table.name} has {len(names):,} arms; it needs 1 to {MOST_ARMS:,}")
 
@@ -96,13 +102,14 @@ def read_log(
         table, Pulls(episodes[row], within[row], arms, rewards[cell]), row, names
     )
     history = from_pulls(pulls, (*shape, len(names)), elapsed, names)
-    blanks = np.count_nonzero(rounds.number >= 0) * len(layout.rewards) - len(cell)
-    extent = f"{shape[0]:,} episodes of {'' if length else 'up to '}{shape[1]:,} rounds"
+    blanks = int((rounds.number >= 0).sum()) * len(layout.rewards) - len(cell)
+    each = counted(shape[1], "round")
+    extent = f"{counted(shape[0], 'episode')} of {'' if length else 'up to '}{each}"
     if layout.episode is None and length is None:
-        extent = f"{shape[1]:,} rounds in one unbroken run"
+        extent = f"{each} in one unbroken run"
     understood = (
-        f"Read {table.name} in {form}: {len(names):,} arms; {extent}, {rounds.description}; "
-        f"{history.n_pulls:,} pulls and {blanks:,} blanks."
+        f"Read {table.name} in {form}: {counted(len(names), 'arm')}; {extent}, "
+        f"{rounds.description}; {counted(history.n_pulls, 'pull')} and {counted(blanks, 'blank')}."
     )
     history.notes = (understood, *rounds.notes, *table.notes)
     return history

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from ..model.arrays import Array
 from ..model.checks import some
-from .tables import Column
+from .tables import Column, as_text
 
 
 def spelling(name: str) -> str:
@@ -50,6 +51,13 @@ def name_arms(column: Column, rows: Array, time: Array) -> tuple[list[str], Arra
     names = sorted(set(name_of) - {""}, key=natural)
     _note_near_misses(column, names)
     return names, pd.Index(names).get_indexer(name_of)[column.codes[rows]]
+
+
+def with_new_arms(names: list[str], new: Sequence[Any]) -> list[str]:
+    """`names`, then those of `new` that are not another spelling of one."""
+    added = {spelling(text): text for text in map(as_text, [new] if isinstance(new, str) else new)}
+    known = {"", *map(spelling, names)}
+    return names + [text for key, text in added.items() if key not in known]
 
 
 def _note_near_misses(column: Column, names: list[str]) -> None:

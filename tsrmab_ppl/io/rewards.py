@@ -49,6 +49,7 @@ def read_rewards(column: Column, good: str | None, hint: str) -> Array:
         bad = next(
             iter(sorted(others, key=lambda label: label in _MARKS)), "0" if good != "0" else "1"
         )
+        column.table.notes.append(f"Read {named!r} as good and {bad!r} as bad.")
         cause = f"is a third label, beside the good {named!r} and the bad {bad!r}"
     meaning = dict.fromkeys(("", *_MARKS), MISSING) | {bad: 0, good: 1}
     for text, label in zip(column.texts, plain, strict=True):

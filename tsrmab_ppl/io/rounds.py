@@ -14,6 +14,7 @@ from .tables import Column
 LARGEST_ROUND = 10**15
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d*)?(e[+-]?\d{1,2})?", re.IGNORECASE)
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([.,'\s]\d{3})+")
+_YEAR_AND_PART = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")
 _UNITS = {"second": "s", "minute": "min", "hour": "h", "day": "D"}
 _ADVERBS = {
     "hourly": "hour",
@@ -40,14 +41,30 @@ def read_rounds(column: Column, step: str | int | None, date_order: str | None) 
         number, unit = _from_integers(column, texts, step)
     first, last = texts[number.argmin()], texts[number.argmax()]
     number = number - number.min()
-    notes = []
-    if len(texts) > 3 and (apart := np.gcd.reduce(number)) > 1:
-        notes.append(
-            f"All gaps are multiples of {apart:,} steps. If that is one round, give --step."
-        )
     full = np.full(len(column.texts), -1)
     full[[bool(text) for text in column.texts]] = number
-    return Rounds(full[column.codes], f"from {first} to {last}, step {unit}", notes)
+    return Rounds(
+        full[column.codes], f"from {first} to {last}, step {unit}", _doubts(number, texts)
+    )
+
+
+def _doubts(number: Array, texts: list[str]) -> list[str]:
+    """Notes on gaps that suggest another step, or a mistyped round."""
+    rounds, place = np.unique(number, return_index=True)
+    gaps, notes = np.diff(rounds), list[str]()
+    if len(gaps) < 3:
+        return notes
+    sizes, times = np.unique(gaps, return_counts=True)
+    for share, apart in (("All", np.gcd.reduce(gaps)), ("Most", sizes[times.argmax()])):
+        if apart > 1 and np.mean(gaps % apart == 0) >= 0.8:
+            notes.append(
+                f"{share} gaps are multiples of {apart:,} steps. If that is one round, give --step."
+            )
+            break
+    if len(gaps) >= 10 and gaps.max() > gaps.sum() / 2:
+        before, after = (texts[place[gaps.argmax() + i]] for i in (0, 1))
+        notes.append(f"The gap from {before} to {after} is over half the log. Is one mistyped?")
+    return notes
 
 
 def _from_integers(column: Column, texts: list[str], step: str | int | None) -> tuple[Array, str]:
@@ -72,6 +89,9 @@ def _from_integers(column: Column, texts: list[str], step: str | int | None) -> 
 
     number = np.array([read(text) for text in texts], dtype=np.int64)
     if step is None:
+        if len(texts) > 3 and all(map(_YEAR_AND_PART.fullmatch, texts)) and np.ptp(number // 100):
+            cause = "looks like a year with a month or week; write dates, or give --step 1"
+            raise column.error(texts[0], cause)
         return number, "1"
     if not str(step).isdecimal() or not 0 < int(step) <= LARGEST_ROUND:
         raise ValueError(f"step must be a positive whole number for numbered rounds, not {step!r}")
@@ -112,12 +132,17 @@ def _as_step(step: str | int) -> tuple[int, str]:
 def _infer_step(
     column: Column, texts: list[str], clock: pd.DatetimeIndex, instant: pd.DatetimeIndex
 ) -> tuple[int, str]:
-    if (clock - clock.normalize()).nunique() == 1:
+    of_day = clock - clock.normalize()
+    odd = of_day != of_day.value_counts().index[0]
+    if not odd.any():
         if clock.nunique() == 1:
             return 1, "day"
         if (clock.day == np.minimum(clock.day.max(), clock.days_in_month)).all():
             return 1, "year" if clock.month.nunique() == 1 else "month"
         return 1, "week" if clock.day_of_week.nunique() == 1 else "day"
+    if odd.mean() < 0.2:
+        cause = "is not at the usual time of day; say how long a round is, such as --step day"
+        raise column.error(texts[odd.argmax()], cause)
     order = np.argsort(instant)
     seconds = np.diff((instant[order] - instant.min()).total_seconds())
     shortest = seconds[seconds > 0].min(initial=86400)

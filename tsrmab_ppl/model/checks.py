@@ -10,8 +10,10 @@ from .arrays import Array
 
 
 def as_numbers(name: str, values: Any) -> Array:
-    """A float64 copy of `values`."""
+    """A float64 copy of `values`, with NaN for masked entries."""
     try:
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         return np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a regular array of numbers: {error}") from None
@@ -71,6 +73,15 @@ def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
     return value
+
+
+def require_type(name: str, value: Any, kind: Any, what: str) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be {what}, not {type(value).__name__}")
+
+
+def counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
 def some(names: Sequence[Any], most: int = 6) -> str:
