@@ -71,3 +71,9 @@ def test_replicated_rewards_keep_the_dependence_between_pulls():
     s = p01 / (1 + p01 - p11)
     assert within_error(rewards[:, 0] * rewards[:, 1] - s * (p11**2 + (1 - p11) * p01), 0)
     assert within_error(rewards[:, 4] * rewards[:, 5] - s**2, 0)  # A reset lies between these.
+
+
+def test_a_history_without_pulls_exports_every_group():
+    posterior = tp.infer(tp.History(np.full((3, 2), np.nan)), tp.GridPrior())
+    data = posterior.to_arviz(prior=True, posterior_predictive=True, log_likelihood=True)
+    assert data["log_likelihood"]["reward"].shape == (4, 1000, 0)

@@ -60,6 +60,10 @@ def test_own_functions_are_passed_again(tmp_path):
         tp.ThompsonSampler.load(tmp_path / "state")
     with pytest.raises(ValueError, match="was saved with prior GridPrior"):
         tp.ThompsonSampler.load(tmp_path / "state", prior=BETA, policy=policy)
+    with pytest.warns(UserWarning, match="does not give the priorities"):
+        tp.ThompsonSampler.load(tmp_path / "state", policy=lambda arms, belief: belief)
+    with pytest.raises(FileNotFoundError, match="No such folder"):
+        sampler.save(tmp_path / "missing" / "state")
     with pytest.raises(ValueError, match=r"use ThompsonSampler\.load"):
         tp.BayesUCB.load(tmp_path / "state")
     assert play(tp.ThompsonSampler.load(tmp_path / "state", policy=policy), TRACE) == play(

@@ -156,3 +156,8 @@ def test_bad_input_exits_2_with_one_message(tsrmab, line, message):
     Path("summary.csv").write_bytes(Path("log.csv").read_bytes())
     errors = [text for text in tsrmab(line, status=2).err.splitlines() if text.startswith("Error")]
     assert len(errors) == 1 and message in errors[0]
+
+
+def test_replay_says_how_much_of_a_trace_is_missing(tsrmab):
+    Path("sparse.csv").write_text("round,a,b\n1,1,\n2,1,0\n4,0,1\n")
+    assert "38% of the trace has no reading" in tsrmab("replay sparse.csv --budget 1").err

@@ -131,9 +131,18 @@ def test_history_returns_the_rewards_it_was_given():
         (lambda: tp.GridPrior([0.2, 0.5], [0, 0]), "all be zero"),
         (lambda: tp.BetaPrior(p11=(0, 1)), r"p11 must be two positive.*\(0, 1\)"),
         (lambda: tp.log_likelihood(tp.Arms([0.5] * 2, 0.5), SMALL), "2 arms but history has 1"),
+        (lambda: tp.plot_regret([SMALL]), "studies must be .* not list"),
+        (lambda: tp.plot_replay(SMALL), "result of replay, not History"),
+        (lambda: tp.plot_calibration(SMALL), "result of calibrate, not History"),
+        (lambda: tp.calibrate(tp.GridPrior(), progress=True), "progress must be a function"),
         (lambda: tp.restless_bandit(tp.BetaPrior(), [[1]], [[NAN]]), "where an arm is pulled"),
     ],
 )
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_masked_rewards_are_not_pulls():
+    history = tp.History(np.ma.array([[1, 0], [0, 1]], mask=[[0, 1], [1, 0]]))
+    assert np.array_equal(history.rewards[0], [[1, NAN], [NAN, 1]], equal_nan=True)

@@ -47,5 +47,5 @@ def test_bad_requests():
     posterior = tp.infer(HISTORY, tp.GridPrior())
     with pytest.raises(ValueError, match="no arm 'x'"):
         tp.recommend(posterior, 1, exclude=["x"])
-    with pytest.raises(ValueError, match="only 3 arms are available"):
+    with pytest.raises(ValueError, match="only 3 arms can be pulled"):
         tp.recommend(posterior, 4, exclude=["a"])

@@ -118,6 +118,7 @@ def recommend(
 ) -> None:
     """Choose the arms to pull in the next round. By default: Beta prior, quadrature."""
     flags = locals() | shared
+    from ..control.catalogue import options_for
     from ..control.recommend import check_request
     from ..io.sheets import write_csv
 
@@ -128,6 +129,7 @@ def recommend(
         for value in exclude or ()
         for name in ([value] if value in known else o.listed([value]))
     ]
+    options = options_for([learner], o.given(flags, "optimism"))[learner]
     check_request(history, budget, length, policy, learner, barred)
     folder = out and Folder(out, keep=log)
     if history.elapsed == length:
@@ -136,9 +138,7 @@ def recommend(
         note("The next round is taken to continue the last episode; if not, give --episode-length.")
     posterior = _infer(flags, history, prefer="quadrature")
     choice = policy, learner, seed
-    table = tp.recommend(
-        posterior, budget, length, *choice, exclude=barred, **o.given(flags, "optimism")
-    )
+    table = tp.recommend(posterior, budget, length, *choice, exclude=barred, **options)
     table = table.reset_index()
     pull = list(table["arm"][:budget])
     if json:
@@ -195,8 +195,10 @@ def replay(
             progress=progress,
             **more,
         )
+    if result.blank:
+        note(f"{100 * result.blank:.2g}% of the trace has no reading; a pull there earns nothing.")
     if json:
-        keys = "reward_per_pull", "best_fixed_in_hindsight", "random", "best_fixed_arms"
+        keys = "reward_per_pull", "best_fixed_in_hindsight", "random", "best_fixed_arms", "blank"
         show_json({key: getattr(result, key) for key in keys} | {"notes": trace.notes})
     else:
         rewards = {

@@ -1,5 +1,6 @@
 """A versioned file of plain data and arrays, written atomically and read without pickle."""
 
+import errno
 import json
 import os
 import uuid
@@ -18,6 +19,8 @@ def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: dict[st
     header = {"kind": kind, "format": FORMAT, "arrays": sorted(arrays), **header}
     text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     path = path.resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, "No such folder", str(path.parent))
     unfinished = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with unfinished.open("xb") as file:

@@ -19,7 +19,7 @@ from ..model.checks import as_budget, as_count, as_optional_count, as_seed
 from ..model.counts import encode
 from ..model.history import History, Pulls, counts_of, from_pulls, labels
 from ..model.priors import BUILT_IN, GridPrior, Prior, grid_of
-from ..policies.mappings import Policy, as_mapping
+from ..policies.mappings import Policy, as_mapping, digest_of
 from .archive import group, grouped, read_archive, write_archive
 from .evidence import CountEvidence, GridEvidence, Health
 from .record import Record, as_pulled, as_rewards, first_history
@@ -77,13 +77,14 @@ class Learner(ABC):
     def observe(self, rewards: Any, arms: Any = None) -> None:
         """End the round with one reward, 0 or 1, for each arm that `select` gave.
 
-        If other arms were pulled, or fewer, or none, list them in `arms` by number or by name;
-        then `select` need not come first. A refused call changes nothing.
+        If other arms were pulled, or fewer, or none, list them in `arms`; then `select` need not
+        come first. An integer there is a position, as from `select`, and text is a name. A refused
+        call changes nothing.
         """
         pulled = self._selection if arms is None else as_pulled(arms, self._labels)
         if pulled is None:
             raise ValueError("observe was called out of turn: call select first, or give arms=")
-        rewards = as_rewards(rewards, pulled)
+        rewards = as_rewards(rewards, pulled, self._labels)
         before = Memory(*(part[pulled] for part in self._record.memory))
         self._evidence.add(pulled, encode(before, rewards))
         self._note(pulled, before)
@@ -152,6 +153,7 @@ class Learner(ABC):
             "learner": type(self).__name__,
             "prior": self._method.model.description,
             "policy": None if self._mapping.function else self._mapping.name,
+            "policy_digest": digest_of(self._mapping, self.n_arms),
             "settings": {
                 "n_arms": self.n_arms,
                 "budget": self.budget,
@@ -207,6 +209,12 @@ class Learner(ABC):
                 f"The prior does not draw the values it drew when {path} was saved: either it or "
                 "JAX's random numbers changed. The learner goes on under the prior given now.",
                 InferenceWarning,
+                stacklevel=2,
+            )
+        if header.get("policy_digest") != digest_of(learner._mapping, learner.n_arms):
+            warnings.warn(
+                f"The policy does not give the priorities it gave when {path} was saved. The "
+                "learner goes on under the policy given now.",
                 stacklevel=2,
             )
         return learner

@@ -12,7 +12,7 @@ from ..inference.summary import draws_for
 from ..model.arms import Arms
 from ..model.arrays import Array, Floats, blocks, in_threads
 from ..model.belief import Memory, belief
-from ..model.checks import as_choice, as_count, as_finite, as_optional_count, as_rng
+from ..model.checks import as_choice, as_count, as_finite, as_optional_count, as_rng, counted
 from ..model.history import History, arm_numbers, counts_of, labels, memory_now, next_round
 from ..policies.mappings import Mapping, Policy, as_mapping
 from ..policies.ranking import settle, top
@@ -97,7 +97,7 @@ def check_request(
     as_choice("learner", learner, LEARNERS)
     free = np.setdiff1d(np.arange(history.n_arms), arm_numbers(history, exclude))
     if as_count("budget", budget) > len(free):
-        raise ValueError(f"budget is {budget}, but only {len(free)} arms are available")
+        raise ValueError(f"budget is {budget}, but only {counted(len(free), 'arm')} can be pulled")
     return free, as_mapping(
         policy, history.n_arms if callable(policy) else len(free), budget, length
     )

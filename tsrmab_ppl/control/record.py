@@ -5,11 +5,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..model.arrays import Array
 from ..model.belief import blank_memory, remember
-from ..model.checks import as_numbers, require
-from ..model.history import History, Pulls, as_history, from_pulls, memory_now, next_round
+from ..model.checks import as_numbers, require, some
+from ..model.history import (
+    History,
+    Pulls,
+    as_history,
+    as_names,
+    from_pulls,
+    memory_now,
+    next_round,
+    require_same_names,
+)
 
 
 class Record:
@@ -62,7 +72,8 @@ def first_history(
     if history.n_arms != n_arms:
         raise ValueError(f"n_arms is {n_arms} but history has {history.n_arms} arms")
     check_episode_length(history, episode_length)
-    names = history.arm_names if arm_names is None else arm_names
+    names = as_names(arm_names, n_arms) or history.arm_names
+    require_same_names("arm_names", names, history)
     return from_pulls(history.pulls, history.shape, history.elapsed, names)
 
 
@@ -81,7 +92,14 @@ def as_pulled(arms: Any, labels: Sequence[Any]) -> Array:
     return given.astype(int)
 
 
-def as_rewards(rewards: Any, arms: Array) -> Array:
+def as_rewards(rewards: Any, arms: Array, labels: Sequence[Any]) -> Array:
+    """One reward per arm pulled. A Series indexed by those arms' names is read by name."""
+    if isinstance(rewards, pd.Series) and isinstance(labels[0], str):
+        names = [labels[k] for k in arms]
+        if set(rewards.index) == set(names):
+            rewards = rewards.loc[names]
+        elif rewards.index.isin(labels).any():
+            raise ValueError(f"rewards is for arms {some(list(rewards.index))}, not {some(names)}")
     rewards = np.atleast_1d(as_numbers("rewards", rewards))
     if rewards.shape != arms.shape:
         raise ValueError(

@@ -24,7 +24,9 @@ def container(groups: dict[str, xr.Dataset]) -> Any:
 
 def draws_group(variables: dict[str, Array], chains: int, *dims: str, **coords: Any) -> xr.Dataset:
     """Variables whose first axis runs over all draws, split into chains."""
-    shaped = {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in variables.items()}
+    shaped = {
+        name: x.reshape(chains, len(x) // chains, *x.shape[1:]) for name, x in variables.items()
+    }
     group = xr.Dataset({name: ((*_DRAWS, *dims), x) for name, x in shaped.items()}, coords)
     return group.assign_coords(
         {dim: np.arange(size) for dim, size in group.sizes.items() if dim not in coords}

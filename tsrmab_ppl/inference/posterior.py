@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..model.arms import Arms, unchecked
 from ..model.arrays import Array, Floats
-from ..model.checks import as_choice, as_count, as_fraction, as_rng
+from ..model.checks import as_choice, as_count, as_fraction, as_rng, require_type
 from ..model.history import History, arm_numbers, as_history, check_cells, counts_of, labels
 from ..model.priors import GridPrior, Prior, learned
 from ..model.tracing import require_generative
@@ -58,8 +58,7 @@ def infer(
 
 
 def as_posterior(name: str, value: Any) -> "Posterior":
-    if not isinstance(value, Posterior):
-        raise ValueError(f"{name} must be a Posterior from infer, not {type(value).__name__}")
+    require_type(name, value, Posterior, "a Posterior from infer")
     return value
 
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class History:
     Args:
         rewards: Shaped (episodes, rounds, arms), or (rounds, arms) for one episode: 0 or 1 where
             an arm was pulled and NaN elsewhere.
-        arm_names: One distinct name per arm.
+        arm_names: One distinct name per arm. By default, the column names of a DataFrame.
 
     Attributes:
         pulls: The arrays `episode`, `round`, `arm` and `reward`.
@@ -55,6 +56,8 @@ class History:
             )
         require("rewards", cube, np.isnan(cube) | (cube == 0) | (cube == 1), "0, 1 or NaN")
         cube = cube if cube.ndim == 3 else cube[None]
+        if arm_names is None and any(isinstance(c, str) for c in getattr(rewards, "columns", ())):
+            arm_names = list(rewards.columns)
         where = np.nonzero(~np.isnan(cube))
         episode, round_, arm = where
         self._fill(Pulls(episode, round_, arm, cube[where]), cube.shape, cube.shape[1], arm_names)
@@ -139,6 +142,15 @@ def labels(history: History) -> list[Any]:
     return list(history.arm_names or range(history.n_arms))
 
 
+def require_same_names(what: str, names: tuple[str, ...] | None, history: History) -> None:
+    """Where both sides name their arms, the names must agree in order too."""
+    if names and history.arm_names and names != history.arm_names:
+        raise ValueError(
+            f"{what} has the arms {some(names)}, but they must be {some(history.arm_names)}, "
+            "in that order"
+        )
+
+
 def timeline(history: History) -> range:
     """The rounds played, counted through all episodes as `episode * rounds + round`."""
     return range(
@@ -150,9 +162,14 @@ def arm_numbers(history: History, arms: Sequence[Any] | None) -> list[int]:
     """The positions of arms that are given by name or by number; by default, of all."""
     if arms is None:
         return list(range(history.n_arms))
-    known: dict[Any, int] = {k: k for k in range(history.n_arms)}
-    known |= {str(label): k for k, label in enumerate(labels(history))}
-    arms = [arms] if isinstance(arms, str) else arms
+    named = {str(label): k for k, label in enumerate(labels(history))}
+    known: dict[Any, int] = {**named, **{k: k for k in range(history.n_arms)}}
+    arms = [arms] if isinstance(arms, str | Integral) else arms
+    for arm in arms:
+        if not isinstance(arm, str) and named.get(str(arm), arm) != arm:
+            raise ValueError(
+                f"arm {arm} could be a position or a name; give names as text, such as '{arm}'"
+            )
     if unknown := [arm for arm in arms if arm not in known]:
         raise ValueError(f"there is no arm {unknown[0]!r}; the arms are {some(labels(history))}")
     return [known[arm] for arm in arms]

@@ -2,12 +2,14 @@
 
 from matplotlib.figure import Figure
 
+from ..model.checks import require_type
 from ..studies.calibration import Calibration
 from .canvas import colour, panels, plain
 
 
 def plot_calibration(result: Calibration) -> Figure:
     """Each quantity's rank ECDF less the uniform one. A correct posterior stays in the band."""
+    require_type("result", result, Calibration, "a result of calibrate")
     data, n = result.data, len(result.table)
     figure, axes = panels(1, n, (3.2 * n, 3), sharey=True)
     quantile = data["quantile"]

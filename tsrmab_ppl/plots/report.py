@@ -25,7 +25,7 @@ def render_report(posterior: Posterior, summary: pd.DataFrame, title: str) -> st
     figures: dict[str, Any] = {
         "population": plot_population(summary),
         "intervals": plot_intervals(summary.iloc[shown]),
-        "states": plot_hidden_states(posterior, shown.tolist()),
+        "states": plot_hidden_states(posterior, list(summary.index[shown])),
     }
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True

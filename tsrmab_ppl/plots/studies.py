@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
+from ..model.checks import require_type
 from ..studies.paper import FIXED_SYSTEM, Reproduction
 from ..studies.replay import Replay
 from ..studies.results import log_log_fit, mean_and_se
@@ -47,6 +48,9 @@ def plot_regret(studies: xr.Dataset | dict[str, xr.Dataset]) -> Figure:
     """The mean regret of one study, or of several by name, on linear and log-log axes."""
     if isinstance(studies, xr.Dataset):
         studies = {f"{studies.attrs['learner']}, {studies.attrs['policy']}": studies}
+    require_type("studies", studies, dict, "a result of regret_study, or a dict of them by name")
+    for name, study in studies.items():
+        require_type(f"studies[{name!r}]", study, xr.Dataset, "a result of regret_study")
     if not studies:
         raise ValueError("studies is empty; give at least one result of regret_study")
     figure, (linear, log) = panels(1, 2, (10, 3.8))
@@ -79,6 +83,7 @@ def plot_paper(paper: Reproduction) -> Figure:
 
 def plot_replay(result: Replay) -> Figure:
     """The running reward per pull of a replay and its two baselines."""
+    require_type("result", result, Replay, "a result of replay")
     figure, (ax,) = panels(1, 1, (7.5, 4))
     running = result.rounds.expanding().mean()[len(result.rounds) // 100 :]
     names = {"learner": "learner", "best_fixed": "best fixed in hindsight", "random": "random"}

@@ -106,13 +106,18 @@ def as_mapping(policy: Any, n_arms: int, budget: int, episode_length: int | None
     return Mapping(policy, POLICIES[policy])
 
 
-def describe_mapping(mapping: Mapping, n_arms: int) -> str:
-    """The mapping's name. A user's function adds a digest of its answers to fixed questions."""
+def digest_of(mapping: Mapping, n_arms: int) -> str | None:
+    """A user's function is recognised by its answers to fixed questions."""
     if mapping.function is None or mapping.index is None:
-        return mapping.name
+        return None
     *chains, good = np.random.default_rng(0).random((6, 16, n_arms))
     answers = mapping.index(Arms(*chains), good).astype(np.float32)
-    return f"{mapping.name} ({hashlib.sha256(answers.tobytes()).hexdigest()[:16]})"
+    return hashlib.sha256(answers.tobytes()).hexdigest()[:16]
+
+
+def describe_mapping(mapping: Mapping, n_arms: int) -> str:
+    digest = digest_of(mapping, n_arms)
+    return f"{mapping.name} ({digest})" if digest else mapping.name
 
 
 def for_jax(function: Index) -> Index:

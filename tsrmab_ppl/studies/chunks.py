@@ -36,6 +36,11 @@ def stack(rows: list[dict[str, Array]]) -> dict[str, Array]:
     return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 
 
+def check_progress(progress: Any) -> None:
+    if progress and not callable(progress):
+        raise ValueError(f"progress must be a function (done, total), not {progress!r}")
+
+
 def share_of(progress: Progress | None, part: int, parts: int) -> Progress | None:
     """The progress of one of several equal studies, reported as that of them all."""
     return progress and (lambda done, total: progress(part * total + done, parts * total))
@@ -103,6 +108,7 @@ def run_chunks(
     progress: Progress | None,
 ) -> dict[str, Array]:
     """The results of all runs, in order."""
+    check_progress(progress)
     if executor is not None:
         _check_executor(executor)
     folder = None if checkpoint is None else Path(checkpoint)

@@ -11,7 +11,7 @@ from ..model.arms import Arms, parameters
 from ..model.arrays import Array
 from ..model.belief import Memory, belief
 from ..model.checks import as_budget, as_rng
-from ..model.history import History, labels, timeline
+from ..model.history import History, labels, require_same_names, timeline
 from ..policies.mappings import Policy, as_mapping
 from ..policies.ranking import settle, top
 
@@ -45,6 +45,7 @@ def distances(
             f"posterior has {', '.join(ours)} for {history.n_arms} arms, but reference has "
             f"{', '.join(theirs)} for {reference.history.n_arms}"
         )
+    require_same_names("reference", reference.history.arm_names, history)
     n, shared = draws_for(history.n_arms), int(rng.integers(2**63))
     draws = [each.sample(n, shared) for each in (posterior, reference)]
     table = {}

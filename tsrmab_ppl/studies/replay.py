@@ -14,7 +14,7 @@ from ..io.logs import read_log
 from ..model.history import History, labels, timeline
 from ..model.priors import Prior
 from ..policies.mappings import Policy
-from .chunks import Progress
+from .chunks import Progress, check_progress
 
 MOST_ROUNDS = 5_000_000
 
@@ -28,6 +28,8 @@ class Replay:
     """The expected reward of pulling at random."""
     best_fixed_in_hindsight: float
     best_fixed_arms: list[Any]
+    blank: float
+    """The share of the trace's cells that have no reading."""
     rounds: pd.DataFrame = field(repr=False)
     """The reward per pull of all three, in each round."""
     history: History = field(repr=False)
@@ -54,6 +56,7 @@ def replay(
     pull of a blank cell earns and teaches nothing. `options` go to the learner, as in
     `regret_study`.
     """
+    check_progress(progress)
     if not isinstance(trace, History):
         is_log = isinstance(trace, str | os.PathLike | pd.DataFrame)
         trace = read_log(trace) if is_log else History(trace)
@@ -97,4 +100,5 @@ def replay(
     ).rename_axis("round")
     learned, random, fixed = map(float, rounds.mean())
     names = [labels(trace)[k] for k in best]
-    return Replay(learned, random, fixed, names, rounds, player.history, diagnostics)
+    blank = 1 - trace.n_pulls / states.size
+    return Replay(learned, random, fixed, names, blank, rounds, player.history, diagnostics)
