@@ -17,8 +17,8 @@ from ..model.likelihood import log_table
 from ..model.priors import Grid
 
 _FIRST = Length(draws=64, chains=2, warmup=200)
-_REFIT = Length(draws=64, chains=2, warmup=50)
-_RETRY = Length(draws=256, chains=2, warmup=300)
+_REFIT = Length(draws=64, chains=2, warmup=40)
+_RETRY = Length(draws=256, chains=2, warmup=150)
 
 
 class Health(NamedTuple):
@@ -75,7 +75,8 @@ class CountEvidence:
         retried = method.length == Length() and not found.converged(FOR_ONE_DRAW)
         if retried:
             assert isinstance(fit, SampledFit)
-            fit, found = method.fit(counts, rng, labels, _RETRY, fit.warm, target=0.97)
+            smaller_steps = {"target": 0.97} if found.divergences else {}
+            fit, found = method.fit(counts, rng, labels, _RETRY, fit.warm, **smaller_steps)
         assert isinstance(fit, SampledFit) and found is not None
         self.arrays = fit.warm
         r_hat, ess = float(found.r_hat.max()), float(found.ess.min())

@@ -188,8 +188,9 @@ def fit_nuts(
     target: float | None = None,
 ) -> SampledFit:
     """Run `chains` chains, each taking up from `warm` if that is given."""
-    # Other priors may have funnels, which need smaller steps.
-    acceptance = target or (0.85 if type(model.prior) is BetaPrior else 0.95)
+    # Short refits mix better with longer steps. Other priors may have funnels, which need smaller.
+    for_beta = 0.75 if warm else 0.85
+    acceptance = target or (for_beta if type(model.prior) is BetaPrior else 0.95)
 
     def run(job: tuple[int, int]) -> tuple[Chain, dict[str, Any]]:
         number, rng = job[0], np.random.default_rng(job[1])
