@@ -1,0 +1,56 @@
+"""The examples in the README and the manual run, and their links lead somewhere."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from tsrmab_ppl.cli import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    str(path.relative_to(ROOT)): path.read_text("utf-8")
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+
+
+def code(text, language):
+    return "".join(re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S))
+
+
+COMMANDS = re.findall(r"^tsrmab (.*)", code("".join(PAGES.values()), "sh"), re.M)
+
+
+@pytest.fixture
+def _beside_the_sample_log(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.usefixtures("_beside_the_sample_log")
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if code(text, "python")])
+def test_python_examples_run(page, capsys):
+    exec(compile(code(PAGES[page], "python"), page, "exec"), {})
+    assert capsys.readouterr().out
+
+
+@pytest.mark.usefixtures("_beside_the_sample_log")
+@pytest.mark.parametrize("line", COMMANDS)
+def test_commands_run(line):
+    result = CliRunner().invoke(app, shlex.split(line, comments=True), catch_exceptions=False)
+    assert result.exit_code == 0 and result.stdout
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    broken = []
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]+)#?([^)]*)\)", PAGES[page]):
+        target = (ROOT / page).parent / name
+        heading = f"# {anchor.replace('-', ' ')}\n"
+        if not target.exists() or (anchor and heading not in target.read_text("utf-8").lower()):
+            broken.append(name)
+    assert not broken
