@@ -161,3 +161,5 @@ def test_bad_input_exits_2_with_one_message(tsrmab, line, message):
 def test_replay_says_how_much_of_a_trace_is_missing(tsrmab):
     Path("sparse.csv").write_text("round,a,b\n1,1,\n2,1,0\n4,0,1\n")
     assert "38% of the trace has no reading" in tsrmab("replay sparse.csv --budget 1").err
+    Path("sparse.csv").write_text("round,a,b\n1,1,\n500,,1\n")
+    assert "100% of the trace has no reading" in tsrmab("replay sparse.csv --budget 1").err

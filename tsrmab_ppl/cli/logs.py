@@ -196,7 +196,8 @@ def replay(
             **more,
         )
     if result.blank:
-        note(f"{100 * result.blank:.2g}% of the trace has no reading; a pull there earns nothing.")
+        percent = float(f"{100 * result.blank:.2g}")
+        note(f"{percent:g}% of the trace has no reading; a pull there earns nothing.")
     if json:
         keys = "reward_per_pull", "best_fixed_in_hindsight", "random", "best_fixed_arms", "blank"
         show_json({key: getattr(result, key) for key in keys} | {"notes": trace.notes})
