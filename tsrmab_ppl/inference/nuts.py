@@ -191,11 +191,12 @@ def fit_nuts(
     # Short refits mix better with longer steps. Other priors may have funnels, which need smaller.
     for_beta = 0.75 if warm else 0.85
     acceptance = target or (for_beta if type(model.prior) is BetaPrior else 0.95)
+    trials = counts.trials()
 
     def run(job: tuple[int, int]) -> tuple[Chain, dict[str, Any]]:
         number, rng = job[0], np.random.default_rng(job[1])
         with float64():
-            data = jax.device_put(counts.trials())
+            data = jax.device_put(trials)
             if warm:
                 chain = Chain(**{name: np.asarray(x[number % len(x)]) for name, x in warm.items()})
             else:

@@ -48,21 +48,23 @@ def _by_episode_column(
         )
         origin[order] = first - first % length if aligned else first
     else:
-        try:
-            position = read_rounds(column, None, None).number
-            order = list(
-                pd.Series(position[dated]).groupby(column.codes[dated]).min().sort_values().index
-            )
-        except ValueError:  # The labels are neither numbers nor dates.
-            if all(re.search(r"\d", column.texts[code]) for code in order):
-                order.sort(key=lambda code: natural(column.texts[code]))
-            else:
-                order = list(pd.unique(column.codes[dated]))
-            column.table.notes.append(
-                f"The latest episode is taken to be {column.texts[order[-1]]!r}."
-            )
+        order = _by_label(column, dated, order)
     rank[order] = np.arange(len(order))
     return np.where(number >= 0, rank[column.codes], -1), number - origin[column.codes]
+
+
+def _by_label(column: Column, rows: Array, codes: list[int]) -> list[int]:
+    """The order of episodes whose rounds restart, and so cannot give it."""
+    try:
+        position = read_rounds(column, None, None).number
+    except ValueError:  # The labels are neither numbers nor dates.
+        if all(re.search(r"\d", column.texts[code]) for code in codes):
+            order = sorted(codes, key=lambda code: natural(column.texts[code]))
+        else:
+            order = list(pd.unique(column.codes[rows]))
+        column.table.notes.append(f"The latest episode is taken to be {column.texts[order[-1]]!r}.")
+        return order
+    return list(pd.Series(position[rows]).groupby(column.codes[rows]).min().sort_values().index)
 
 
 def _merged(column: Column, rows: Array) -> Column:

@@ -92,7 +92,8 @@ def read_log(
             table.notes.append(
                 f"Columns ignored: {some(ignored)}. Every row with a reward counts as a pull."
             )
-    if idle := [repr(names[k]) for k in np.setdiff1d(np.arange(len(names)), arms)]:
+    readings = np.bincount(arms, minlength=len(names))
+    if idle := [repr(names[k]) for k in np.flatnonzero(readings == 0)]:
         table.notes.append(f"Arms with no reading: {some(idle)}.")
     names = with_new_arms(names, new_arms)
     if not 0 < len(names) <= MOST_ARMS:

@@ -56,6 +56,8 @@ def name_arms(column: Column, rows: Array, time: Array) -> tuple[list[str], Arra
 def with_new_arms(names: list[str], new: Sequence[Any]) -> list[str]:
     """`names`, then those of `new` that are not another spelling of one."""
     added = {spelling(text): text for text in map(as_text, [new] if isinstance(new, str) else new)}
+    if not added:
+        return names
     known = {"", *map(spelling, names)}
     return names + [text for key, text in added.items() if key not in known]
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..model.checks import require_type
 from .tables import (
     MOST_BYTES,
     MOST_CELLS,
@@ -24,8 +25,7 @@ from .text import read_text
 def read_table(source: Any, is_header: IsHeader, encoding: str | None, sheet: str | None) -> Table:
     if isinstance(source, pd.DataFrame):
         return _from_frame("the DataFrame", source)
-    if not isinstance(source, str | os.PathLike):
-        raise ValueError(f"source must be a path or a DataFrame, not {type(source).__name__}")
+    require_type("source", source, str | os.PathLike, "a path or a DataFrame")
     path = Path(source)
     check_size(path, path.stat().st_size, MOST_BYTES, "bytes")
     data = path.read_bytes()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Array, Floats, is_traced, namespace
-from .checks import as_probabilities
+from .checks import as_probabilities, require_type
 
 PARAMETERS = ("p01", "p11", "active_p01", "active_p11", "initial")
 
@@ -124,8 +124,7 @@ def apply(function: Callable[[Array], Array], arms: Arms) -> Arms:
 
 def as_arms(name: str, arms: Any) -> Arms:
     """Checked float64 `Arms`, also where `jit` or `vmap` built them without checks."""
-    if not isinstance(arms, Arms):
-        raise ValueError(f"{name} must be Arms(p01, p11), not {type(arms).__name__}")
+    require_type(name, arms, Arms, "Arms(p01, p11)")
     return Arms(**parameters(arms))
 
 

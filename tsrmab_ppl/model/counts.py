@@ -30,10 +30,11 @@ class Counts:
         """The same counts for compiled code. Padding has no pulls, and valid values."""
         keys = np.stack([self.arm, self.last, self.rest])
         first = np.diff(keys, prepend=-1).any(axis=0)
-        size = bucket(int(first.sum()), smallest=128)
+        used = int(first.sum())
+        size = bucket(used, smallest=128)
         found = np.zeros((2, size))
         found[self.state, first.cumsum() - 1] = self.n
-        arm, last, rest = np.pad(keys[:, first], ((0, 0), (0, size - int(first.sum()))))
+        arm, last, rest = np.pad(keys[:, first], ((0, 0), (0, size - used)))
         return Trials(arm, Memory(last, rest), found[0], found[1], self.n_arms, self.bits)
 
     def per_arm(self, values: Array = 1) -> Array:
