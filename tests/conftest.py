@@ -2,6 +2,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+import tsrmab_ppl as tp
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -33,3 +35,15 @@ def _release_compiled_code():
     """Each compiled program holds memory maps, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def read(tmp_path):
+    """`read_log` on a file with this content."""
+
+    def read(content, **options):
+        path = tmp_path / "log.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tp.read_log(path, **options)
+
+    return read

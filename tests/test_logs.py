@@ -31,16 +31,6 @@ def text(table, separator=",", end="\n"):
     return "".join(separator.join(row) + end for row in table)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "log.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tp.read_log(path, **options)
-
-    return read
-
-
 def assert_clean(history):
     assert history.arm_names == NAMES
     assert np.array_equal(history.rewards, EXPECTED[None], equal_nan=True)
@@ -257,7 +247,11 @@ HEAD = "round,arm,reward\n"
             "line 3.*length 5",
         ),
         ("round,patient,took\n1,0,1\n2,1,1\n", {}, "name it with --reward"),
-        ("date,time,arm,reward\n2024-01-01,09:00,a,1\n", {}, "'date' and 'time'.*--round"),
+        (
+            "date,time,arm,reward\n2024-01-01,2024-02-01 09:10,a,1\n",
+            {},
+            "'date' and 'time'.*--round",
+        ),
         ("round,a,a\n1,1,0\n", {}, "2 columns are named 'a'"),
         ("1,1,0\n2,0,1\n", {}, "line 1.*add a header"),
         (HEAD, {}, "no rounds"),
@@ -283,21 +277,11 @@ def one_arm_at(rounds):
     return text([["round", "a"], *([str(round_), "1"] for round_ in rounds)])
 
 
-@pytest.mark.parametrize(
-    ("rounds", "message", "step"),
-    [
-        (
-            [f"2026-03-0{day} {10 if day == 4 else 11}:00" for day in range(1, 9)],
-            "line 5.*usual time of day",
-            "day",
-        ),
-        ([202511, 202512, 202601, 202602], "year with a month or week", 1),
-    ],
-)
-def test_a_doubtful_step_must_be_given(read, rounds, message, step):
-    with pytest.raises(ValueError, match=message):
-        read(one_arm_at(rounds))
-    assert read(one_arm_at(rounds), step=step).n_pulls == len(rounds)
+def test_a_doubtful_step_must_be_given(read):
+    months = one_arm_at([202511, 202512, 202601, 202602])
+    with pytest.raises(ValueError, match="year with a month or week"):
+        read(months)
+    assert read(months, step=1).n_pulls == 4
 
 
 @pytest.mark.parametrize(

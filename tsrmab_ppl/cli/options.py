@@ -62,14 +62,16 @@ MODEL_FLAGS = {
     "warmup": (int | None, None, "Warm-up steps per chain."),
 }
 LOG_FLAGS = {
-    "round": (str | None, None, "The column of rounds or dates."),
-    "arm": (str | None, None, "The column of arms."),
+    "round": (list[str] | None, None, "The column of rounds or dates, or several: year,week."),
+    "arm": (list[str] | None, None, "The column of arms, or several: centre,id."),
     "reward": (str | None, None, "The column of rewards."),
     "episode": (str | None, None, "The column of episodes."),
     "good": (str | None, None, "The label of the good state."),
+    "missing": (list[str] | None, None, "A reward that means unknown, such as -1; may repeat."),
     "step": (str | None, None, "One round: a number, day, week, month, '6 hours'."),
     "date_order": (str | None, None, "dmy, mdy or ymd, for ambiguous dates."),
     "wide": (bool, False, "One column per arm, whatever the names suggest."),
+    "transposed": (bool, False, "One row per arm, and one column per round."),
     "encoding": (str | None, None, "The text encoding, such as cp1251."),
     "sheet": (str | None, None, "The sheet of a workbook."),
 }

@@ -56,7 +56,7 @@ def _by_episode_column(
 def _by_label(column: Column, rows: Array, codes: list[int]) -> list[int]:
     """The order of episodes whose rounds restart, and so cannot give it."""
     try:
-        position = read_rounds(column, None, None).number
+        position = read_rounds(column, np.zeros_like(column.codes), None, None).number
     except ValueError:  # The labels are neither numbers nor dates.
         if all(re.search(r"\d", column.texts[code]) for code in codes):
             order = sorted(codes, key=lambda code: natural(column.texts[code]))

@@ -10,12 +10,15 @@ from ..model.checks import as_choice, as_optional_count, counted, some
 from ..model.history import History, Pulls, from_pulls
 from .dates import DATE_ORDERS
 from .episodes import place_in_episodes
-from .layout import find_layout, is_long_header
-from .names import name_arms, with_new_arms
-from .rewards import MISSING, read_rewards
-from .rounds import read_rounds
+from .headers import is_long_header
+from .layout import Layout, find_layout, require_names
+from .margins import without_remarks, without_totals
+from .names import arm_column, name_arms, note_near_misses, with_new_arms
+from .parts import read_time, span_of
+from .rewards import MISSING, Labels, read_rewards
 from .sources import read_table
 from .tables import Table, as_text
+from .transposed import is_transposed, to_long_form
 
 MOST_ARMS = 1_000_000
 
@@ -24,8 +27,8 @@ def read_log(
     source: Any,
     *,
     episode_length: int | None = None,
-    round: str | None = None,
-    arm: str | None = None,
+    round: str | Sequence[str] | None = None,
+    arm: str | Sequence[str] | None = None,
     reward: str | None = None,
     episode: str | None = None,
     good: Any = None,
@@ -35,6 +38,8 @@ def read_log(
     encoding: str | None = None,
     sheet: str | None = None,
     new_arms: Sequence[Any] = (),
+    missing: Any = None,
+    transposed: bool = False,
 ) -> History:
     """Read a log in long form (round, arm, reward) or wide form (round, then a column per arm).
 
@@ -45,7 +50,8 @@ def read_log(
         source: A CSV, TSV, xlsx or Parquet file, or a DataFrame.
         episode_length: The rounds between resets. With neither this nor an episode column, the
             log is one unbroken run.
-        round, arm, reward, episode: The names of those columns, if they are not usual ones.
+        round, arm, reward, episode: The names of those columns, if they are not usual ones. Several
+            columns may give the round or the arm together, as a list or as "centre,id".
         good: The label of the good state, if rewards are not 0/1, true/false or yes/no.
         step: The length of a round: a number, or for dates a span such as "week" or "6 hours".
         date_order: "dmy", "mdy" or "ymd", for dates that could be read in two ways.
@@ -53,45 +59,65 @@ def read_log(
         encoding: The encoding of a text file that is not Unicode or Windows-1252.
         sheet: The sheet of a workbook that has several tables.
         new_arms: Arms to add that the log has not seen.
+        missing: A reward, or a list of them, that stands for "unknown", such as -1.
+        transposed: Read one row per arm and one column per round.
     """
     length = as_optional_count("episode_length", episode_length)
     if date_order is not None:
         as_choice("date_order", date_order, DATE_ORDERS)
+    if wide and transposed:
+        raise ValueError("wide means a column per arm and transposed one per round; give only one")
     named = {"round": round, "arm": arm, "reward": reward, "episode": episode}
-    given = {role: None if name is None else as_text(name) for role, name in named.items()}
+    given = {role: _texts(names) for role, names in named.items()}
+    labels = Labels(None if good is None else as_text(good), _texts(missing))
     table = read_table(source, lambda row: is_long_header(row, given), encoding, sheet)
-    layout = find_layout(table, given, wide)
+    if transposed := transposed or (not wide and is_transposed(table, given)):
+        table, layout = to_long_form(table, given)
+    else:
+        layout = find_layout(table, given, wide)
+        table = without_totals(table, layout.time, layout.arm, layout.rewards)
+    if not any(table.read(layout.time[-1]).texts):
+        raise table.error(-1, f"there are no rounds under {table.header[layout.time[-1]]!r}")
+    if not layout.arm:
+        layout = without_remarks(table, layout, labels)
+        require_names(table, layout.rewards)
 
-    times = table.read(layout.round)
-    if not any(times.texts):
-        raise table.error(-1, f"there are no rounds under {table.header[layout.round]!r}")
-    rounds = read_rounds(times, step, date_order)
-    hint = (
-        "" if layout.arm is not None else "; if this log is in long form, give --arm and --reward"
-    )
-    label = None if good is None else as_text(good)
-    rewards = read_rewards(table.read(*layout.rewards), label, hint)
+    hint = "" if layout.arm else "; if this log is in long form, give --arm and --reward"
+    try:
+        rewards = read_rewards(table.read(*layout.rewards), labels, hint)
+    except ValueError:  # A wrong column of rounds says more about a table than its rewards do.
+        read_time(table, layout.time, np.zeros(len(table.cells), int), step, date_order)
+        raise
     cell = np.flatnonzero(rewards != MISSING)
     row, arms = np.divmod(cell, len(layout.rewards))
-    times.require_filled(row)
+    column = arm_column(table, layout.arm) if layout.arm else None
+    # In wide form, a row counts as a visit to the first arm that it reads.
+    who = column.codes if column else (rewards != MISSING).reshape(len(table.cells), -1).argmax(1)
+    time, rounds = read_time(table, layout.time, who, step, date_order)
+    for i in time + layout.arm:
+        table.read(i).require_filled(row)
     episodes, within, shape, elapsed = place_in_episodes(
         table, layout.episode, rounds.number, length
     )
 
-    if layout.arm is None:
-        names = [table.header[i] for i in layout.rewards]
-        form = f"wide form (rounds in {table.header[layout.round]!r})"
-    else:
-        column = table.read(layout.arm)
-        column.require_filled(row)
+    roles = {"round": time, "arm": layout.arm, "reward": layout.rewards}
+    used = {*time, *layout.arm, *layout.rewards, layout.episode}
+    ignored = [i for i, name in enumerate(table.header) if name and i not in used]
+    if column:
         names, arms = name_arms(column, row, episodes * shape[1] + within)
-        roles = {"round": layout.round, "arm": layout.arm, "reward": layout.rewards[0]}
-        form = f"long form ({', '.join(f'{r} {table.header[i]!r}' for r, i in roles.items())})"
-        used = (*roles.values(), layout.episode)
-        if ignored := [repr(name) for i, name in enumerate(table.header) if name and i not in used]:
-            table.notes.append(
-                f"Columns ignored: {some(ignored)}. Every row with a reward counts as a pull."
-            )
+        form = f"long form ({', '.join(f'{r} {_listed(table, i)}' for r, i in roles.items())})"
+        if transposed:
+            form = f"transposed form (arms in {_listed(table, layout.arm)}, rounds across the top)"
+    else:
+        names = [table.header[i] for i in layout.rewards]
+        form = f"wide form (rounds in {_listed(table, time)})"
+        ignored = [i for i in ignored if span_of(table.header[i])]
+    if ignored:
+        table.notes.append(
+            f"Columns ignored: {some([repr(table.header[i]) for i in ignored])}. Every row with a "
+            "reward counts as a pull."
+        )
+    note_near_misses(table, names)
     readings = np.bincount(arms, minlength=len(names))
     if idle := [repr(names[k]) for k in np.flatnonzero(readings == 0)]:
         table.notes.append(f"Arms with no reading: {some(idle)}.")
@@ -99,9 +125,8 @@ def read_log(
     if not 0 < len(names) <= MOST_ARMS:
         raise ValueError(f"{table.name} has {len(names):,} arms; it needs 1 to {MOST_ARMS:,}")
 
-    pulls = _without_repeats(
-        table, Pulls(episodes[row], within[row], arms, rewards[cell]), row, names
-    )
+    pulls = Pulls(episodes[row], within[row], arms, rewards[cell])
+    pulls = _without_repeats(table, pulls, row, names, layout, ignored)
     history = from_pulls(pulls, (*shape, len(names)), elapsed, names)
     blanks = int((rounds.number >= 0).sum()) * len(layout.rewards) - len(cell)
     each = counted(shape[1], "round")
@@ -116,7 +141,35 @@ def read_log(
     return history
 
 
-def _without_repeats(table: Table, pulls: Pulls, row: Array, names: list[str]) -> Pulls:
+def _texts(values: Any) -> list[str]:
+    several = isinstance(values, list | tuple | set | np.ndarray)
+    return [as_text(value) for value in (values if several else [values]) if value is not None]
+
+
+def _listed(table: Table, columns: list[int]) -> str:
+    return " with ".join(repr(table.header[i]) for i in columns)
+
+
+def _remedy(table: Table, layout: Layout, ignored: list[int], rows: Array) -> str:
+    """What could tell apart two rows that now share an arm and a round."""
+
+    def differ(i: int) -> bool:
+        return len({as_text(value) for value in table.cells[i].iloc[rows]}) > 1
+
+    if any(map(differ, layout.time)):
+        return " Their times differ; if they are two rounds, give a shorter --step."
+    for i in filter(differ, ignored):
+        role, columns = ("round", layout.time) if span_of(table.header[i]) else ("arm", layout.arm)
+        both = ",".join(table.header[k] for k in sorted([i, *columns]))
+        return f" If {table.header[i]!r} tells them apart, give --{role} {both}."
+    return " Is it an hour that a clock change repeats?" * (
+        ":" in as_text(table.cells[layout.time[-1]].iloc[rows[0]])
+    )
+
+
+def _without_repeats(
+    table: Table, pulls: Pulls, row: Array, names: list[str], layout: Layout, ignored: list[int]
+) -> Pulls:
     order = np.lexsort((pulls.round, pulls.episode, pulls.arm))
     pulls, row = Pulls(*(column[order] for column in pulls)), row[order]
     again = np.flatnonzero(np.all([np.diff(column) == 0 for column in pulls[:3]], axis=0)) + 1
@@ -125,11 +178,13 @@ def _without_repeats(table: Table, pulls: Pulls, row: Array, names: list[str]) -
         raise table.error(
             row[i],
             f"this row disagrees with {table.place(row[i - 1])} on the reward of arm "
-            f"{names[pulls.arm[i]]!r} in the same round",
+            f"{names[pulls.arm[i]]!r} in the same round."
+            + _remedy(table, layout, ignored, row[[i - 1, i]]),
         )
     if len(again):
+        i = again[row[again].argmin()]
         table.notes.append(
             f"Repeated pulls were counted once: {len(again):,}, the first on "
-            f"{table.place(row[again].min())}."
+            f"{table.place(row[i])}.{_remedy(table, layout, ignored, row[[i - 1, i]])}"
         )
     return Pulls(*(np.delete(column, again) for column in pulls))

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,10 @@ import pandas as pd
 
 from ..model.arrays import Array
 from ..model.checks import some
-from .tables import Column, as_text
+from .tables import Column, Table, as_text
+
+_NUMBER = re.compile(r"0*(\d+)(?:[.,]0+(?!\d))?")
+_NO_NAME = re.compile(r"(grand )?totals?|#[A-Z/0]+[!?]|#N/A|\d[.,]\d+e\+?\d\d", re.IGNORECASE)
 
 
 def spelling(name: str) -> str:
@@ -23,6 +27,20 @@ def natural(name: str) -> tuple[list[Any], str]:
     """A sort key that puts site2 before site10."""
     parts = re.split(r"(\d{1,30})", name.casefold())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
+
+
+def arm_column(table: Table, columns: list[int]) -> Column:
+    """Each row's arm. A name from several columns has a slash between its parts."""
+    for i in columns:
+        values = table.cells[i]
+        if values.dtype.kind == "f" and values.abs().max() > 2 ** (
+            np.finfo(values.max()).nmant + 1
+        ):
+            cause = "holds ids as floats, too long to be told apart; store them as text"
+            raise table.error(-1, f"column {table.header[i]!r} {cause}")
+    if len(columns) == 1:
+        return table.read(*columns)
+    return table.joined(columns, lambda *parts: "/".join(p.replace("/", "//") for p in parts))
 
 
 def name_arms(column: Column, rows: Array, time: Array) -> tuple[list[str], Array]:
@@ -49,7 +67,6 @@ def name_arms(column: Column, rows: Array, time: Array) -> tuple[list[str], Arra
     if merged:
         column.table.notes.append(f"Spellings taken as one arm: {some(merged)}.")
     names = sorted(set(name_of) - {""}, key=natural)
-    _note_near_misses(column, names)
     return names, pd.Index(names).get_indexer(name_of)[column.codes[rows]]
 
 
@@ -62,11 +79,27 @@ def with_new_arms(names: list[str], new: Sequence[Any]) -> list[str]:
     return names + [text for key, text in added.items() if key not in known]
 
 
-def _note_near_misses(column: Column, names: list[str]) -> None:
-    """Names that differ only in end punctuation or accents may be typing slips, or distinct."""
+def _skeleton(name: str) -> str:
+    """A name without accents, punctuation, stray bytes or the ways to write a number."""
+    if not name.isascii():
+        with suppress(UnicodeError):  # UTF-8 that was read as Windows-1252.
+            name = name.encode("cp1252").decode()
+        name = unicodedata.normalize("NFKD", name)
+    return re.sub(r"[^\w|]|_", "", _NUMBER.sub(r"\1|", name.casefold()))
+
+
+def note_near_misses(table: Table, names: list[str]) -> None:
+    """Names that differ only in how they were typed may be slips, or distinct."""
     alike = defaultdict(list)
     for name in names:
-        letters = unicodedata.normalize("NFKD", name.casefold())
-        alike[re.sub("[\u0300-\u036f]", "", letters).rstrip(".,;:*?!")].append(name)
+        alike[_skeleton(name)].append(name)
+    for name in (name for name in names if not name.isascii()):
+        rest = name.encode("ascii", "ignore").decode()
+        if len(rest) == len(name) - 1 > 1 and name not in alike.get(_skeleton(rest), [name]):
+            alike[_skeleton(rest)].append(name)
     if pairs := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
-        column.table.notes.append(f"Similar names kept as separate arms: {some(pairs)}.")
+        table.notes.append(f"Similar names kept as separate arms: {some(pairs)}.")
+    if odd := [repr(name) for name in names if _NO_NAME.fullmatch(name)]:
+        table.notes.append(
+            f"Taken as arms, though they look like totals or spoilt ids: {some(odd)}."
+        )

@@ -1,4 +1,4 @@
-"""From whole numbers or dates to rounds that count from 0."""
+"""From a column of whole numbers or dates to rounds that count from 0."""
 
 import re
 from decimal import Decimal
@@ -8,22 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..model.arrays import Array
-from .dates import looks_like_date, read_dates
+from .dates import Dates, from_epoch, looks_like_date, read_dates
+from .steps import Step, as_step, step_near
 from .tables import Column
+from .timing import Timeline
 
 LARGEST_ROUND = 10**15
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d*)?(e[+-]?\d{1,2})?", re.IGNORECASE)
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([.,'\s]\d{3})+")
 _YEAR_AND_PART = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")
-_UNITS = {"second": "s", "minute": "min", "hour": "h", "day": "D"}
-_ADVERBS = {
-    "hourly": "hour",
-    "daily": "day",
-    "weekly": "week",
-    "monthly": "month",
-    "yearly": "year",
-}
-_SHORT = {"s": "second", "min": "minute", "h": "hour", "d": "day", "w": "week", "y": "year"}
 
 
 class Rounds(NamedTuple):
@@ -33,41 +26,66 @@ class Rounds(NamedTuple):
     notes: list[str]
 
 
-def read_rounds(column: Column, step: str | int | None, date_order: str | None) -> Rounds:
+def read_rounds(column: Column, arm: Array, step: str | int | None, order: str | None) -> Rounds:
+    """`arm` tells the rows' arms apart, and `order` is that of day and month."""
     texts = [text for text in column.texts if text]
-    if looks_like_date(texts):
-        number, unit = _from_dates(column, texts, step, date_order)
+    filled = np.array([bool(text) for text in column.texts])
+    code, notes = np.where(filled, filled.cumsum() - 1, -1)[column.codes], list[str]()
+    dates = read_dates(column, texts, order) if looks_like_date(texts) else None
+    if dates is None and not str(step).isdecimal() and (dates := from_epoch(texts)):
+        if step is None and Timeline(dates, code, arm, notes).usual_gap() < 1:
+            dates = None
+        else:
+            notes.append(f"Read the rounds as Unix times, from {dates.clock.min()} UTC.")
+    timeline = Timeline(dates or read_integers(column, texts), code, arm, notes)
+    if dates:
+        number, unit = _from_dates(column, texts, dates, timeline, step or dates.unit)
+        if unit.length <= 3600 and not dates.zoned:
+            notes += _clock_changes(dates.clock, code)
     else:
-        number, unit = _from_integers(column, texts, step)
-    first, last = texts[number.argmin()], texts[number.argmax()]
-    number = number - number.min()
-    full = np.full(len(column.texts), -1)
-    full[[bool(text) for text in column.texts]] = number
-    return Rounds(
-        full[column.codes], f"from {first} to {last}, step {unit}", _doubts(number, texts)
-    )
+        number, unit = _from_integers(column, texts, timeline, step)
+    of_text = np.empty(len(texts) + 1, dtype=np.int64)
+    of_text[code] = number
+    first, last = texts[timeline.time.argmin()], texts[timeline.time.argmax()]
+    notes += _doubts(of_text[:-1], texts, any("--step" in note for note in notes))
+    return Rounds(number, f"from {first} to {last}, step {unit}", notes)
 
 
-def _doubts(number: Array, texts: list[str]) -> list[str]:
+def _doubts(number: Array, texts: list[str], step_noted: bool) -> list[str]:
     """Notes on gaps that suggest another step, or a mistyped round."""
     rounds, place = np.unique(number, return_index=True)
     gaps, notes = np.diff(rounds), list[str]()
-    if len(gaps) < 3:
+    if len(gaps) < 2:
         return notes
     sizes, times = np.unique(gaps, return_counts=True)
     for share, apart in (("All", np.gcd.reduce(gaps)), ("Most", sizes[times.argmax()])):
         if apart > 1 and np.mean(gaps % apart == 0) >= 0.8:
-            notes.append(
-                f"{share} gaps are multiples of {apart:,} steps. If that is one round, give --step."
-            )
-            break
-    if len(gaps) >= 10 and gaps.max() > gaps.sum() / 2:
+            notes.append(f"{share} gaps are multiples of {apart:,} steps. If that is one round,")
+    stray = len(gaps) >= 10 and gaps.max() > gaps.sum() / 2
+    if gaps.mean() > 5 and not stray:
+        notes.append(f"Only 1 round in {gaps.mean():,.0f} has a row. If a round is longer,")
+    notes = [f"{note} give --step." for note in notes[: not step_noted]]
+    if stray:
         before, after = (texts[place[gaps.argmax() + i]] for i in (0, 1))
         notes.append(f"The gap from {before} to {after} is over half the log. Is one mistyped?")
     return notes
 
 
-def _from_integers(column: Column, texts: list[str], step: str | int | None) -> tuple[Array, str]:
+def _clock_changes(clock: pd.DatetimeIndex, code: Array) -> list[str]:
+    """Local times with no offset skip an hour in spring, and repeat one in autumn."""
+    rows = pd.Series(np.bincount(code + 1)[1:]).groupby(clock.floor("h")).sum()
+    hours, hour = rows.index, pd.Timedelta(hours=1)
+    before, after, later = (rows.reindex(hours + n * hour).to_numpy() for n in (-1, 1, 2))
+    odd = (np.isnan(after) & (later > 0)) | ((rows >= 2 * before) & (rows >= 2 * after))
+    night = (hours.day_of_week == 6) & (hours.hour < 3) & hours.month.isin((3, 4, 9, 10, 11))
+    return [
+        f"An hour is missing or doubled on {day:%Y-%m-%d}. If the clocks changed then, write the "
+        "times in UTC or with their offsets."
+        for day in hours[odd.to_numpy() & night][:1]
+    ]
+
+
+def read_integers(column: Column, texts: list[str]) -> Array:
     some_plain = any(text.lstrip("-").isdecimal() for text in texts)
 
     def read(text: str) -> int:
@@ -87,70 +105,47 @@ def _from_integers(column: Column, texts: list[str], step: str | int | None) -> 
             raise column.error(text, "is not a whole number, so it is not a round")
         return int(value)
 
-    number = np.array([read(text) for text in texts], dtype=np.int64)
+    return np.array([read(text) for text in texts], dtype=np.int64)
+
+
+def _from_integers(
+    column: Column, texts: list[str], timeline: Timeline, step: str | int | None
+) -> tuple[Array, Step]:
     if step is None:
-        if len(texts) > 3 and all(map(_YEAR_AND_PART.fullmatch, texts)) and np.ptp(number // 100):
+        years = {text[:4] for text in texts}
+        if len(texts) > 3 and all(map(_YEAR_AND_PART.fullmatch, texts)) and len(years) > 1:
             cause = "looks like a year with a month or week; write dates, or give --step 1"
             raise column.error(texts[0], cause)
-        return number, "1"
+        return timeline.exactly(Step(1, ""))
     if not str(step).isdecimal() or not 0 < int(step) <= LARGEST_ROUND:
         raise ValueError(f"step must be a positive whole number for numbered rounds, not {step!r}")
-    number, off = np.divmod(number - number.min(), int(step))
-    if off.any():
+    given = Step(int(step), "")
+    if not (off := timeline.time % given.size).any():
+        return timeline.by_calendar(given), given
+    if not (found := timeline.roughly(timeline.fit(given))):
         raise column.error(texts[off.argmax()], f"is not a whole number of steps of {step} on")
-    return number, str(step)
+    return found
 
 
 def _from_dates(
-    column: Column, texts: list[str], step: str | int | None, date_order: str | None
-) -> tuple[Array, str]:
-    clock, instant = read_dates(column, texts, date_order)
-    size, unit = _as_step(step) if step is not None else _infer_step(column, texts, clock, instant)
-    if unit in ("month", "year"):
-        ticks = clock.year.to_numpy(np.int64)
-        ticks = ticks * 12 + clock.month.to_numpy() if unit == "month" else ticks
-    elif unit in ("day", "week"):
-        ticks = clock.to_numpy().astype("datetime64[D]").astype(np.int64)
-        ticks = (ticks + 3) // 7 if unit == "week" else ticks  # Weeks start on Monday.
-    else:
-        ticks = ((instant - pd.Timestamp(0)) // pd.Timedelta(size, _UNITS[unit])).to_numpy()
-        return ticks, f"{size} {unit}{'s' * (size > 1)}"
-    return (ticks - ticks.min()) // size, f"{size} {unit}{'s' * (size > 1)}"
-
-
-def _as_step(step: str | int) -> tuple[int, str]:
-    match = re.fullmatch(r"([1-9]\d{0,5})?\s*([a-z]+)", str(step).strip().lower())
-    word = match[2] if match else ""
-    unit = _ADVERBS.get(word) or _SHORT.get(word) or word.removesuffix("s")
-    if not match or unit not in (*_UNITS, "week", "month", "year"):
-        raise ValueError(
-            f"step must be like day, week, month, '2 weeks' or '15 minutes' for dates, not {step!r}"
-        )
-    return int(match[1] or 1), unit
-
-
-def _infer_step(
-    column: Column, texts: list[str], clock: pd.DatetimeIndex, instant: pd.DatetimeIndex
-) -> tuple[int, str]:
-    of_day = clock - clock.normalize()
-    odd = of_day != of_day.value_counts().index[0]
-    if not odd.any():
+    column: Column, texts: list[str], dates: Dates, timeline: Timeline, step: str | int | None
+) -> tuple[Array, Step]:
+    if step is not None:
+        return timeline.with_step(as_step(step)), as_step(step)
+    clock = dates.clock
+    if (clock - clock.normalize()).nunique() == 1:
         if clock.nunique() == 1:
-            return 1, "day"
+            return timeline.exactly(Step(1, "day"))
         if (clock.day == np.minimum(clock.day.max(), clock.days_in_month)).all():
-            return 1, "year" if clock.month.nunique() == 1 else "month"
-        return 1, "week" if clock.day_of_week.nunique() == 1 else "day"
-    if odd.mean() < 0.2:
-        cause = "is not at the usual time of day; say how long a round is, such as --step day"
-        raise column.error(texts[odd.argmax()], cause)
-    order = np.argsort(instant)
-    seconds = np.diff((instant[order] - instant.min()).total_seconds())
+            return timeline.exactly(Step(1, "year" if clock.month.nunique() == 1 else "month"))
+        return timeline.exactly(Step(1, "week" if clock.day_of_week.nunique() == 1 else "day"))
+    order = np.argsort(timeline.time)
+    seconds = np.diff(timeline.time[order])
     shortest = seconds[seconds > 0].min(initial=86400)
     uneven = (seconds % shortest != 0) | (shortest % 1 != 0)
-    if uneven.any():
+    if not uneven.any() and shortest < 86400:
+        return timeline.exactly(step_near(shortest))
+    if not (found := timeline.roughly(*timeline.rhythms(0)[:4])):
         cause = "makes the times uneven; say how long a round is, such as --step day"
         raise column.error(texts[order[uneven.argmax() + 1]], cause)
-    length, unit = next(
-        u for u in ((3600, "hour"), (60, "minute"), (1, "second")) if shortest % u[0] == 0
-    )
-    return int(shortest // length), unit
+    return found

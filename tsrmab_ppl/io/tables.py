@@ -1,8 +1,9 @@
 """A header and cells, with errors that say where in the source they are."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -28,12 +29,28 @@ class Table:
     place: Callable[[int], str]
     """Where a row is in the source, such as "line 7". Row -1 is the header."""
     notes: list[str]
+    _columns: dict[tuple[int, ...], "Column"] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self.header = [re.sub(r"^Unnamed: \d+$", "", name) for name in self.header]
+
+    def rows(self, kept: Array) -> "Table":
+        def place(row: int) -> str:
+            return self.place(int(kept[row]) if row >= 0 else row)
+
+        cells = self.cells.iloc[kept].reset_index(drop=True)
+        return Table(self.name, self.header, cells, place, self.notes)
 
     def error(self, row: int, cause: str) -> ValueError:
         return ValueError(f"{self.name}, {self.place(int(row))}: {cause}")
 
     def read(self, *columns: int) -> "Column":
         """The cells of some columns, row by row. Each distinct value is cleaned once."""
+        if columns not in self._columns:
+            self._columns[columns] = self._read(columns)
+        return self._columns[columns]
+
+    def _read(self, columns: tuple[int, ...]) -> "Column":
         values = self.cells[columns[0]]
         if len(columns) > 1:
             values = self.cells[list(columns)].to_numpy().ravel()
@@ -43,6 +60,20 @@ class Table:
             raise self.error(-1, f"column {self.header[columns[0]]!r} holds lists") from None
         merged, texts = pd.factorize(np.array([as_text(value) for value in distinct], dtype=object))
         return Column(self, columns, merged[codes], list(texts))
+
+    def joined(self, columns: Sequence[int], spell: Callable[..., str]) -> "Column":
+        """One column spelt from the texts of several. It is blank where any of them is."""
+        parts, codes = [self.read(i) for i in columns], np.zeros(len(self.cells), dtype=np.int64)
+        for part in parts:
+            codes, distinct = pd.factorize(codes * len(part.texts) + part.codes)
+        example = np.empty(len(distinct), dtype=np.int64)
+        example[codes] = np.arange(len(codes))
+        rows = zip(
+            *([part.texts[code] for code in part.codes[example]] for part in parts), strict=True
+        )
+        spelt = np.array([spell(*row) if all(row) else "" for row in rows], dtype=object)
+        merged, texts = pd.factorize(spelt)
+        return Column(self, columns[-1:], merged[codes], list(texts))
 
 
 @dataclass
@@ -103,4 +134,8 @@ def find_header(path: Path, rows: list[list[str]], is_header: IsHeader) -> int:
             f"{path}, line 1: found one column, but a log has a column of rounds and at least one "
             "more, separated by commas, semicolons or tabs"
         )
-    return next(i for i, span in enumerate(spans) if span >= wide[len(wide) * 4 // 5])
+    first = next(i for i, span in enumerate(spans) if span >= wide[len(wide) * 4 // 5])
+    # A row of data is wider than the header if it has a remark in a column without a name.
+    above = [i for i in range(first) if spans[i] == spans[first] - 1 > 1]
+    named = [i for i in above if not rows[i][0][:1].isdigit()]
+    return named[-1] if named and rows[first][0][:1].isdigit() else first
