@@ -1,6 +1,11 @@
-"""`tsrmab recommend` on 100,000 arms and 5 million rows, and on a tenth of that."""
+"""`tsrmab recommend` on 100,000 arms and 5 million rows, and on a tenth of that.
+
+Reading the log is also timed against the first release, which comes from the git history.
+"""
 
 import multiprocessing
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -26,11 +31,35 @@ def write_log(path: Path, n_arms: int) -> None:
     pd.DataFrame(log).to_csv(path, index=False)
 
 
+READ = """
+import sys, time, tsrmab_ppl as tp
+read, start = tp.read_log, time.perf_counter()
+read(sys.argv[1])
+print(time.perf_counter() - start)
+"""
+
+
+def compare_reading(log: Path) -> None:
+    """The best of five turns each. Python imports the package from the folder it starts in."""
+    here = Path(__file__).parents[1]
+    release = subprocess.check_output(["git", "archive", "8c3e4d0", "tsrmab_ppl"], cwd=here)
+    subprocess.run(["tar", "-x"], input=release, cwd=log.parent, check=True)
+    command = [sys.executable, "-c", READ, str(log)]
+    turns = [
+        [float(subprocess.check_output(command, cwd=folder)) for folder in (log.parent, here)]
+        for _ in range(5)
+    ]
+    then, now = map(min, zip(*turns, strict=True))
+    print(f"reading: {now:.1f} s, and {then:.1f} s in the first release")
+    target("reading, over the first release", now / then, most=1.1)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         logs = {n_arms: Path(folder) / f"{n_arms}.csv" for n_arms in (10_000, 100_000)}
         with multiprocessing.Pool(1) as pool:  # Keeps this process, and so its children, small.
             pool.starmap(write_log, [(path, n_arms) for n_arms, path in logs.items()])
+        compare_reading(logs[100_000])
         for prior in ("grid", "beta"):
             small, large = (
                 in_process("-m", "tsrmab_ppl", "recommend", path, "--budget", 100, "--prior", prior)

@@ -1,8 +1,11 @@
+from itertools import product
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from oracles import FIXED, NAN, SMALL, within_error
+from oracles import FIXED, SMALL, forward_log_likelihood, within_error
+from scipy.special import logsumexp
 
 import tsrmab_ppl as tp
 
@@ -49,28 +52,50 @@ def test_plots_and_comparison():
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 @pytest.mark.parametrize("unit", ["pull", "episode"])
-def test_loo_equals_refitting_without_each_point(unit):
-    prior, rewards = tp.BetaPrior(), HISTORY.rewards[:, :, :1]
-    posterior = tp.infer(tp.History(rewards), prior, "quadrature", draws=4000)
-    seen = ~np.isnan(rewards)
-    expected = 0.0
-    for point in map(tuple, np.argwhere(seen if unit == "pull" else seen.any(axis=(1, 2)))):
-        without = rewards.copy()
-        without[point] = NAN
-        rest = tp.infer(tp.History(without), prior, "quadrature")
-        expected += (posterior.log_evidence - rest.log_evidence)[0]
-    assert elpd(az.loo(posterior.to_arviz(log_likelihood=unit))) == pytest.approx(
-        expected, abs=0.15
-    )
+def test_loo_equals_refitting_without_each_term(unit):
+    rewards = HISTORY.rewards[:, :, 0]
+    nodes, weights = np.polynomial.legendre.leggauss(16)
+    terms = []
+    for episode in rewards[~np.isnan(rewards).all(axis=1)]:
+        ends = np.flatnonzero(~np.isnan(episode)) + 1
+        so_far = [
+            [
+                forward_log_likelihood([episode[:end]], *p)
+                for p in product((nodes + 1) / 2, repeat=2)
+            ]
+            for end in (ends if unit == "pull" else ends[-1:])
+        ]
+        terms += list(np.diff(so_far, axis=0, prepend=0))
+    joint = np.sum(terms, axis=0) + np.log(np.outer(weights, weights)).ravel()
+    expected = sum(logsumexp(joint) - logsumexp(joint - term) for term in terms)
+    posterior = tp.infer(tp.History(rewards[..., None]), tp.BetaPrior(), "quadrature", draws=4000)
+    found = elpd(az.loo(posterior.to_arviz(log_likelihood=unit)))
+    assert found == pytest.approx(expected, abs=0.15)
 
 
-def test_replicated_rewards_keep_the_dependence_between_pulls():
+def test_a_replicate_follows_from_the_observed_past():
     data = tp.infer(SMALL, tp.GridPrior(), draws=5000).to_arviz(posterior_predictive=True)
     p01, p11 = (data.posterior[name].values.reshape(-1) for name in ("p01", "p11"))
     rewards = data.posterior_predictive["reward"].values.reshape(-1, SMALL.n_pulls)
-    s = p01 / (1 + p01 - p11)
-    assert within_error(rewards[:, 0] * rewards[:, 1] - s * (p11**2 + (1 - p11) * p01), 0)
-    assert within_error(rewards[:, 4] * rewards[:, 5] - s**2, 0)  # A reset lies between these.
+    assert within_error(rewards[:, 1] - (p11**2 + (1 - p11) * p01), 0)
+    assert within_error(rewards[:, 5] - p01 / (1 + p01 - p11), 0)  # The first after a reset.
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.parametrize(
+    ("policy", "length", "episodes"),
+    [("whittle", 50, 40), ("myopic", None, 2000), (lambda arms, belief: -belief, 20, 100)],
+)
+def test_groups_are_valid_when_a_policy_chose_the_pulls(policy, length, episodes):
+    history = tp.simulate(tp.Arms([0.2] * 4, [0.8] * 4), policy, 1, length, episodes)
+    priors = {"flat": tp.BetaPrior(), "pinned": tp.BetaPrior((7600, 12400), (14400, 5600))}
+    fits = {
+        name: tp.infer(history, prior, "quadrature", draws=100).to_arviz(**EVERYTHING)
+        for name, prior in priors.items()
+    }
+    assert az.compare(fits).index[0] == "flat"
+    means = fits["flat"].posterior_predictive["reward"].mean("pull")
+    assert means.quantile(0.05) < history.pulls.reward.mean() < means.quantile(0.95)
 
 
 def test_a_history_without_pulls_exports_every_group():

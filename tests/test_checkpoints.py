@@ -1,4 +1,6 @@
+import copy
 import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -109,3 +111,22 @@ sampler.save("state")
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9
     assert tp.ThompsonSampler.load(tmp_path / "state").history.n_pulls == 1
+
+
+def test_saving_keeps_the_mode_of_the_file(tmp_path):
+    learner, path = tp.ThompsonSampler(GRID, 2, 1, 5), tmp_path / "state"
+    learner.save(path)
+    for mode in (0o600, 0o664):
+        path.chmod(mode)
+        learner.save(path)
+        assert path.stat().st_mode & 0o777 == mode
+
+
+@pytest.mark.parametrize("kind", [tp.ThompsonSampler, tp.BayesUCB])
+@pytest.mark.parametrize("policy", ["whittle", lambda arms, belief: belief * arms.p11])
+def test_a_pickled_or_copied_learner_makes_the_same_choices(kind, policy):
+    learner = kind(GRID, 4, 2, 7, policy)
+    play(learner, TRACE[:10])
+    twins = pickle.loads(pickle.dumps(learner)), copy.copy(learner)
+    expected = play(learner, TRACE)
+    assert all(play(twin, TRACE) == expected for twin in twins)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from oracles import full_trace
+from oracles import TWO_MODES, full_trace
 
 import tsrmab_ppl as tp
 from tsrmab_ppl.cli import main
@@ -163,3 +163,28 @@ def test_replay_says_how_much_of_a_trace_is_missing(tsrmab):
     assert "38% of the trace has no reading" in tsrmab("replay sparse.csv --budget 1").err
     Path("sparse.csv").write_text("round,a,b\n1,1,\n500,,1\n")
     assert "100% of the trace has no reading" in tsrmab("replay sparse.csv --budget 1").err
+
+
+def test_flags_for_other_layouts(tsrmab):
+    Path("register.csv").write_text("centre,id,1,2,3\nnorth,1,1,-1,1\nsouth,1,0,0,-1\n")
+    arms = tsrmab("fit register.csv --prior grid --transposed --arm centre,id --missing -1 --json")
+    assert [(row["arm"], row["pulls"]) for row in arms["arms"]] == [("north/1", 2), ("south/1", 2)]
+
+
+def test_two_modes_are_reported(tsrmab):
+    pd.DataFrame(TWO_MODES.rewards[0], columns=["even"]).rename_axis("round").to_csv("log.csv")
+    assert "two likely values: even" in tsrmab("fit log.csv --method quadrature --out .").err
+    assert "two modes for 1 of 1 arms: even" in Path("report.html").read_text("utf-8")
+
+
+def test_a_write_that_fails_leaves_the_earlier_file(tsrmab, monkeypatch):
+    def half_written(table, path, **options):
+        Path(path).write_text("arm,")
+        raise OSError("No space left on device")
+
+    line = "recommend log.csv --budget 1 --prior grid --out advice"
+    tsrmab(line)
+    before = {path: path.read_bytes() for path in Path("advice").iterdir()}
+    monkeypatch.setattr(pd.DataFrame, "to_csv", half_written)
+    tsrmab(line, status=2)
+    assert {path: path.read_bytes() for path in Path("advice").iterdir()} == before

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from oracles import FIXED, NAN, full_trace, play, within_error
@@ -160,3 +162,14 @@ def test_a_poor_fit_warns_before_it_becomes_an_action():
     with pytest.warns(tp.InferenceWarning, match="In episode 0.*not mixed"):
         sampler.select()
     assert "not mixed" in sampler.diagnostics["problem"][0]
+
+
+def test_a_position_that_is_also_another_arms_name_warns():
+    sampler = tp.ThompsonSampler(GRID, 3, 1, None, arm_names=[1, 2, 3])
+    with pytest.warns(UserWarning, match="credits the arm named '2'"):
+        sampler.observe([1], arms=[1])
+    assert sampler.history.pulls.arm.tolist() == [1]
+    with warnings.catch_warnings(action="error"):
+        sampler.observe([1], arms=["1"])
+        for _ in range(10):
+            sampler.observe([0], arms=sampler.select())

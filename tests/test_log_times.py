@@ -204,3 +204,9 @@ def test_named_columns_give_the_time_and_a_year_of_birth_does_not(read):
         assert read(log, round=names).pulls.round.tolist() == [0, 1, 2]
     born = read("year,round,arm,reward\n1980,1,a,1\n1980,2,a,0\n1990,1,b,1\n")
     assert born.shape == (1, 2, 2) and "Columns ignored: 'year'" in notes(born)
+
+
+def test_a_mistyped_year_is_refused_and_not_ignored(read):
+    log = "year,period,arm,reward\n2025,3,a,1\n2025,4,a,1\n2026,1,a,0\n2O27,2,a,0\n"
+    with pytest.raises(ValueError, match="line 5: '2O27' in column 'year'"):
+        read(log)

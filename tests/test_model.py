@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -146,3 +147,33 @@ def test_bad_input_is_named(call, message):
 def test_masked_rewards_are_not_pulls():
     history = tp.History(np.ma.array([[1, 0], [0, 1]], mask=[[0, 1], [1, 0]]))
     assert np.array_equal(history.rewards[0], [[1, NAN], [NAN, 1]], equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [pd.to_datetime(["2026-03-20", "2026-03-03", "2026-03-02"]),
+     pd.to_datetime(["2026-03-01", "2026-03-02", "2026-03-04"]).date,
+     pd.PeriodIndex(["2026-01", "2026-02", "2026-04"], freq="M"),
+     ["2026-03-03", "2026-03-02", "2026-03-01"]],
+)  # fmt: skip
+def test_a_frame_whose_dates_are_not_consecutive_is_sent_to_read_log(index):
+    with pytest.raises(ValueError, match="use read_log"):
+        tp.History(pd.DataFrame({"alder": [0, 1, 1]}, index))
+
+
+@pytest.mark.parametrize("step", ["D", "W", "MS", "ME", "h"])
+def test_a_frame_with_even_dates_and_nullable_columns_reads_as_read_log_does(step):
+    index = pd.date_range("2026-03-28", periods=3, freq=step, tz="Europe/Paris")
+    frame = pd.DataFrame({"a": [1, None, 0], "b": [True, False, None]}, index).convert_dtypes()
+    assert np.array_equal(tp.History(frame).pulls, tp.read_log(frame).pulls)
+    assert tp.History(frame).n_pulls == 4
+
+
+def test_elapsed_keeps_the_place_in_an_episode():
+    learner = tp.ThompsonSampler(tp.GridPrior(), 2, 1, 5)
+    for arms in ([0], [1], []):
+        learner.observe([1] * len(arms), arms)
+    history = learner.history
+    assert tp.History(history.rewards, elapsed=history.elapsed).elapsed == 3
+    with pytest.raises(ValueError, match="elapsed must be between 2 and 5"):
+        tp.History(history.rewards, elapsed=1)

@@ -106,3 +106,13 @@ def test_many_arms_each_get_their_own_posterior():
     alone = quadrature(tp.History(rewards[:, chosen]))
     assert together.log_evidence[chosen] == pytest.approx(alone.log_evidence)
     assert within_error(together.sample(200).p11[:, chosen], alone.mean().p11)
+
+
+@pytest.mark.parametrize("prior", [tp.BetaPrior(), tp.GridPrior()])
+def test_two_modes_are_flagged_and_one_wide_mode_is_not(prior):
+    even = TWO_MODES.rewards[0, :, 0]
+    rewards = np.full((len(even), 4), np.nan)
+    rewards[:, 0], rewards[:, 1], rewards[:8, 2] = even, np.repeat(even[::2], 2), even[:8]
+    method = "quadrature" if prior == tp.BetaPrior() else "exact"
+    found = tp.infer(tp.History(rewards), prior, method).summary()["two_modes"]
+    assert list(found) == [True, False, False, False]

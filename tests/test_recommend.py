@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from oracles import FIXED
+from oracles import FIXED, full_trace
 
 import tsrmab_ppl as tp
 
@@ -49,3 +49,29 @@ def test_bad_requests():
         tp.recommend(posterior, 1, exclude=["x"])
     with pytest.raises(ValueError, match="only 3 arms can be pulled"):
         tp.recommend(posterior, 4, exclude=["a"])
+
+
+@pytest.mark.parametrize("learner", ["thompson", "random"])
+def test_a_log_that_has_grown_gets_a_fresh_draw(learner):
+    def advice(rounds):  # No pulls, so the posterior and the beliefs never change.
+        posterior = tp.infer(tp.History(np.full((rounds, 4), np.nan)), tp.GridPrior())
+        return tp.recommend(posterior, 1, learner=learner)
+
+    assert advice(3).equals(advice(3))
+    assert {advice(rounds).index[0] for rounds in range(1, 30)} == {0, 1, 2, 3}
+
+
+def test_advice_day_after_day_finds_the_best_arm():
+    trace = full_trace(tp.Arms([0.1, 0.1, 0.7, 0.1, 0.1, 0.1], [0.4, 0.4, 0.9, 0.4, 0.4, 0.4]), 60)
+    log = np.full((61, 6), np.nan)
+    for day, state in enumerate(trace, 1):
+        posterior = tp.infer(tp.History(log[:day]), tp.GridPrior())
+        arm = tp.recommend(posterior, 1, learner="thompson").index[0]
+        log[day, arm] = state[arm]
+    assert np.isfinite(log[:, 2]).sum() > 30
+
+
+def test_a_learner_started_each_day_from_the_log_draws_afresh():
+    histories = [tp.History(np.full((rounds, 4), np.nan)) for rounds in range(1, 30)]
+    firsts = [tp.ThompsonSampler(tp.GridPrior(), 4, 1, None, history=h).select() for h in histories]
+    assert set(np.ravel(firsts)) == {0, 1, 2, 3}

@@ -25,21 +25,19 @@ def _results(row: dict[str, Any]) -> list[str]:
     return [*(number(row[name], 2, row[f"{name}_se"]) for name in _RESULTS), number(row["slope"])]
 
 
-def _write_curves(studies: dict[Any, Any], names: list[str], path: Path) -> None:
+def _curves(studies: dict[Any, Any], names: list[str]) -> Any:
     import pandas as pd
 
-    from ..io.sheets import write_csv
     from ..studies.results import curves
 
     table = pd.concat({key: curves(study) for key, study in studies.items()}, names=names)
-    write_csv(table.reset_index(names), path)
+    return table.reset_index(names)
 
 
 def reproduce(
     runs: o.Runs = 2000, seed: o.Seed = 0, out: o.Out = Path("results"), json: o.Json = False
 ) -> None:
     """Run both experiments of Jung and Tewari (2019), and draw the paper's four panels."""
-    from ..io.sheets import write_csv
     from ..plots.studies import plot_paper
     from ..studies import paper
 
@@ -59,10 +57,10 @@ def reproduce(
         say("The paper averaged 100 runs or more; 100 give a Bayesian value an error near 1.2.")
         say(f"The theorem bounds the Bayesian regret by {bound:,.0f}, which at this size")
         say(f"exceeds the trivial bound NT = {3 * paper.EPISODE_LENGTH * paper.EPISODES:,}.")
-    plot_paper(found).savefig(folder.file("paper.png"), dpi=130)
-    write_csv(found.table, folder.file("paper.csv"))
+    folder.figure("paper.png", plot_paper(found))
+    folder.table("paper.csv", found.table)
     flat = {(name, policy): s for name, each in found.studies.items() for policy, s in each.items()}
-    _write_curves(flat, ["experiment", "policy"], folder.file("paper_curves.csv"))
+    folder.table("paper_curves.csv", _curves(flat, ["experiment", "policy"]))
     folder.announce()
 
 
@@ -124,7 +122,7 @@ def study(
                 **options[who],
                 **o.lengths(flags),
             )  # fmt: skip
-            found.to_netcdf(folder.file(f"study_{who}_{mapping}.nc"))
+            folder.dataset(f"study_{who}_{mapping}.nc", found)
     rows = [{"learner": who, "policy": m, **overview(s)} for (who, m), s in studies.items()]
     if json:
         show_json({"runs": runs, "results": rows})
@@ -133,8 +131,8 @@ def study(
         titles = _RESULTS if length else _RESULTS | {"last_value": "last round"}
         show_table(["learner", "mapping", *titles.values(), "slope"], cells, left=2)
     figure = tp.plot_regret({", ".join(pair): found for pair, found in studies.items()})
-    figure.savefig(folder.file("study.png"), dpi=130)
-    _write_curves(studies, ["learner", "policy"], folder.file("study.csv"))
+    folder.figure("study.png", figure)
+    folder.table("study.csv", _curves(studies, ["learner", "policy"]))
     folder.announce()
 
 
@@ -173,6 +171,6 @@ def calibrate(
         cells = [[row["quantity"], *(number(row[name], 4) for name in values)] for row in rows]
         show_table(["quantity", "p-value", "50% covers", "90% covers"], cells)
         say(result.verdict)
-    tp.plot_calibration(result).savefig(folder.file("calibration.png"), dpi=130)
-    result.data.to_netcdf(folder.file("calibration.nc"))
+    folder.figure("calibration.png", tp.plot_calibration(result))
+    folder.dataset("calibration.nc", result.data)
     folder.announce()

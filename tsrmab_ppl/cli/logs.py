@@ -56,7 +56,6 @@ def fit(
 ) -> None:
     """Estimate each arm's chain from a log. By default: Beta prior, NUTS."""
     flags = locals() | shared
-    from ..io.sheets import write_csv
     from ..model.checks import some
 
     history = o.history_of(flags)
@@ -71,12 +70,16 @@ def fit(
         _show_summary(summary)
     if flagged := list(summary.index[summary["flagged"]]):
         note(f"Model check: these arms do not look like first-order chains: {some(flagged, 12)}.")
+    if split := list(summary.index[summary["two_modes"]]):
+        note(
+            f"Two modes: the means of these arms lie between two likely values: {some(split, 12)}."
+        )
     if folder:
         from ..plots.report import render_report
 
-        write_csv(summary.reset_index(), folder.file("summary.csv"))
-        folder.file("report.html").write_text(render_report(posterior, summary, log.name), "utf-8")
-        posterior.to_arviz(seed=seed).to_netcdf(str(folder.file("posterior.nc")))
+        folder.table("summary.csv", summary.reset_index())
+        folder.page("report.html", render_report(posterior, summary, log.name))
+        folder.dataset("posterior.nc", posterior.to_arviz(seed=seed))
         folder.announce()
 
 
@@ -120,7 +123,6 @@ def recommend(
     flags = locals() | shared
     from ..control.catalogue import options_for
     from ..control.recommend import check_request
-    from ..io.sheets import write_csv
 
     history, length = o.history_of(flags, o.listed(new_arms)), o.length_of(flags)
     known = set(history.arm_names or ())
@@ -156,7 +158,7 @@ def recommend(
             ["arm", "pull", "P(good now)", "index", "score", f"P(top {budget})", "pulls"], rows
         )
     if folder:
-        write_csv(table, folder.file("recommendation.csv"))
+        folder.table("recommendation.csv", table)
         folder.announce()
 
 
@@ -177,7 +179,6 @@ def replay(
 ) -> None:
     """Run a learner over a full trace, showing it only what it pulls. By default: grid prior."""
     flags = locals() | shared
-    from ..io.sheets import write_csv
 
     trace, chosen = o.history_of(flags), o.prior_of(flags, "grid")
     length = trace.shape[1] if trace.shape[0] > 1 else o.length_of(flags)
@@ -208,6 +209,6 @@ def replay(
             "best fixed in hindsight": result.best_fixed_in_hindsight,
         }
         show_table(["", "reward per pull"], [[name, number(x, 4)] for name, x in rewards.items()])
-    tp.plot_replay(result).savefig(folder.file("replay.png"), dpi=130)
-    write_csv(result.rounds.reset_index(), folder.file("replay.csv"))
+    folder.figure("replay.png", tp.plot_replay(result))
+    folder.table("replay.csv", result.rounds.reset_index())
     folder.announce()

@@ -72,12 +72,30 @@ class Folder:
         path.mkdir(parents=True, exist_ok=True)
         self._path, self._keep, self._names = path, keep, list[str]()
 
-    def file(self, name: str) -> Path:
+    def write(self, name: str, writer: Callable[[Path], Any]) -> None:
+        """Have `writer` fill a file, which then appears whole under `name`."""
+        from ..model.files import replacing
+
         path = self._path / name
         if self._keep and path.exists() and path.samefile(self._keep):
             raise ValueError(f"{path} is the log itself and would be overwritten; change --out")
+        with replacing(path) as unfinished:
+            writer(unfinished)
         self._names.append(name)
-        return path
+
+    def table(self, name: str, table: Any) -> None:
+        from ..io.sheets import write_csv
+
+        self.write(name, lambda path: write_csv(table, path))
+
+    def figure(self, name: str, figure: Any) -> None:
+        self.write(name, lambda path: figure.savefig(path, dpi=130))
+
+    def page(self, name: str, html: str) -> None:
+        self.write(name, lambda path: path.write_text(html, "utf-8"))
+
+    def dataset(self, name: str, data: Any) -> None:
+        self.write(name, lambda path: data.to_netcdf(str(path)))
 
     def announce(self) -> None:
         note(f"Wrote {', '.join(self._names)} to {self._path}")

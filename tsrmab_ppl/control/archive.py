@@ -1,35 +1,29 @@
 """A versioned file of plain data and arrays, written atomically and read without pickle."""
 
-import errno
 import json
-import os
-import uuid
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..model.arrays import Array
+from ..model.files import replacing
 
 FORMAT = 1
+
+
+def versions() -> dict[str, str]:
+    packages = ("tsrmab_ppl", "numpyro", "jax", "numpy")
+    return {f"{package}_version": version(package) for package in packages}
 
 
 def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Write an .npz file. Until it is whole and on disk, any earlier file stays in place."""
     header = {"kind": kind, "format": FORMAT, "arrays": sorted(arrays), **header}
     text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-    path = path.resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(errno.ENOENT, "No such folder", str(path.parent))
-    unfinished = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with unfinished.open("xb") as file:
-            np.savez_compressed(file, header=text, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)
+    with replacing(path) as unfinished, unfinished.open("wb") as file:
+        np.savez_compressed(file, header=text, **arrays)
 
 
 def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:

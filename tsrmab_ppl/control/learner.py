@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -17,10 +18,11 @@ from ..model.arrays import Array, Mask
 from ..model.belief import Memory
 from ..model.checks import as_budget, as_count, as_optional_count, as_seed
 from ..model.counts import encode
-from ..model.history import History, Pulls, counts_of, from_pulls, labels
+from ..model.history import History, Pulls, counts_of, from_pulls, labels, rng_after
+from ..model.identity import is_same
 from ..model.priors import BUILT_IN, GridPrior, Prior, grid_of
-from ..policies.mappings import Policy, as_mapping, digest_of
-from .archive import group, grouped, read_archive, write_archive
+from ..policies.mappings import Policy, as_mapping
+from .archive import group, grouped, read_archive, versions, write_archive
 from .evidence import CountEvidence, GridEvidence, Health
 from .record import Record, as_pulled, as_rewards, first_history
 
@@ -53,9 +55,9 @@ class Learner(ABC):
         self._mapping = as_mapping(policy, self.n_arms, self.budget, self.episode_length)
         self._method = as_method(prior, self.n_arms, method, draws, chains, warmup)
         self._seed = as_seed(seed)
-        self._rng = np.random.default_rng(self._seed)
 
         history = first_history(history, self.n_arms, self.episode_length, arm_names)
+        self._rng = rng_after(history, self._seed)
         self._record, self._labels = Record(history, self.episode_length), labels(history)
         self._evidence = (
             GridEvidence(grid_of(prior), counts_of(history), self._labels)
@@ -81,7 +83,7 @@ class Learner(ABC):
         come first. An integer there is a position, as from `select`, and text is a name. A refused
         call changes nothing.
         """
-        pulled = self._selection if arms is None else as_pulled(arms, self._labels)
+        pulled = self._selection if arms is None else as_pulled(arms, self._labels, self._selection)
         if pulled is None:
             raise ValueError("observe was called out of turn: call select first, or give arms=")
         rewards = as_rewards(rewards, pulled, self._labels)
@@ -148,12 +150,31 @@ class Learner(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state, at any point of a round, replacing `path` atomically."""
-        history = self.history
+        write_archive(Path(path), "controller", *self._snapshot())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        own = self._mapping.function
+        functions = cloudpickle.dumps((self._method.model.prior, own and own.given))
+        return self._unpickle, (*self._snapshot(), functions)
+
+    @classmethod
+    def _unpickle(cls, header: dict[str, Any], arrays: dict[str, Array], functions: bytes) -> Self:
+        prior, policy = cloudpickle.loads(functions)
+        arrays = {name: np.array(values) for name, values in arrays.items()}
+        return cls._rebuild(header, arrays, prior=prior, policy=policy or header["policy"])
+
+    def _marks(self) -> dict[str, Any]:
+        return {"prior": self._method.model.marks, "policy": self._mapping.marks}
+
+    def _snapshot(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        history, own = self.history, self._mapping.function
         header = {
             "learner": type(self).__name__,
             "prior": self._method.model.description,
             "policy": None if self._mapping.function else self._mapping.name,
-            "policy_digest": digest_of(self._mapping, self.n_arms),
+            "policy_digest": own and own.answers,
+            "marks": self._marks(),
+            "versions": versions(),
             "settings": {
                 "n_arms": self.n_arms,
                 "budget": self.budget,
@@ -171,7 +192,19 @@ class Learner(ABC):
         }
         arrays = grouped("pulls", history.pulls._asdict())
         arrays |= grouped("evidence", self._evidence.arrays) | grouped("learner", self._arrays())
-        write_archive(Path(path), "controller", header, arrays)
+        return header, arrays
+
+    @classmethod
+    def _rebuild(cls, header: dict[str, Any], arrays: dict[str, Array], **functions: Any) -> Self:
+        history = from_pulls(Pulls(**group(arrays, "pulls")), *header["history"])
+        learner = cls(**functions, **header["settings"], history=history)
+        learner._rng.bit_generator.state = header["generator"]
+        learner._selection = header["selection"] and np.array(header["selection"])
+        learner._fitted_at = header["fitted_at"] and tuple(header["fitted_at"])
+        learner._health = [tuple(row) for row in header["health"]]
+        learner._evidence.arrays = group(arrays, "evidence")
+        learner._restore(group(arrays, "learner"))
+        return learner
 
     @classmethod
     def load(
@@ -194,24 +227,26 @@ class Learner(ABC):
             if saved[name] is not None and given not in (None, saved[name]):
                 raise ValueError(f"{path} was saved with {name} {saved[name]!r}, not {given!r}")
             saved[name] = saved[name] or given
-        history = from_pulls(Pulls(**group(arrays, "pulls")), *header["history"])
-        parts: dict[str, Any] = saved | header["settings"]
-        learner = cls(**parts, history=history)
-        learner._rng.bit_generator.state = header["generator"]
-        learner._selection = header["selection"] and np.array(header["selection"])
-        learner._fitted_at = header["fitted_at"] and tuple(header["fitted_at"])
-        learner._health = [tuple(row) for row in header["health"]]
-        learner._evidence.arrays = group(arrays, "evidence")
-        learner._restore(group(arrays, "learner"))
-        if learner._method.model.description.get("digest") != fields.get("digest"):
+        learner = cls._rebuild(header, arrays, **saved)
+        own, marks = learner._mapping.function, header.get("marks", {})
+        changed = {
+            role: now
+            and marks.get(role)
+            and not is_same(marks[role], now, header["versions"] == versions())
+            for role, now in learner._marks().items()
+        }
+        if (
+            learner._method.model.description.get("digest") != fields.get("digest")
+            or changed["prior"]
+        ):
             learner._evidence.arrays = {}
             warnings.warn(
-                f"The prior does not draw the values it drew when {path} was saved: either it or "
+                f"The prior does not give the values it gave when {path} was saved: either it or "
                 "JAX's random numbers changed. The learner goes on under the prior given now.",
                 InferenceWarning,
                 stacklevel=2,
             )
-        if header.get("policy_digest") != digest_of(learner._mapping, learner.n_arms):
+        if header.get("policy_digest") != (own and own.answers) or changed["policy"]:
             warnings.warn(
                 f"The policy does not give the priorities it gave when {path} was saved. The "
                 "learner goes on under the policy given now.",

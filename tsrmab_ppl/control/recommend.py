@@ -12,8 +12,16 @@ from ..inference.summary import draws_for
 from ..model.arms import Arms
 from ..model.arrays import Array, Floats, blocks, in_threads
 from ..model.belief import Memory, belief
-from ..model.checks import as_choice, as_count, as_finite, as_optional_count, as_rng, counted
-from ..model.history import History, arm_numbers, counts_of, labels, memory_now, next_round
+from ..model.checks import as_choice, as_count, as_finite, as_optional_count, as_seed, counted
+from ..model.history import (
+    History,
+    arm_numbers,
+    counts_of,
+    labels,
+    memory_now,
+    next_round,
+    rng_after,
+)
 from ..policies.mappings import Mapping, Policy, as_mapping
 from ..policies.ranking import settle, top
 from .bayes_ucb import mean_and_sd
@@ -41,6 +49,7 @@ def recommend(
         learner: "bayes-ucb" scores an arm by its mean index plus `optimism` standard deviations,
             "thompson" by its index under one draw, and "random" by lot. Policy "optimal" has no
             index, so there "bayes-ucb" scores by `p_top`.
+        seed: With the history, the source of all randomness: a longer log gets a fresh draw.
         exclude: Arms that are not available, by name or number.
 
     Returns:
@@ -48,7 +57,8 @@ def recommend(
         and deviation of its index (`index`, `index_sd`), `score`, `p_top` (that the policy would
         pull it if the parameters were known) and its `pulls` so far.
     """
-    history, fit, rng = as_posterior("posterior", posterior).history, posterior._fit, as_rng(seed)
+    history, fit = as_posterior("posterior", posterior).history, posterior._fit
+    rng = rng_after(history, as_seed(seed))
     free, mapping = check_request(history, budget, episode_length, policy, learner, exclude)
     optimism = as_finite("optimism", optimism)
     round_, memory = next_round(history, episode_length)[1], memory_now(history, episode_length)

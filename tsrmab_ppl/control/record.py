@@ -1,5 +1,6 @@
 """A history that grows by one round at a time."""
 
+import warnings
 from array import array
 from collections.abc import Sequence
 from typing import Any
@@ -77,9 +78,10 @@ def first_history(
     return from_pulls(history.pulls, history.shape, history.elapsed, names)
 
 
-def as_pulled(arms: Any, labels: Sequence[Any]) -> Array:
+def as_pulled(arms: Any, labels: Sequence[Any], selected: Array | None) -> Array:
     """Distinct arms, given by number or by name, as numbers."""
     given = np.atleast_1d(arms)
+    by_number = given.dtype.kind in "iu" and isinstance(labels[0], str)
     if given.dtype.kind in "UO" and all(isinstance(name, str) for name in given.ravel()):
         numbers = {label: k for k, label in enumerate(labels)}
         require("arms", given, [name in numbers for name in given.ravel()], "names of arms")
@@ -89,6 +91,14 @@ def as_pulled(arms: Any, labels: Sequence[Any]) -> Array:
     require("arms", given, (given >= 0) & (given < len(labels)), f"in 0..{len(labels) - 1}")
     if len(set(given.tolist())) < len(given):
         raise ValueError(f"arms must be distinct, not {arms!r}")
+    if by_number and (selected is None or not np.isin(given, selected).all()):
+        names = set(labels)
+        for k in [k for k in given.tolist() if str(k) in names and labels[k] != str(k)][:1]:
+            warnings.warn(
+                f"arms={k} is a position, so it credits the arm named {labels[k]!r}. For the arm "
+                f"named '{k}', give the name as text.",
+                stacklevel=3,
+            )
     return given.astype(int)
 
 

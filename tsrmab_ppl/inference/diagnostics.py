@@ -32,6 +32,7 @@ class Diagnostics:
     ess: Array
     two_modes: Array
     """The arms with a second mode that the method cannot weigh."""
+    settled: bool = True
 
     def converged(self, standard: Standard) -> bool:
         return not (self.divergences or len(self._unmixed(standard)))
@@ -53,6 +54,11 @@ class Diagnostics:
             found.append(
                 f"NUTS diverged in {self.divergences} of its steps (ESS is lowest for arm "
                 f"{some(worst)}): raise warmup, or give the prior a smooth, non-centred form."
+            )
+        if not self.settled:
+            found.append(
+                "The search for the best Gaussian had not come to rest: use 'nuts', or centre and "
+                "scale the prior's sites."
             )
         if len(self.two_modes):
             found.append(
@@ -80,7 +86,7 @@ def mixing(draws: Array) -> tuple[Array, Array]:
 def diagnose(fit: SampledFit, two_modes: Array) -> Diagnostics:
     if not fit.statistics:
         blank = np.full(fit.arms.n_arms, np.nan)
-        return Diagnostics(0, blank, blank, two_modes)
+        return Diagnostics(0, blank, blank, two_modes, fit.settled)
     values = np.stack(list(parameters(fit.arms).values()))
     r_hat, ess = np.array([mixing(draws) for draws in values]).swapaxes(0, 1)
     # A parameter that the prior fixes is constant and fine. If all are, the sampler is stuck.

@@ -36,7 +36,10 @@ def draws_group(variables: dict[str, Array], chains: int, *dims: str, **coords: 
 def arms_group(arms: Arms, latent: dict[str, Array], chains: int, history: History) -> xr.Dataset:
     """The arms' parameters, and the prior's other sites."""
     group = draws_group(parameters(arms), chains, "arm", arm=labels(history))
-    for name, values in latent.items():
+    for site, values in latent.items():
+        name = site.replace("/", ".")  # NumPyro's scopes use a slash, which netCDF reserves.
+        while name in (*group.variables, *group.dims) or (name != site and name in latent):
+            name += "_"
         dims = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
         if dims and values.shape[-1] == history.n_arms:
             dims[-1] = "arm"

@@ -1,15 +1,12 @@
 """What every inference method returns."""
 
-import json
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from ..model.arms import Arms, apply, parameters
 from ..model.arrays import Array, Floats
-from ..model.priors import Prior
 
 Moments = dict[str, tuple[Floats, Floats]]
 """The mean and standard deviation of each parameter."""
@@ -21,20 +18,6 @@ class FitError(RuntimeError):
 
 class InferenceWarning(UserWarning):
     """A posterior was produced, but there is evidence that it is inaccurate."""
-
-
-@dataclass(frozen=True)
-class Model:
-    """A checked prior. Equal models share compiled code, as a static argument of `jit`."""
-
-    prior: Prior = field(compare=False)
-    n_arms: int
-    identity: str
-    """`description` as JSON."""
-
-    @property
-    def description(self) -> dict[str, Any]:
-        return json.loads(self.identity)
 
 
 class Fit(ABC):
@@ -69,6 +52,8 @@ class SampledFit(Fit):
     """The sampler's record of each draw. Empty where draws are independent."""
     warm: dict[str, Array] = field(default_factory=dict)
     """Where a later fit can take up."""
+    settled: bool = True
+    """Whether the search for a guide came to rest."""
 
     def flat(self) -> Arms:
         return apply(lambda values: values.reshape(-1, values.shape[-1]), self.arms)
@@ -83,16 +68,6 @@ class SampledFit(Fit):
 
     def support(self, n: int, rng: np.random.Generator) -> tuple[Arms, Floats]:
         return super().support(min(n, len(self.flat().p01)), rng)
-
-
-def other_sites(sites: dict[str, Any], arms: Arms) -> dict[str, Array]:
-    """The values in a program's trace, apart from the arms' own parameters and the data."""
-    return {
-        name: site["value"]
-        for name, site in sites.items()
-        if name not in parameters(arms)
-        and (site["type"] == "deterministic" or site.get("is_observed") is False)
-    }
 
 
 def choose(weights: Array, row: Array, uniform: Array) -> Array:

@@ -1,6 +1,5 @@
 """Which method can use which prior, and running it."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,11 +10,11 @@ from ..model.arms import Arms, as_arms
 from ..model.arrays import Array
 from ..model.checks import as_choice, as_optional_count
 from ..model.counts import Counts
+from ..model.model import Model
 from ..model.priors import BetaPrior, GridPrior, Prior, beta_shapes, built_in_name, grid_of, learned
-from ..model.tracing import describe_prior, draw_prior, site_structure
 from .diagnostics import Diagnostics, diagnose
 from .exact import GridFit, log_joint
-from .fit import Fit, Model
+from .fit import Fit
 from .guides import GUIDES, fit_guide
 from .modes import two_mode_arms
 from .nuts import fit_nuts, has_mode_jump
@@ -96,7 +95,7 @@ def as_method(
         as_optional_count("chains", chains),
         as_optional_count("warmup", warmup, least=0),
     )
-    model = Model(prior, n_arms, json.dumps(describe_prior(prior, n_arms)))
+    model = Model(prior, n_arms)
     usable = usable_methods(model)
     if method not in ("auto", *usable):
         needs = {
@@ -116,10 +115,10 @@ def usable_methods(model: Model) -> list[str]:
     if type(prior) is GridPrior:
         return ["exact"]
     if not built_in_name(prior):
-        sites = site_structure(prior, model.n_arms)
-        if all(site["observed"] for site in sites.values()):
+        sites = model.sites
+        if not model.size and not any(site.discrete for site in sites.values()):
             raise ValueError("the prior never calls numpyro.sample, so there is nothing to infer")
-        if discrete := [name for name, site in sites.items() if site["discrete"]]:
+        if discrete := [name for name, site in sites.items() if site.discrete]:
             raise ValueError(
                 f"the prior's site {discrete[0]!r} is discrete, which no method for your own "
                 "priors can sample; use GridPrior(values, weights) or continuous sites"
@@ -140,4 +139,4 @@ def sample_prior(model: Model, n: int, rng: np.random.Generator) -> Arms:
         draws = {name: rng.beta(*beta_shapes(prior, name), shape) for name in learned(prior)}
         # Small shapes give exact 0s and 1s, where a chain may have no stationary distribution.
         return Arms(**{name: p.clip(1e-300, 1 - 2**-53) for name, p in draws.items()})
-    return draw_prior(prior, model.n_arms, n, rng)
+    return model.draw(n, rng).arms

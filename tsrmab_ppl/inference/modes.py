@@ -11,9 +11,9 @@ from ..model.arms import Arms, parameters, unchecked
 from ..model.arrays import Array, Mask, namespace
 from ..model.counts import Counts, Trials
 from ..model.likelihood import log_likelihood_by_arm, log_terms
-from ..model.priors import BetaPrior, beta_log_density, built_in_name
-from ..model.tracing import draw_prior
-from .fit import Model, SampledFit
+from ..model.model import Model
+from ..model.priors import BetaPrior, beta_log_density
+from .fit import SampledFit
 
 
 def _with_memory(arms: Arms, factor: float, reflect: Mask) -> tuple[Arms, Mask]:
@@ -70,7 +70,19 @@ def two_mode_arms(model: Model, fit: SampledFit, counts: Counts) -> Array:
         valley = log_likelihood_by_arm(_with_memory(draws, 0, reflect)[0], counts)
         there = log_likelihood_by_arm(mirror, counts)
         suspect |= (valid & (there > here - 4) & (valley < there - 5)).mean(axis=0) > 0.25
-    if suspect.any() and not built_in_name(model.prior):
-        allowed = draw_prior(model.prior, model.n_arms, 256, rng)
+    if suspect.any() and model.marks and model.generative:
+        allowed = model.draw(256, rng).arms
         suspect &= (allowed.p11 > allowed.p01).any(axis=0) & (allowed.p11 < allowed.p01).any(axis=0)
     return np.flatnonzero(suspect)
+
+
+def has_two_modes(draws: Arms) -> Mask:
+    """For each arm, whether draws of p11 - p01 fall on both sides of 0, with a valley between."""
+    memory = np.sort(draws.p11 - draws.p01, axis=0)
+    n, arm = len(memory), np.arange(draws.n_arms)
+    below, above = (memory < -1e-9).sum(axis=0), (memory > 1e-9).sum(axis=0)
+    left, right = memory[below // 2, arm], memory[n - 1 - above // 2, arm]
+    valley = (np.abs(memory - (left + right) / 2) <= (right - left) / 6 + 1e-9).mean(axis=0)
+    # A single bell has a sixth of its draws in that middle third, wherever it lies.
+    smaller = np.minimum(below, above) / n
+    return (smaller >= 0.05) & (valley < np.minimum(smaller / 3, 0.06))

@@ -4,26 +4,21 @@
 draws, chains and warm-up steps, so a model compiles once per bucket of counts.
 """
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from numpyro import handlers
-from numpyro.distributions import biject_to
 from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
-from numpyro.infer.util import potential_energy
 
 from ..model.arrays import Array, blocks, float64, in_threads
 from ..model.counts import Counts, Trials
+from ..model.model import Model
 from ..model.priors import BetaPrior, Prior
-from ..model.program import collapsed_bandit
-from ..model.tracing import HANDLERS, trace_prior
-from .fit import FitError, Model, SampledFit, other_sites
+from .fit import FitError, SampledFit
 from .modes import jump
 
 _SEGMENT = 64
@@ -43,43 +38,12 @@ def has_mode_jump(prior: Prior) -> TypeGuard[BetaPrior]:
     return type(prior) is BetaPrior
 
 
-@lru_cache(maxsize=64)
-def _layout(model: Model) -> tuple[int, Callable[[Array], dict[str, Array]]]:
-    """The size of the unconstrained space, and the map from a position to its sites."""
-
-    def unconstrained() -> dict[str, Array]:
-        sites = trace_prior(model.prior, model.n_arms, jax.random.key(0))[1]
-        return {
-            name: biject_to(site["fn"].support).inv(site["value"])
-            for name, site in sites.items()
-            if site["type"] == "sample" and not site["is_observed"]
-        }
-
-    shapes = jax.eval_shape(unconstrained)
-    flat, unravel = ravel_pytree({name: np.zeros(s.shape) for name, s in shapes.items()})
-    return len(flat), unravel
-
-
-def _constrain(model: Model, sites: dict[str, Array]) -> tuple[Any, dict[str, Array]]:
-    def value(site: dict[str, Any]) -> Array:
-        if site["type"] == "sample" and site["name"] in sites:
-            return biject_to(site["fn"].support)(sites[site["name"]])
-        return None
-
-    prior = handlers.substitute(model.prior, substitute_fn=value)
-    arms, trace = trace_prior(prior, model.n_arms, jax.random.key(0))
-    return arms, other_sites(trace, arms)
-
-
 @partial(jax.jit, static_argnames="model")
 def _segment(
     model: Model, trials: Trials, chain: Chain, tuning: Any, seed: Array, n: int, target: float
 ) -> tuple[Chain, Any, dict[str, Any]]:
     """Take `n` steps. With a positive `target` acceptance rate, tune the step size meanwhile."""
-    unravel = _layout(model)[1]
-
-    def energy(position: Array) -> Array:
-        return potential_energy(collapsed_bandit, (model.prior, trials), {}, unravel(position))
+    energy = partial(model.energy, trials)
 
     def describe(state: Any) -> dict[str, Array]:
         return {
@@ -98,7 +62,8 @@ def _segment(
         position = state.z
         if has_mode_jump(model.prior):
             key = jax.random.fold_in(jump_key, i)
-            position = ravel_pytree(jump(model.prior, trials, unravel(position), key))[0]
+            logits = dict(zip(sorted(model.sites), position.reshape(-1, model.n_arms), strict=True))
+            position = ravel_pytree(jump(model.prior, trials, logits, key))[0]
         value, gradient = jax.value_and_grad(energy)(position)
         state = sample(state._replace(z=position, potential_energy=value, z_grad=gradient))
         record = jax.tree.map(lambda rows, row: rows.at[i].set(row), record, describe(state))
@@ -107,21 +72,21 @@ def _segment(
         adapt_state = state.adapt_state._replace(step_size=step_size)
         return state._replace(adapt_state=adapt_state), tuning, record
 
-    with HANDLERS, handlers.block():
-        nuts_key, jump_key = jax.random.split(jax.random.key(seed))
-        initialise, sample = hmc(energy, algo="NUTS")
-        state = initialise(
-            chain.position,
-            num_warmup=0,
-            step_size=chain.step_size,
-            inverse_mass_matrix=chain.inverse_mass,
-            adapt_step_size=False,
-            adapt_mass_matrix=False,
-            rng_key=nuts_key,
-        )
-        record = jax.tree.map(lambda row: jnp.repeat(row[None], _SEGMENT, 0), describe(state))
-        state, tuning, record = jax.lax.fori_loop(0, n, step, (state, tuning, record))
-        record["sites"] = jax.vmap(lambda z: _constrain(model, unravel(z)))(record["position"])
+    nuts_key, jump_key = jax.random.split(jax.random.key(seed))
+    initialise, sample = hmc(energy, algo="NUTS")
+    state = initialise(
+        chain.position,
+        num_warmup=0,
+        step_size=chain.step_size,
+        inverse_mass_matrix=chain.inverse_mass,
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        rng_key=nuts_key,
+    )
+    record = jax.tree.map(lambda row: jnp.repeat(row[None], _SEGMENT, 0), describe(state))
+    state, tuning, record = jax.lax.fori_loop(0, n, step, (state, tuning, record))
+    points = jax.vmap(model.density)(record["position"])
+    record["sites"] = points.arms, points.others
     return Chain(state.z, chain.inverse_mass, state.adapt_state.step_size), tuning, record
 
 
@@ -165,9 +130,8 @@ def _windows(warmup: int) -> list[int]:
 
 
 def _first_chain(model: Model, trials: Trials, rng: np.random.Generator) -> Chain:
-    size = _layout(model)[0]
     for _ in range(50):
-        chain = Chain(rng.uniform(-2, 2, size), np.ones(size), np.array(0.1))
+        chain = Chain(rng.uniform(-2, 2, model.size), np.ones(model.size), np.array(0.1))
         record = _walk(model, trials, chain, rng, 1)[1]
         if np.isfinite(record["lp"]).all() and np.isfinite(record["gradient"]).all():
             return chain

@@ -13,7 +13,6 @@ from ..model.arrays import Array, Floats
 from ..model.checks import as_choice, as_count, as_fraction, as_rng, require_type
 from ..model.history import History, arm_numbers, as_history, check_cells, counts_of, labels
 from ..model.priors import GridPrior, Prior, learned
-from ..model.tracing import require_generative
 from . import export
 from .checking import check_markov
 from .diagnostics import FOR_ESTIMATES
@@ -99,10 +98,11 @@ class Posterior:
         """One row per arm: its pulls, and each parameter's mean, sd and equal-tailed interval.
 
         NUTS adds the arm's worst `r_hat` and `ess`. The column `uninformed` names the parameters
-        about which the arm's data say next to nothing.
+        about which the arm's data say next to nothing. `two_modes` marks a posterior whose mean
+        lies between two modes, and so is not a likely value.
         """
         interval = as_fraction("interval", interval)
-        return summarise(self._method.model, self._fit, self._diagnostics, self.history, interval)
+        return summarise(self._method, self._fit, self._diagnostics, self.history, interval)
 
     @property
     def divergences(self) -> int:
@@ -170,9 +170,9 @@ class Posterior:
 
         Args:
             prior: Add draws from the prior.
-            posterior_predictive: Add new rewards at the times of the observed pulls.
+            posterior_predictive: Add a new reward for each pull, given the pulls observed before.
             log_likelihood: Add the pointwise terms for `az.loo`. With True or "pull", a point is
-                one pull, given all the others. With "episode", it is one arm's pulls in one
+                one pull, given those before it. With "episode", it is one arm's pulls in one
                 episode.
             seed: For the draws that are made here.
         """
@@ -190,7 +190,7 @@ class Posterior:
             flat = {name: values.ravel() for name, values in fit.statistics.items()}
             groups["sample_stats"] = export.draws_group(flat, chains)
         if prior:
-            require_generative(self.prior, history.n_arms, "to_arviz(prior=True)")
+            self._method.model.require_generative("to_arviz(prior=True)")
             before = sample_prior(self._method.model, len(draws.p01), rng)
             groups["prior"] = export.arms_group(before, {}, chains, history)
         if posterior_predictive or log_likelihood:

@@ -1,20 +1,19 @@
 """The table that sums up a posterior, one row per arm."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
-from ..model.arms import parameters
+from ..model.arms import Arms, parameters
 from ..model.arrays import Array, Mask
 from ..model.belief import UNSEEN
-from ..model.counts import Counts
+from ..model.counts import Counts, count
 from ..model.history import History, counts_of, labels
-from ..model.priors import built_in_name
+from ..model.model import Model
 from .diagnostics import Diagnostics
 from .exact import GridFit
-from .fit import Fit, Model, Moments
-from .methods import sample_prior
+from .fit import Fit, FitError, Moments
+from .methods import Method, sample_prior
+from .modes import has_two_modes
 
 
 def draws_for(n_arms: int, most: int = 4000) -> int:
@@ -23,26 +22,27 @@ def draws_for(n_arms: int, most: int = 4000) -> int:
 
 
 def summarise(
-    model: Model, fit: Fit, diagnostics: Diagnostics | None, history: History, interval: float
+    method: Method, fit: Fit, diagnostics: Diagnostics | None, history: History, interval: float
 ) -> pd.DataFrame:
     counts, moments = counts_of(history), fit.moments()
+    draws = fit.sample(draws_for(history.n_arms), np.random.default_rng(0))
     table = {"pulls": counts.per_arm().astype(int)}
-    for name, (low, high) in _quantiles(fit, history.n_arms, interval).items():
+    for name, (low, high) in _quantiles(fit, draws, interval).items():
         mean, sd = moments[name]
         table |= {f"{name}_mean": mean, f"{name}_sd": sd, f"{name}_low": low, f"{name}_high": high}
     if diagnostics is not None and not np.isnan(diagnostics.ess).all():
         table |= {"r_hat": diagnostics.r_hat, "ess": diagnostics.ess}
-    flags = _uninformed(model, moments, counts)
+    flags = _uninformed(_before_data(method), moments, counts)
     names = np.array(list(flags))
     rows = np.stack(list(flags.values()), axis=1)
     table["uninformed"] = np.array([", ".join(names[row]) for row in rows])
+    table["two_modes"] = has_two_modes(draws)
     return pd.DataFrame(table, index=pd.Index(labels(history), name="arm"))
 
 
-def _quantiles(fit: Fit, n_arms: int, interval: float) -> dict[str, Array]:
+def _quantiles(fit: Fit, draws: Arms, interval: float) -> dict[str, Array]:
     levels = np.array([1 - interval, 1 + interval]) / 2
     if not isinstance(fit, GridFit):
-        draws = fit.support(draws_for(n_arms), np.random.default_rng(0))[0]
         return {name: np.quantile(x, levels, axis=0) for name, x in parameters(draws).items()}
     found = {}
     for name, values in parameters(fit.grid.points).items():
@@ -52,18 +52,28 @@ def _quantiles(fit: Fit, n_arms: int, interval: float) -> dict[str, Array]:
     return found
 
 
-def _uninformed(model: Model, moments: Moments, counts: Counts) -> dict[str, Mask]:
+def _before_data(method: Method) -> Moments | None:
+    """The prior's moments, unless it has none to be found."""
+    model, rng = method.model, np.random.default_rng(0)
+    if model.generative:
+        model = model if model.marks else Model(model.prior, 1)
+        draws = sample_prior(model, draws_for(10 * model.n_arms), rng)
+        return {name: (x.mean(axis=0), x.std(axis=0)) for name, x in parameters(draws).items()}
+    try:
+        nothing = count(model.n_arms, np.zeros(0, int), np.zeros(0, int))
+        return method.fit(nothing, rng, range(model.n_arms))[0].moments()
+    except FitError:
+        return None
+
+
+def _uninformed(prior: Moments | None, moments: Moments, counts: Counts) -> dict[str, Mask]:
     """Parameters that no pull bears on, or whose posterior is much like their prior."""
-    exchangeable = built_in_name(model.prior) is not None
-    model = replace(model, n_arms=1) if exchangeable else model
-    prior = sample_prior(model, draws_for(10 * model.n_arms), np.random.default_rng(0))
     seen = counts.last != UNSEEN
     bearing = {"initial": ~seen, "active_p01": counts.last == 0, "active_p11": counts.last == 1}
     passive = counts.rest > 0 if "active_p01" in moments else True
     flags = {}
     for name, (mean, sd) in moments.items():
-        before = getattr(prior, name)
-        spread = before.std(axis=0)
-        unmoved = (sd > 0.9 * spread) & (np.abs(mean - before.mean(axis=0)) < 0.3 * spread)
+        before, spread = prior[name] if prior else (0, 0)
+        unmoved = (sd > 0.9 * spread) & (np.abs(mean - before) < 0.3 * spread)
         flags[name] = unmoved | (counts.per_arm(bearing.get(name, passive)) == 0)
     return flags

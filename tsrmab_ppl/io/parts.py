@@ -8,6 +8,7 @@ import pandas as pd
 from ..model.arrays import Array
 from .dates import MONTHS, looks_like_date
 from .headers import plain
+from .rewards import plain_number
 from .rounds import Rounds, read_integers, read_rounds
 from .tables import Column, Table
 
@@ -40,9 +41,12 @@ def _kind(table: Table, column: int) -> str:
         return "time"
     if span == "month" and all(text.isalpha() and text[:3].lower() in MONTHS for text in texts):
         return span
+    if span == "year" and 2 * sum(bool(plain_number(text.lower())) for text in texts) > len(texts):
+        return span  # A mistyped year must be refused, and not hide the column.
     if looks_like_date(texts):
         return "" if re.search(r":(?!00)\d\d|[1-9]\d?:00:", "".join(texts)) else "date"
-    if all(re.fullmatch(rf"({span}|{span[0]}|wk)? ?\d{{1,4}}(\.0)?", t, re.I) for t in texts):
+    numbered = re.compile(rf"({span}|{span[0]}|wk)? ?\d{{1,4}}(\.0+)?|\d\.?\d*e\+?0?[0-3]", re.I)
+    if all(map(numbered.fullmatch, texts)):
         hhmm = all(len(text) > 2 for text in texts)
         return "period" if span == "date" or (span == "time" and not hhmm) else span
     return ""
@@ -76,9 +80,9 @@ def find_parts(table: Table, round_: int, others: list[int], named: bool) -> lis
 
 
 def _number(text: str) -> int:
-    return (
-        MONTHS.index(text[:3].lower()) + 1 if text.isalpha() else int(re.findall(r"\d+", text)[0])
-    )
+    if text.isalpha():
+        return MONTHS.index(text[:3].lower()) + 1
+    return int(float(plain_number(text.lower()) or re.findall(r"\d+", text)[0]))
 
 
 def _date(spans: list[str], *texts: str) -> str:
@@ -103,6 +107,8 @@ def read_time(
     """The columns that were used, and each row's round."""
     spans = [_kind(table, i) for i in parts] if len(parts) > 1 else []
     names = " and ".join(repr(table.header[i]) for i in parts)
+    if spans[:1] == ["year"] and not all(t[0].isalpha() for t in _filled(table, parts[0])):
+        read_integers(table.read(parts[0]), _filled(table, parts[0]))
     if len(parts) == 2 and spans[0] != "date" and not _restarts(table, parts, arm):
         parts, spans = parts[1:], []
     if not spans:

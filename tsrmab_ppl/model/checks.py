@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .arrays import Array
 
@@ -12,6 +13,8 @@ from .arrays import Array
 def as_numbers(name: str, values: Any) -> Array:
     """A float64 copy of `values`, with NaN for masked entries."""
     try:
+        if isinstance(values, pd.DataFrame | pd.Series) and np.asarray(values).dtype == object:
+            values = np.where(values.isna(), np.nan, values)
         if np.ma.isMaskedArray(values):
             values = np.ma.filled(values.astype(np.float64), np.nan)
         return np.array(values, dtype=np.float64)

@@ -1,5 +1,6 @@
 """What was pulled when, and what was found."""
 
+import zlib
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,10 +8,11 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .arrays import Array
 from .belief import UNSEEN, Memory, blank_memory
-from .checks import as_numbers, require, some
+from .checks import as_count, as_numbers, require, some
 from .counts import Counts, count, encode
 
 MOST_CELLS = 300_000_000
@@ -32,6 +34,8 @@ class History:
         rewards: Shaped (episodes, rounds, arms), or (rounds, arms) for one episode: 0 or 1 where
             an arm was pulled and NaN elsewhere.
         arm_names: One distinct name per arm. By default, the column names of a DataFrame.
+        elapsed: The rounds played so far in the last episode, if it is unfinished. So
+            `History(h.rewards, h.arm_names, elapsed=h.elapsed)` is a whole copy of `h`.
 
     Attributes:
         pulls: The arrays `episode`, `round`, `arm` and `reward`.
@@ -47,7 +51,10 @@ class History:
     arm_names: tuple[str, ...] | None
     notes: tuple[str, ...] = ()
 
-    def __init__(self, rewards: Any, arm_names: Sequence[Any] | None = None) -> None:
+    def __init__(
+        self, rewards: Any, arm_names: Sequence[Any] | None = None, *, elapsed: int | None = None
+    ) -> None:
+        _require_even_dates(getattr(rewards, "index", None))
         cube = as_numbers("rewards", rewards)
         if cube.ndim not in (2, 3) or cube.shape[-1] == 0:
             raise ValueError(
@@ -60,7 +67,15 @@ class History:
             arm_names = list(rewards.columns)
         where = np.nonzero(~np.isnan(cube))
         episode, round_, arm = where
-        self._fill(Pulls(episode, round_, arm, cube[where]), cube.shape, cube.shape[1], arm_names)
+        if elapsed is None:
+            elapsed = cube.shape[1]
+        least = int(round_[episode == len(cube) - 1].max(initial=0)) + (cube.size > 0)
+        if not least <= as_count("elapsed", elapsed, least=0) <= cube.shape[1]:
+            raise ValueError(
+                f"elapsed must be between {least} and {cube.shape[1]}, which takes in the last "
+                f"episode's pulls, not {elapsed}"
+            )
+        self._fill(Pulls(episode, round_, arm, cube[where]), cube.shape, elapsed, arm_names)
 
     def _fill(self, pulls: Pulls, shape: Any, elapsed: int, names: Sequence[Any] | None) -> None:
         order = np.lexsort((pulls.round, pulls.episode, pulls.arm))
@@ -95,6 +110,28 @@ class History:
     def __repr__(self) -> str:
         return "History({:,} episodes, {:,} rounds, {:,} arms, {:,} pulls)".format(
             *self.shape, self.n_pulls
+        )
+
+
+def _require_even_dates(index: Any) -> None:
+    """A frame's rows are taken as consecutive rounds, so its dates must say the same."""
+    if not isinstance(index, pd.Index) or len(index) < 2:
+        return
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif index.inferred_type not in ("datetime64", "datetime", "date") and not (
+        index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all()
+    ):
+        return
+    instants = pd.to_datetime(index, utc=True, format="ISO8601", errors="coerce")
+    clock = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else instants
+    scales = [instants.asi8, clock.asi8]
+    if clock.day.nunique() == 1 or clock.is_month_end.all():
+        scales.append(12 * clock.year + clock.month)
+    if not any(np.ptp(gaps) == 0 < gaps[0] for gaps in map(np.diff, scales)):
+        raise ValueError(
+            "rewards has dates that are out of order or unevenly spaced, and History takes each "
+            "row as the next round; use read_log(rewards), which reads the dates"
         )
 
 
@@ -156,6 +193,13 @@ def timeline(history: History) -> range:
     return range(
         max(history.shape[0] - 1, 0) * history.shape[1] + history.elapsed * (history.shape[0] > 0)
     )
+
+
+def rng_after(history: History, seed: int) -> np.random.Generator:
+    """Random numbers for what follows a history. They change whenever it grows."""
+    content = zlib.crc32(b"".join(column.astype("<i8").tobytes() for column in history.pulls))
+    rounds = timeline(history).stop
+    return np.random.default_rng([seed, rounds, content] if rounds else seed)
 
 
 def arm_numbers(history: History, arms: Sequence[Any] | None) -> list[int]:

@@ -1,102 +1,154 @@
-"""Running a prior's program: checking it, drawing from it and recognising it again."""
+"""Running a prior's NumPyro program: its sites, a draw from it, and its density."""
 
-import hashlib
 import threading
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
+from jax.flatten_util import ravel_pytree
 from numpyro import handlers
+from numpyro.infer.util import log_density
 
-from .arms import Arms, apply, as_arms, parameters
+from .arms import Arms, parameters
 from .arrays import Array, float64
-from .priors import BUILT_IN, Prior, built_in_name
+from .identity import Traced
+from .priors import Prior
 
 # NumPyro keeps one stack of effect handlers for all threads.
 HANDLERS = threading.RLock()
 
-_EXPECTED = "a prior is a function prior(n_arms) that calls numpyro.sample and returns Arms"
+
+class Site(NamedTuple):
+    """One sample statement."""
+
+    shape: tuple[int, ...] | None
+    """In the unconstrained space; None if the site is observed or discrete."""
+    discrete: bool
+    reweighted: str
+    """Why running the program forward misrepresents this site, if it does."""
 
 
-def trace_prior(prior: Prior, n_arms: int, key: Array) -> tuple[Arms, dict[str, Any]]:
-    """One draw of the parameters, and the program's sites."""
-    with HANDLERS, handlers.block(), handlers.trace() as sites, handlers.seed(rng_seed=key):
-        arms = prior(n_arms)
-    if not isinstance(arms, Arms):
+class Point(NamedTuple):
+    """The prior at one value of its sites."""
+
+    arms: Arms
+    log_density: Array
+    position: Array
+    """The continuous sites in the unconstrained space, flattened in the order of their names."""
+    others: dict[str, Array]
+    """The values of all sites but the arms' own parameters and the data."""
+
+
+def _layers(distribution: Any) -> list[Any]:
+    inner = getattr(distribution, "base_dist", None)
+    return [distribution, *([] if inner is None else _layers(inner))]
+
+
+def _is_latent(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _is_continuous(site: dict[str, Any]) -> bool:
+    return _is_latent(site) and not site["fn"].support.is_discrete
+
+
+def _run(
+    prior: Prior, n_arms: int, key: Array, value_of: Callable[[Any], Array] = lambda site: None
+) -> tuple[Arms, Array, dict[str, Any]]:
+    """The arms, the log density and the sites. A site that `value_of` leaves open is drawn."""
+    found = []
+
+    def checked(site: dict[str, Any]) -> Array:
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(f"its plate {site['name']!r} subsamples, which no method here can")
+        if _is_latent(site) and isinstance(_layers(site["fn"])[-1], dist.ImproperUniform):
+            raise ValueError(
+                f"its site {site['name']!r} is ImproperUniform, which cannot be drawn from; use a "
+                "wide proper distribution"
+            )
+        return value_of(site)
+
+    with HANDLERS, handlers.block():
+        program = handlers.seed(lambda: found.append(prior(n_arms)), key)
+        density, sites = log_density(handlers.substitute(program, None, checked), (), {}, {})
+    if not isinstance(arms := found[0], Arms):
         raise ValueError(f"it returned {type(arms).__name__}")
     if arms.p01.shape != (n_arms,):
         raise ValueError(f"it returned parameters of shape {arms.p01.shape}, not ({n_arms},)")
-    return arms, sites
+    return arms, jnp.asarray(density, float), sites
 
 
-def _draw(prior: Prior, n_arms: int, n: int, seed: int) -> tuple[Arms, Array]:
+def _others(sites: dict[str, Any], arms: Arms) -> dict[str, Array]:
+    return {
+        name: site["value"]
+        for name, site in sites.items()
+        if name not in parameters(arms) and (site["type"] == "deterministic" or _is_latent(site))
+    }
+
+
+def _reweighted(site: dict[str, Any]) -> str:
+    if site["is_observed"]:
+        return "factor or observed"
+    if any(isinstance(layer, dist.MaskedDistribution) for layer in _layers(site["fn"])):
+        return "masked"
+    return "" if site["scale"] is None or site["scale"] == 1 else "scaled"
+
+
+def trace_draw(prior: Prior, n_arms: int) -> tuple[Traced, dict[str, Site]]:
+    """The function from a key to a `Point` drawn by the sample statements; and those statements."""
+    found = {}
+
+    def draw(key: Array) -> Point:
+        arms, density, sites = _run(prior, n_arms, key)
+        free = {
+            name: dist.biject_to(site["fn"].support).inv(site["value"])
+            for name, site in sites.items()
+            if _is_continuous(site)
+        }
+        for name, site in sites.items():
+            if site["type"] == "sample":
+                shape = jnp.shape(free[name]) if name in free else None
+                found[name] = Site(shape, _is_latent(site) and name not in free, _reweighted(site))
+        return Point(arms, density, ravel_pytree(free)[0], _others(sites, arms))
+
+    return Traced(draw, jax.random.key(0)), found
+
+
+def trace_density(prior: Prior, n_arms: int, sites: dict[str, Site]) -> Traced:
+    """The function from a position to its `Point`, with the density in the unconstrained space."""
+    shapes = {name: np.zeros(site.shape) for name, site in sites.items() if site.shape is not None}
+    with float64():
+        example, unravel = ravel_pytree(shapes)
+
+    def density(position: Array) -> Point:
+        free, log_jacobians = unravel(position), []
+
+        def constrained(site: dict[str, Any]) -> Array:
+            if not _is_continuous(site):
+                return None
+            transform, z = dist.biject_to(site["fn"].support), free[site["name"]]
+            value = transform(z)
+            log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(z, value)))
+            return value
+
+        arms, log_density, sites = _run(prior, n_arms, jax.random.key(0), constrained)
+        return Point(arms, log_density + sum(log_jacobians), position, _others(sites, arms))
+
+    return Traced(density, example)
+
+
+def probe(prior: Prior, n_arms: int) -> tuple[Arms, Array]:
+    """Seeded draws and the sum of their sites' log probabilities."""
+
     def one(key: Array) -> tuple[Arms, Array]:
-        arms, sites = trace_prior(prior, n_arms, key)
+        arms, _, sites = _run(prior, n_arms, key)
         samples = [site for site in sites.values() if site["type"] == "sample"]
         terms = [jnp.sum(site["fn"].log_prob(site["value"])) for site in samples]
         return arms, sum(terms, jnp.zeros(()))
 
     with float64():
-        arms, log_density = jax.vmap(one)(jax.random.split(jax.random.key(seed), n))
-        return as_arms("its result", apply(np.asarray, arms)), np.asarray(log_density)
-
-
-def draw_prior(prior: Prior, n_arms: int, n: int, rng: np.random.Generator) -> Arms:
-    """`n` systems from the prior's sample statements."""
-    return _draw(prior, n_arms, n, int(rng.integers(2**63)))[0]
-
-
-def site_structure(prior: Prior, n_arms: int) -> dict[str, dict[str, Any]]:
-    """For each sample statement, whether it is `observed` and `discrete`. Compiles nothing."""
-    found = {}
-
-    def look() -> None:
-        for name, site in trace_prior(prior, n_arms, jax.random.key(0))[1].items():
-            if site["type"] == "sample":
-                observed = site["is_observed"]
-                discrete = not observed and site["fn"].support.is_discrete
-                found[name] = {"observed": observed, "discrete": discrete}
-
-    with float64():
-        jax.eval_shape(look)
-    return found
-
-
-def require_generative(prior: Prior, n_arms: int, purpose: str) -> None:
-    """Refuse a prior that running forward would misrepresent."""
-    if built_in_name(prior):
-        return
-    for name, site in site_structure(prior, n_arms).items():
-        if site["observed"]:
-            raise ValueError(
-                f"{purpose} draws from the prior, which ignores its factor or observed site "
-                f"{name!r}; write the prior with plain numpyro.sample statements"
-            )
-
-
-def describe_prior(prior: Any, n_arms: int) -> dict[str, Any]:
-    """Check a prior, and describe it in plain data that differ whenever the prior does.
-
-    A user's function may read variables that change between calls, so it is recognised by a digest
-    of seeded draws and their densities, and not by its identity.
-    """
-    if kind := built_in_name(prior):
-        return {"kind": kind, **asdict(prior)}
-    if any(prior is kind for kind in BUILT_IN.values()):
-        raise ValueError(f"prior must be an instance: write {prior.__name__}()")
-    if not callable(prior):
-        raise ValueError(f"prior is {prior!r}, but {_EXPECTED}")
-    name = getattr(prior, "__name__", type(prior).__name__)
-    try:
-        arms, log_density = _draw(prior, n_arms, n=max(4, min(256, 2**18 // n_arms)), seed=0)
-    except Exception as error:
-        raise ValueError(
-            f"the prior {name} failed for {n_arms} arms: {error}; {_EXPECTED} "
-            "with one probability per arm"
-        ) from error
-    digest = hashlib.sha256(repr(list(parameters(arms))).encode())
-    for values in (*parameters(arms).values(), log_density):
-        digest.update(np.asarray(values, dtype=np.float32).tobytes())
-    return {"kind": "function", "name": name, "digest": digest.hexdigest()[:16]}
+        keys = jax.random.split(jax.random.key(0), max(4, min(256, 2**18 // n_arms)))
+        return jax.tree.map(np.asarray, jax.vmap(one)(keys))

@@ -8,8 +8,8 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from ..control.archive import versions
 from ..inference.posterior import Posterior
-from ..studies.chunks import versions
 from .posterior import MOST_ROWS, plot_hidden_states, plot_intervals, plot_population
 
 _MOST_LISTED = 10_000
@@ -19,7 +19,11 @@ def render_report(posterior: Posterior, summary: pd.DataFrame, title: str) -> st
     """The page. `summary` is the posterior's summary joined with its model check."""
     r_hat = summary.get("r_hat", pd.Series(1, summary.index))
     urgency = np.lexsort(
-        (-summary["pulls"], r_hat < 1.05, summary["p_adjusted"].where(summary["flagged"], 1))
+        (
+            -summary["pulls"],
+            (r_hat < 1.05) & ~summary["two_modes"],
+            summary["p_adjusted"].where(summary["flagged"], 1),
+        )
     )
     shown = np.sort(urgency[:MOST_ROWS])
     figures: dict[str, Any] = {
@@ -40,6 +44,7 @@ def render_report(posterior: Posterior, summary: pd.DataFrame, title: str) -> st
         parameters=list(posterior._fit.moments()),
         rows=summary.iloc[np.sort(urgency[:_MOST_LISTED])].reset_index().to_dict("records"),
         flagged=list(summary.index[urgency[: summary["flagged"].sum()]]),
+        two_modes=list(summary.index[summary["two_modes"]]),
         images={name: base64.b64encode(f._repr_png_()).decode() for name, f in figures.items()},
         versions=versions(),
     )

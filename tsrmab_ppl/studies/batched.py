@@ -16,7 +16,7 @@ from ..model.belief import belief, settling_time
 from ..model.counts import decode
 from ..model.likelihood import log_table
 from ..model.priors import Grid
-from ..policies.mappings import check_priorities, for_jax
+from ..policies.own import check_priorities
 from ..policies.ranking import settle
 from .design import Design, Run
 from .kernel import IMPOSSIBLE, Rules, Tables, first_state, play_block
@@ -56,7 +56,7 @@ class Batch:
             resets=design.episode_length is not None,
             every=learner._options.get("resample_every") or learner._options.get("refit_every", 0),
             optimism=learner._options.get("optimism", 0.0),
-            function=mapping.function and for_jax(mapping.function),
+            function=mapping.function,
         )
         kinds = np.arange(6 * horizon)
         beliefs = belief(rows, decode(kinds[::2, None])[0])

@@ -1,5 +1,6 @@
 """Simulation-based calibration: is the truth distributed like a draw from the posterior?"""
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -11,24 +12,26 @@ import xarray as xr
 
 from ..inference.fit import SampledFit
 from ..inference.methods import Length, Method, as_method, sample_prior
-from ..model.arms import Arms, as_arms, parameters
+from ..model.arms import PARAMETERS, Arms, as_arms, parameters
 from ..model.arrays import Array
 from ..model.belief import UNSEEN
 from ..model.checks import as_budget, as_count, as_fraction, as_seed
 from ..model.counts import count, encode
 from ..model.history import History, counts_of
+from ..model.identity import source_digest
 from ..model.likelihood import log_likelihood
 from ..model.priors import Prior, built_in_name
-from ..model.tracing import require_generative
 from ..policies.mappings import Mapping, Policy, as_mapping, describe_mapping
 from ..policies.ranking import settle
 from ..policies.simulation import World, record
-from .chunks import Folder, Progress, run_chunks, stack, versions
+from .chunks import Folder, Progress, run_chunks, stack
 from .uniformity import uniformity
 
 Sampler: TypeAlias = Callable[[History, int, int], Arms]
 """A method of your own: `(history, n, seed)` gives `n` posterior draws."""
 
+# A user's method may call NumPyro, whose handlers all threads share.
+_ONE_AT_A_TIME = threading.RLock()
 _RANKED_DRAWS = 99
 _LENGTH = Length(draws=400, chains=2, warmup=200)
 
@@ -87,7 +90,7 @@ def calibrate(
     if own and ignore_gaps:
         raise ValueError("ignore_gaps applies to the built-in methods, not to a function")
     chosen = as_method(prior, n_arms, "auto" if callable(method) else method, draws, chains, warmup)
-    require_generative(prior, n_arms, "calibration")
+    chosen.model.require_generative("calibration")
     name = getattr(own, "__name__", "function") if own else chosen.name
     settings: dict[str, Any] = {
         "prior": chosen.model.identity,
@@ -95,21 +98,27 @@ def calibrate(
         "budget": budget,
         "episode_length": episode_length or "none",
         "episodes": episodes,
-        "policy": describe_mapping(mapping, n_arms),
+        "policy": describe_mapping(mapping),
         "method": name + " ignoring gaps" * ignore_gaps,
         "seed": as_seed(seed),
         **{key: value for key, value in chosen.length._asdict().items() if value is not None},
     }
     job = _Job(chosen, own, ignore_gaps, mapping, budget, shape, settings["seed"])
-    found = run_chunks(job, simulations, settings, executor, checkpoint, progress)
+    marks = {
+        "prior": chosen.model.marks,
+        "policy": mapping.marks,
+        "method": own and {"program": None, "source": source_digest(own)},
+    }
+    found, versions = run_chunks(job, simulations, settings, marks, executor, checkpoint, progress)
     highest = int(found.pop("draws")[0])
+    found = {name: found[name] for name in (*PARAMETERS, "log_likelihood") if name in found}
     ranks = xr.DataArray(
         np.stack(list(found.values()), axis=-1),
         {"quantity": list(found)},
         dims=("simulation", "arm", "quantity"),
     )
     independent = built_in_name(prior) in ("grid", "beta")
-    return _judge(ranks, highest, independent, level, settings | {"level": level} | versions())
+    return _judge(ranks, highest, independent, level, settings | {"level": level} | versions)
 
 
 @dataclass(frozen=True)
@@ -128,7 +137,8 @@ class _Job:
 
     def _simulate(self, rng: np.random.Generator) -> dict[str, Array]:
         episodes, length, n_arms = self.shape
-        systems = sample_prior(self.method.model, 2, rng)
+        with _ONE_AT_A_TIME:
+            systems = sample_prior(self.method.model, 2, rng)
         plan = self.mapping.plan(systems[1], self.budget, length, length)
         noise = rng.random((length, episodes, n_arms))
         history = record(World(systems[0], length).play(plan, noise), self.shape)
@@ -147,9 +157,9 @@ class _Job:
 
     def _draws(self, history: History, rng: np.random.Generator) -> Arms:
         if self.own:
-            draws = as_arms(
-                "method's result", self.own(history, _RANKED_DRAWS, int(rng.integers(2**31)))
-            )
+            with _ONE_AT_A_TIME:
+                draws = self.own(history, _RANKED_DRAWS, int(rng.integers(2**31)))
+            draws = as_arms("method's result", draws)
             if draws.p01.shape != (expected := (_RANKED_DRAWS, history.n_arms)):
                 raise ValueError(
                     f"method must return draws of shape {expected}, not {draws.p01.shape}"

@@ -6,15 +6,16 @@ from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 from functools import lru_cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
 import cloudpickle
 import numpy as np
 
-from ..control.archive import read_archive, write_archive
+from ..control.archive import versions
 from ..model.arrays import Array, blocks, cores
+from ..model.identity import Marks
+from .checkpoint import Checkpoint
 
 Progress: TypeAlias = Callable[[int, int], None]
 """Called with the runs finished and the runs in all."""
@@ -46,11 +47,6 @@ def share_of(progress: Progress | None, part: int, parts: int) -> Progress | Non
     return progress and (lambda done, total: progress(part * total + done, parts * total))
 
 
-def versions() -> dict[str, str]:
-    packages = ("tsrmab_ppl", "numpyro", "jax", "numpy")
-    return {f"{package}_version": version(package) for package in packages}
-
-
 @lru_cache(maxsize=2)
 def _unpack(packed: bytes) -> Job:
     return cloudpickle.loads(packed)
@@ -77,48 +73,22 @@ def _check_executor(executor: Any) -> None:
         )
 
 
-def _claim(folder: Path, settings: dict[str, Any]) -> None:
-    """Make `folder` this study's, unless it holds another's."""
-    path = folder / "settings.npz"
-    if not path.exists():
-        if any(folder.glob("runs-*.npz")):
-            raise ValueError(f"the checkpoint folder {folder} has results but no {path.name}")
-        folder.mkdir(parents=True, exist_ok=True)
-        write_archive(path, "study", {"settings": settings, "versions": versions()}, {})
-        return
-    saved = read_archive(path, "study")[0]["settings"]
-    changed = [
-        f"{name} was {saved.get(name)} and is now {settings.get(name)}"
-        for name in saved | settings
-        if saved.get(name) != settings.get(name)
-    ]
-    if changed:
-        raise ValueError(
-            f"the checkpoint folder {folder} is from a study with different settings "
-            f"({'; '.join(changed)}); use another folder"
-        )
-
-
 def run_chunks(
     job: Job,
     runs: int,
     settings: dict[str, Any],
+    marks: dict[str, Marks | None],
     executor: Executor | None,
     checkpoint: Folder | None,
     progress: Progress | None,
-) -> dict[str, Array]:
-    """The results of all runs, in order."""
+) -> tuple[dict[str, Array], dict[str, str]]:
+    """The results of all runs, in order, and the package versions that made them."""
     check_progress(progress)
     if executor is not None:
         _check_executor(executor)
-    folder = None if checkpoint is None else Path(checkpoint)
-    if folder:
-        _claim(folder, settings)
+    folder = None if checkpoint is None else Checkpoint(Path(checkpoint), settings, marks)
     results: dict[str, Array] = {}
     done = 0
-
-    def file_of(chunk: range) -> Path | None:
-        return folder and folder / f"runs-{chunk.start}-{chunk.stop}.npz"
 
     def collect(chunk: range, found: dict[str, Array]) -> None:
         nonlocal done
@@ -132,8 +102,8 @@ def run_chunks(
 
     waiting = []
     for chunk in (range(runs)[block] for block in blocks(runs, job.chunk_size)):
-        if (path := file_of(chunk)) and path.exists():
-            collect(chunk, read_archive(path, "chunk of a study")[1])
+        if folder and (found := folder.read(chunk)):
+            collect(chunk, found)
         else:
             waiting.append(chunk)
 
@@ -148,7 +118,7 @@ def run_chunks(
         cleanup.callback(lambda: [future.cancel() for future in list(futures)])
         for future in as_completed(futures):
             chunk, found = futures.pop(future), future.result()
-            if path := file_of(chunk):
-                write_archive(path, "chunk of a study", {}, found)
+            if folder:
+                folder.write(chunk, found)
             collect(chunk, found)
-    return results
+    return results, folder.versions if folder else versions()

@@ -14,10 +14,9 @@ from ..model.arms import Arms, as_system, parameters
 from ..model.arrays import Array
 from ..model.checks import as_count, as_seed
 from ..model.priors import Prior
-from ..model.tracing import require_generative
 from ..policies.mappings import Policy, describe_mapping
 from .batched import Batch, batch_for
-from .chunks import Folder, Progress, run_chunks, stack, versions
+from .chunks import Folder, Progress, run_chunks, stack
 from .design import Design
 from .stepwise import play_run
 
@@ -68,12 +67,16 @@ def regret_study(
     size = n_arms, budget, episode_length, episodes
     design = Design(prior, *size, policy, learner, method, truth, as_seed(seed), options)
     settings = _settings(design)
+    model = design.prototype._method.model
     if truth is None:
-        require_generative(prior, n_arms, "a study without truth=")
+        model.require_generative("a study without truth=")
     elif truth.n_arms != n_arms:
         raise ValueError(f"n_arms is {n_arms} but truth has {truth.n_arms} arms")
 
-    found = run_chunks(_Job(design), runs, settings, executor, checkpoint, progress)
+    marks = {"prior": model.marks, "policy": design.prototype._mapping.marks}
+    found, versions = run_chunks(
+        _Job(design), runs, settings, marks, executor, checkpoint, progress
+    )
     found = {"regret": (found["benchmark_value"] - found["value"]).cumsum(axis=1), **found}
     if np.any(found.get("problem")):
         warnings.warn(
@@ -88,7 +91,7 @@ def regret_study(
         dims = ("run", "arm") if name.startswith("true_") else ("run", "episode", "arm")[: x.ndim]
         variables[name] = dims, x
     coords = {"run": range(runs), "episode": range(1, episodes + 1), "arm": range(n_arms)}
-    return xr.Dataset(variables, coords, settings | versions())
+    return xr.Dataset(variables, coords, settings | versions)
 
 
 def _settings(design: Design) -> dict[str, Any]:
@@ -100,7 +103,7 @@ def _settings(design: Design) -> dict[str, Any]:
         "budget": learner.budget,
         "episode_length": learner.episode_length or "none",
         "episodes": design.episodes,
-        "policy": describe_mapping(learner._mapping, learner.n_arms),
+        "policy": describe_mapping(learner._mapping),
         "learner": design.learner,
         "method": learner._method.name,
         "seed": design.seed,

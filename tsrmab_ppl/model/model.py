@@ -1,0 +1,126 @@
+"""A prior, checked and fixed for some number of arms."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from .arms import as_arms, parameters
+from .arrays import Array, float64
+from .counts import Trials
+from .identity import Marks, Traced, digest, source_digest
+from .likelihood import log_terms
+from .priors import BUILT_IN, Prior, built_in_name
+from .tracing import Point, Site, probe, trace_density, trace_draw
+
+_EXPECTED = "a prior is a function prior(n_arms) that calls numpyro.sample and returns Arms"
+
+
+class Model:
+    """Equal models compute the same, and share compiled code as a static argument of `jit`.
+
+    A user's function is traced here, once, so a model does not change with the variables it read.
+
+    Attributes:
+        description: The prior in plain data.
+        marks: What recognises a user's function later; None for a built-in prior.
+    """
+
+    def __init__(self, prior: Prior, n_arms: int) -> None:
+        self.prior, self.n_arms = prior, n_arms
+        self.marks: Marks | None = None
+        self._key: tuple[Any, ...] = prior, n_arms
+        if kind := built_in_name(prior):
+            self.description = {"kind": kind, **asdict(prior)}  # type: ignore[call-overload]
+            return
+        if any(prior is kind for kind in BUILT_IN.values()):
+            raise ValueError(f"prior must be an instance: write {prior.__name__}()")
+        if not callable(prior):
+            raise ValueError(f"prior is {prior!r}, but {_EXPECTED}")
+        name = getattr(prior, "__name__", type(prior).__name__)
+        try:
+            self._key = programs = self._traced[0], self.density
+            answers = _answers(prior, n_arms)
+        except Exception as error:
+            raise ValueError(
+                f"the prior {name} failed for {n_arms} arms: {error}; {_EXPECTED} "
+                "with one probability per arm"
+            ) from error
+        self.description = {"kind": "function", "name": name, "digest": answers}
+        known = [program.digest.encode() for program in programs if program.digest]
+        program = digest(*known) if len(known) == 2 else None
+        self.marks = {"program": program, "source": source_digest(prior)}
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, Model) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self.prior, self.n_arms)
+
+    @property
+    def identity(self) -> str:
+        return json.dumps(self.description)
+
+    @cached_property
+    def _traced(self) -> tuple[Traced, dict[str, Site]]:
+        return trace_draw(self.prior, self.n_arms)
+
+    @property
+    def sites(self) -> dict[str, Site]:
+        return self._traced[1]
+
+    @cached_property
+    def density(self) -> Traced:
+        """From a position in the unconstrained space to its `Point`."""
+        return trace_density(self.prior, self.n_arms, self.sites)
+
+    @property
+    def size(self) -> int:
+        """The number of dimensions of the unconstrained space."""
+        return self.density.shape.position.size
+
+    def energy(self, trials: Trials, position: Array) -> Array:
+        """The potential energy of `collapsed_bandit`: minus its log density."""
+        point = self.density(position)
+        return -point.log_density - log_terms(point.arms, trials).sum()
+
+    def draw(self, n: int, rng: np.random.Generator) -> Point:
+        """`n` runs of the sample statements."""
+        with float64():
+            found = jax.tree.map(np.asarray, _draw(self._traced[0], n, rng.integers(2**63)))
+        return found._replace(arms=as_arms("the prior's result", found.arms))
+
+    @property
+    def generative(self) -> bool:
+        """Whether running the program forward gives draws from the prior."""
+        return not self.marks or not any(site.reweighted for site in self.sites.values())
+
+    def require_generative(self, purpose: str) -> None:
+        if not self.generative:
+            name, site = next(pair for pair in self.sites.items() if pair[1].reweighted)
+            raise ValueError(
+                f"{purpose} draws from the prior, which misrepresents its {site.reweighted} site "
+                f"{name!r}; write the prior with plain numpyro.sample statements"
+            )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _draw(draw: Traced, n: int, seed: Array) -> Point:
+    return jax.vmap(draw)(jax.random.split(jax.random.key(seed), n))
+
+
+def _answers(prior: Prior, n_arms: int) -> str:
+    """The digest of some seeded draws, which is all that the first saved files hold of a prior."""
+    arms, log_density = probe(prior, n_arms)
+    given = parameters(as_arms("its result", arms))
+    found = hashlib.sha256(repr(list(given)).encode())
+    for values in (*given.values(), log_density):
+        found.update(np.asarray(values, dtype=np.float32).tobytes())
+    return found.hexdigest()[:16]

@@ -1,0 +1,75 @@
+"""A user's own policy: a JAX function from one system and its beliefs to priorities."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..model.arms import Arms, apply, filled
+from ..model.arrays import Floats, bucket, float64, pad
+from ..model.identity import Marks, Traced, source_digest
+
+
+class OwnPolicy:
+    """The function as it was when given. It always sees every parameter filled in."""
+
+    def __init__(self, function: Callable[[Arms, Floats], Floats], n_arms: int) -> None:
+        self.given, self._n_arms = function, n_arms
+        self.name = getattr(function, "__name__", "function")
+        half = np.full(n_arms, 0.5)
+        try:
+            self.traced = Traced(
+                lambda *x: jnp.asarray(function(*x), dtype=float), filled(Arms(half, half)), half
+            )
+        except TypeError as error:
+            raise ValueError(
+                f"policy {self.name} must be a function (arms, belief) -> priorities written "
+                f"with jax.numpy: {str(error).splitlines()[0]}"
+            ) from error
+        if self.traced.shape.shape != (n_arms,):
+            raise ValueError(
+                f"policy {self.name} must return one priority per arm, shape ({n_arms},), "
+                f"not {self.traced.shape.shape}"
+            )
+        self.marks: Marks = {"program": self.traced.digest, "source": source_digest(function)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OwnPolicy, (self.given, self._n_arms)
+
+    def __call__(self, arms: Arms, belief: Floats) -> Floats:
+        return self.traced(filled(arms), belief)
+
+    def batched(self, arms: Arms, belief: Floats) -> Floats:
+        """Priorities for any batch of NumPy input, compiling for few shapes."""
+        shape = np.broadcast_shapes(arms.p01.shape, belief.shape)
+        size = int(np.prod(shape[:-1]))
+
+        def rows(values: Floats) -> Floats:
+            flat = np.broadcast_to(values, shape).reshape(size, -1)
+            return pad(flat, bucket(size, factor=4))
+
+        with float64():
+            priority = np.asarray(_by_row(self.traced, apply(rows, arms), rows(belief)))[:size]
+        check_priorities(priority)
+        return priority.reshape(shape)
+
+    @cached_property
+    def answers(self) -> str:
+        """The digest of some priorities, which is all that the first saved files hold of it."""
+        *chains, good = np.random.default_rng(0).random((6, 16, self._n_arms))
+        answers = self.batched(Arms(*chains), good).astype(np.float32)
+        return hashlib.sha256(answers.tobytes()).hexdigest()[:16]
+
+
+@partial(jax.jit, static_argnums=0)
+def _by_row(function: Traced, arms: Arms, belief: Floats) -> Floats:
+    return jax.vmap(function)(filled(arms), belief)
+
+
+def check_priorities(priority: Floats) -> None:
+    if np.isnan(priority).any():
+        raise ValueError("the policy function returned NaN as a priority")

@@ -1,0 +1,82 @@
+"""A folder that holds the finished chunks of one study."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ..control.archive import read_archive, versions, write_archive
+from ..model.arrays import Array
+from ..model.identity import Marks, is_same
+
+_CHUNK = "chunk of a study"
+
+
+class Checkpoint:
+    """Makes `folder` this study's, unless it holds another's.
+
+    `marks` recognise the user's own functions, by role; they are None for what is built in.
+    """
+
+    def __init__(
+        self, folder: Path, settings: dict[str, Any], marks: dict[str, Marks | None]
+    ) -> None:
+        self._folder, path = folder, folder / "settings.npz"
+        self._makers: list[dict[str, str]] = []
+        own = {role: found for role, found in marks.items() if found}
+        if not path.exists():
+            if any(folder.glob("runs-*.npz")):
+                raise ValueError(f"the checkpoint folder {folder} has results but no {path.name}")
+            folder.mkdir(parents=True, exist_ok=True)
+            self._first = versions()
+            write_archive(
+                path, "study", {"settings": settings | {"marks": own}, "versions": self._first}, {}
+            )
+            return
+        header = read_archive(path, "study")[0]
+        self._first, saved = header["versions"], header["settings"]
+        recorded = saved.pop("marks", None)
+        changed = [
+            f"{name} was {saved.get(name)} and is now {settings.get(name)}"
+            for name in saved | settings
+            if saved.get(name) != settings.get(name)
+        ] or [
+            f"your {role}, or something that it uses, has changed or cannot be compared"
+            for role, now in own.items()
+            if recorded is not None
+            and not (role in recorded and is_same(recorded[role], now, self._first == versions()))
+        ]
+        if changed:
+            raise ValueError(
+                f"the checkpoint folder {folder} is from a study with different settings "
+                f"({'; '.join(changed)}); use another folder"
+            )
+        if own and recorded is None:
+            warnings.warn(
+                f"The checkpoint folder {folder} is from a release whose record cannot show that "
+                f"your {' and '.join(own)} is the same. If you changed it, use another folder.",
+                stacklevel=4,
+            )
+
+    def _path(self, chunk: range) -> Path:
+        return self._folder / f"runs-{chunk.start}-{chunk.stop}.npz"
+
+    def read(self, chunk: range) -> dict[str, Array] | None:
+        if not self._path(chunk).exists():
+            return None
+        header, found = read_archive(self._path(chunk), _CHUNK)
+        self._makers.append(header.get("versions", self._first))
+        return found
+
+    def write(self, chunk: range, found: dict[str, Array]) -> None:
+        now = versions()
+        header = {} if now == self._first else {"versions": now}
+        write_archive(self._path(chunk), _CHUNK, header, found)
+        self._makers.append(now)
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """Of each package, the versions behind the chunks that were read or written."""
+        return {
+            name: ", ".join(dict.fromkeys(maker[name] for maker in self._makers))
+            for name in self._first
+        }
