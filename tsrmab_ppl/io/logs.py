@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model.arrays import Array
 from ..model.checks import as_choice, as_optional_count, counted, some
-from ..model.history import History, Pulls, from_pulls
+from ..model.history import History, Pulls, from_pulls, order_of
 from .dates import DATE_ORDERS
 from .episodes import place_in_episodes
 from .headers import is_long_header
@@ -170,7 +170,7 @@ def _remedy(table: Table, layout: Layout, ignored: list[int], rows: Array) -> st
 def _without_repeats(
     table: Table, pulls: Pulls, row: Array, names: list[str], layout: Layout, ignored: list[int]
 ) -> Pulls:
-    order = np.lexsort((pulls.round, pulls.episode, pulls.arm))
+    order = order_of(pulls)
     pulls, row = Pulls(*(column[order] for column in pulls)), row[order]
     again = np.flatnonzero(np.all([np.diff(column) == 0 for column in pulls[:3]], axis=0)) + 1
     if len(clashes := again[pulls.reward[again] != pulls.reward[again - 1]]):

@@ -1,5 +1,6 @@
 """What was pulled when, and what was found."""
 
+import math
 import zlib
 from collections import Counter
 from collections.abc import Sequence
@@ -25,6 +26,15 @@ class Pulls(NamedTuple):
     round: Array
     arm: Array
     reward: Array
+
+
+def order_of(pulls: Pulls) -> Array:
+    """What sorts pulls. One key sorts far faster than three, where it fits an integer."""
+    keys = pulls.arm, pulls.episode, pulls.round
+    sizes = [int(key.max(initial=0)) + 1 for key in keys]
+    if math.prod(sizes) >= 2**63:
+        return np.lexsort(keys[::-1])
+    return np.argsort(np.ravel_multi_index(keys, sizes), kind="stable")
 
 
 class History:
@@ -78,7 +88,7 @@ class History:
         self._fill(Pulls(episode, round_, arm, cube[where]), cube.shape, elapsed, arm_names)
 
     def _fill(self, pulls: Pulls, shape: Any, elapsed: int, names: Sequence[Any] | None) -> None:
-        order = np.lexsort((pulls.round, pulls.episode, pulls.arm))
+        order = order_of(pulls)
         self.pulls = Pulls(*(np.asarray(column, dtype=np.int64)[order] for column in pulls))
         for column in self.pulls:
             column.flags.writeable = False
