@@ -89,9 +89,9 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=r"state\.npz is damaged"):
             tp.ThompsonSampler.load(path)
-    header = json.dumps({"kind": "controller", "format": 2}).encode()
+    header = json.dumps({"kind": "controller", "format": 99}).encode()
     np.savez(path, header=np.frombuffer(header, np.uint8))
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"format 99.*upgrade"):
         tp.ThompsonSampler.load(path)
 
 

@@ -13,7 +13,7 @@ from oracles import TWO_MODES, full_trace
 
 import tsrmab_ppl as tp
 from tsrmab_ppl.cli import main
-from tsrmab_ppl.inference import methods
+from tsrmab_ppl.inference import nuts
 
 NAMES = ["007", "=1+1", "<script>alert(1)</script>", r"[red]$\bad$"]
 TRACE = full_trace(tp.Arms([0.1, 0.2, 0.3, 0.8], [0.3, 0.4, 0.5, 0.95]), 300)
@@ -102,7 +102,7 @@ def test_fit_writes_files_in_which_names_stay_text(tsrmab):
 
 
 def test_fit_says_first_when_nuts_will_be_slow(tsrmab, monkeypatch):
-    monkeypatch.setattr(methods, "nuts_seconds", lambda *_: 600)
+    monkeypatch.setattr(nuts, "nuts_seconds", lambda *_: 600)
     printed = tsrmab("fit log.csv --draws 5 --warmup 0").err
     assert printed.index("10 minutes or more; --method quadrature") < printed.index(
         "Warning: The chains"

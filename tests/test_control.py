@@ -18,7 +18,8 @@ def test_posterior_and_history_are_those_of_the_pulls():
     assert np.array_equal(sampler.history.rewards, seen.reshape(3, 10, 4), equal_nan=True)
     expected = tp.infer(tp.History(seen.reshape(3, 10, 4)), GRID)
     assert sampler.posterior.log_evidence == pytest.approx(expected.log_evidence)
-    assert sampler._refit().log_evidence == pytest.approx(expected.log_evidence)
+    log_joint = sampler._player.state.posterior.evidence[:, 0]
+    assert np.logaddexp.reduce(log_joint, axis=1) == pytest.approx(expected.log_evidence)
 
 
 def test_first_choice_is_a_draw_from_the_posterior():
@@ -53,7 +54,7 @@ def test_dynamic_episodes_follow_both_rules():
                 by_length + (not doubled),
             )
         arms = sampler.select()
-        assert sampler._fitted_at == (0, drawn)
+        assert sampler._player.state.clock.since == t - drawn
         for k in arms:
             then, found = last.get(k, (-1, None))
             key = k, found, min(t - then, 8)
@@ -96,7 +97,7 @@ def test_other_pulls_than_proposed_and_a_start_from_history():
     expected = [[0, NAN, 1], [NAN] * 3, [NAN, 1, NAN], [NAN] * 3, [NAN] * 3]
     assert np.array_equal(resumed.history.rewards[0], expected, equal_nan=True)
     assert resumed.history.elapsed == 3
-    assert resumed._record.memory.rest.tolist() == [2, 0, 2]
+    assert (resumed._player.cell // 3).tolist() == [2, 0, 2]
 
 
 def test_refused_calls_and_looking_change_nothing():
@@ -151,7 +152,7 @@ def test_warm_refits_give_fair_draws():
         for state in TRACE[:60]:
             sampler.observe(state[:3], arms=[0, 1, 2])
         sampler.select()
-        found.append(sampler._drawn.p11)
+        found.append(sampler._player.state.posterior.points.p11.ravel())
     exact = tp.infer(sampler.history, prior, "quadrature").summary()
     assert within_error(found, exact.p11_mean.values)
     assert within_error((found - exact.p11_mean.values) ** 2, exact.p11_sd.values**2)

@@ -37,7 +37,7 @@ def test_weights_and_hidden_states_equal_brute_force(rows):
 
 def test_reference_hidden_states():
     posterior = tp.infer(SMALL, tp.GridPrior([0.2, 0.8]))
-    posterior._fit.weights[:] = [0, 1, 0, 0]  # All weight on p01=0.2, p11=0.8.
+    posterior._fit._weights[:] = [0, 1, 0, 0]  # All weight on p01=0.2, p11=0.8.
     expected = [1, 0.941176, 1, 1, 0.653061, 0.346939, 0, 0]
     assert posterior.hidden_states().values[0, :, 0] == pytest.approx(expected, abs=5e-7)
 

@@ -10,8 +10,6 @@ from numpyro.infer import Predictive, util
 from oracles import NAN, SMALL, episodes, inner, one_arm, path_log_likelihood, stationary
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.model.history import counts_of
-from tsrmab_ppl.model.program import collapsed_bandit
 
 
 def test_reference_likelihoods():
@@ -48,14 +46,13 @@ def test_compiled_collapsed_program_is_the_sum_over_paths(rows, chain):
     rewards = np.stack([rows, np.flip(rows, axis=1)], axis=-1)
     chains = np.array([chain, chain[::-1]])
     with jax.enable_x64(True):
-        density = collapsed_density(chains.T, counts_of(tp.History(rewards)).trials())
+        density = collapsed_density(chains.T, tp.History(rewards))
     by_paths = sum(path_log_likelihood(rewards[..., k], *chains[k]) for k in (0, 1))
     assert float(density) == pytest.approx(by_paths)
 
 
-@jax.jit
-def collapsed_density(chains, trials):
-    return util.log_density(collapsed_bandit, (lambda n: tp.Arms(*chains), trials), {}, {})[0]
+def collapsed_density(chains, history):
+    return util.log_density(tp.collapsed_bandit, (lambda n: tp.Arms(*chains), history), {}, {})[0]
 
 
 def test_program_and_simulator_give_each_sequence_the_same_frequency():

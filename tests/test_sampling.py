@@ -12,7 +12,7 @@ from oracles import FIXED, SMALL, TWO_MODES, forward_log_likelihood, one_arm
 from scipy import optimize, special
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.inference.methods import as_method, sample_prior
+from tsrmab_ppl.model.model import Model
 
 MODELS = Path(__file__).parents[1] / "models"
 
@@ -164,7 +164,7 @@ def test_a_prior_that_rules_out_the_data_is_an_error():
         (lambda n: 1 / 0, "auto", "division by zero"),
         (lambda n: tp.Arms(0.5, 0.5), "auto", "nothing to infer"),
         (
-            lambda n: tp.Arms(0.5, numpyro.sample("b", dist.Bernoulli(0.5)) / 2),
+            lambda n: tp.Arms(uniform("p", n), numpyro.sample("b", dist.Bernoulli(0.5)) / 2),
             "auto",
             "'b' is discrete",
         ),
@@ -183,7 +183,7 @@ def test_bad_priors_and_methods_say_what_would_work(prior, method, message):
 
 def test_beta_prior_draws_have_the_moments_of_their_shapes():
     prior = tp.BetaPrior((2, 6), (0.01, 0.01), action_dependent=True, learn_initial=True)
-    draws = sample_prior(as_method(prior, 2, "auto").model, 20_000, np.random.default_rng(0))
+    draws = Model(prior, 2).sample(20_000, np.random.default_rng(0))
     means = {"p01": 0.25, "active_p01": 0.25, "p11": 0.5, "active_p11": 0.5, "initial": 0.5}
     for name, mean in means.items():
         values = getattr(draws, name)

@@ -5,7 +5,6 @@ import pytest
 from oracles import FIXED, NAN, full_trace, within_error
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.studies import regret
 from tsrmab_ppl.studies.results import log_log_fit
 
 GRID = tp.GridPrior()
@@ -55,21 +54,30 @@ def test_other_learners_on_the_bayesian_study():
         {"n_arms": 40, "budget": 7},
         {"n_arms": 1, "budget": 1, "episode_length": 1},
         {"resample_every": 3},
-        {"learner": "random"},
+        {"policy": "optimal", "episode_length": 4},
+        {"episode_length": None, "episodes": 1100, "resample_every": 7},
         {"learner": "bayes-ucb", "optimism": 0.5},
         {"episode_length": None, "episodes": 700},
         {"episode_length": None, "episodes": 60, "learner": "bayes-ucb", "refit_every": 4},
     ],
     ids=lambda options: "-".join(options),
 )
-def test_the_controller_and_the_batch_play_the_same_runs(options, monkeypatch):
+def test_the_controller_and_the_batch_play_the_same_runs(options):
     settings = {"prior": GRID, "n_arms": 4, "budget": 2, "episode_length": 12, "episodes": 6}
     settings |= {"runs": 3} | options
     batched = tp.regret_study(**settings)
-    monkeypatch.setattr(regret, "batch_for", lambda design: None)
-    stepwise = tp.regret_study(**settings)
-    assert set(batched) == set(stepwise)
-    for name in batched:
+    kind = tp.BayesUCB if settings.pop("learner", "") == "bayes-ucb" else tp.ThompsonSampler
+    own = {
+        k: settings.pop(k) for k in ("resample_every", "optimism", "refit_every") if k in options
+    }
+
+    def live(n_arms, budget, episode_length, seed):
+        policy = settings.get("policy", "whittle")
+        return kind(settings["prior"], n_arms, budget, episode_length, policy, seed=seed, **own)
+
+    stepwise = tp.regret_study(**settings, learner=live)
+    assert set(batched) - {"truth_weight"} == set(stepwise)
+    for name in stepwise:
         assert batched[name].values == pytest.approx(stepwise[name].values, abs=1e-9)
 
 

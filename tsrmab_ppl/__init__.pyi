@@ -1,6 +1,6 @@
-from .control.bayes_ucb import BayesUCB as BayesUCB
 from .control.recommend import recommend as recommend
-from .control.thompson import ThompsonSampler as ThompsonSampler
+from .control.shells import BayesUCB as BayesUCB
+from .control.shells import ThompsonSampler as ThompsonSampler
 from .inference.fit import FitError as FitError
 from .inference.fit import InferenceWarning as InferenceWarning
 from .inference.posterior import Posterior as Posterior
@@ -10,8 +10,10 @@ from .model.arms import Arms as Arms
 from .model.history import History as History
 from .model.likelihood import log_likelihood as log_likelihood
 from .model.priors import BetaPrior as BetaPrior
+from .model.priors import FinitePrior as FinitePrior
 from .model.priors import GridPrior as GridPrior
 from .model.priors import HierarchicalPrior as HierarchicalPrior
+from .model.program import collapsed_bandit as collapsed_bandit
 from .model.program import restless_bandit as restless_bandit
 from .plots.calibration import plot_calibration as plot_calibration
 from .plots.posterior import plot_hidden_states as plot_hidden_states
@@ -22,6 +24,7 @@ from .policies.value import policy_value as policy_value
 from .policies.whittle import whittle_index as whittle_index
 from .studies.bound import regret_bound as regret_bound
 from .studies.calibration import calibrate as calibrate
+from .studies.comparison import compare as compare
 from .studies.distances import distances as distances
 from .studies.regret import regret_study as regret_study
 from .studies.replay import replay as replay

@@ -99,7 +99,8 @@ def study(
 ) -> None:
     """Compare the regret of learners and mappings. By default: the paper's Bayesian study."""
     flags = locals() | shared
-    from ..control.catalogue import build_learner, options_for
+    from ..control.recipe import as_recipe, options_for
+    from ..model.rules import Rules
     from ..studies.chunks import share_of
     from ..studies.results import overview
 
@@ -109,7 +110,9 @@ def study(
     options = options_for(o.listed(learner) or ["thompson"], o.learner_options(flags))
     pairs = list(itertools.product(options, o.listed(policy) or ["whittle"]))
     for who, mapping in pairs:  # Refuse any bad pair before the first one runs.
-        build_learner(who, prior, n_arms, budget, length, mapping, flags["method"], **options[who])
+        as_recipe(
+            who, prior, Rules(n_arms, budget, length), mapping, flags["method"], **options[who]
+        )
 
     folder, studies = Folder(out), {}
     with o.executor_of(scheduler) as executor, progress_bar("Running") as progress:

@@ -23,7 +23,8 @@ NewNames = Annotated[list[str] | None, Option(metavar="ARMS", help="Arms the log
 
 def _infer(flags: o.Flags, history: "History", prefer: str = "") -> "Posterior":
     """Fit the log, and say first if that will be slow."""
-    from ..inference.methods import as_method, nuts_seconds, usable_methods
+    from ..inference.methods import as_method, usable_methods
+    from ..inference.nuts import nuts_seconds
     from ..inference.summary import draws_for
     from ..model.history import counts_of
 
@@ -121,7 +122,7 @@ def recommend(
 ) -> None:
     """Choose the arms to pull in the next round. By default: Beta prior, quadrature."""
     flags = locals() | shared
-    from ..control.catalogue import options_for
+    from ..control.recipe import options_for
     from ..control.recommend import check_request
 
     history, length = o.history_of(flags, o.listed(new_arms)), o.length_of(flags)

@@ -130,11 +130,11 @@ def listed(values: list[str] | None) -> list[str]:
 def prior_of(flags: Flags, default: str) -> "Prior":
     from ..io.models import load_prior
     from ..model.checks import as_choice
-    from ..model.priors import BUILT_IN
+    from ..model.priors import BY_FLAG
 
     extras = {name: flags[name] for name in ("action_dependent", "learn_initial")}
     if flags["model"] is None:
-        return BUILT_IN[as_choice("--prior", flags["prior"] or default, BUILT_IN)](**extras)
+        return BY_FLAG[as_choice("--prior", flags["prior"] or default, BY_FLAG)](**extras)
     if flags["prior"] or any(extras.values()):
         raise ValueError(
             "--model gives the whole prior; drop --prior, --action-dependent and --learn-initial"

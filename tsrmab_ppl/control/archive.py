@@ -10,7 +10,7 @@ import numpy as np
 from ..model.arrays import Array
 from ..model.files import replacing
 
-FORMAT = 1
+FORMAT = 2
 
 
 def versions() -> dict[str, str]:

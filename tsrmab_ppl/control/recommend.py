@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inference.exact import GridFit
 from ..inference.posterior import Posterior, as_posterior
 from ..inference.summary import draws_for
 from ..model.arms import Arms
@@ -22,11 +21,11 @@ from ..model.history import (
     next_round,
     rng_after,
 )
+from ..model.rules import Rules
 from ..policies.mappings import Mapping, Policy, as_mapping
 from ..policies.ranking import settle, top
-from .bayes_ucb import mean_and_sd
-from .catalogue import LEARNERS
-from .record import check_episode_length
+from .learners import LEARNERS, mean_and_sd
+from .turns import check_episode_length
 
 _OPTIMAL_DRAWS = 32
 
@@ -57,7 +56,7 @@ def recommend(
         and deviation of its index (`index`, `index_sd`), `score`, `p_top` (that the policy would
         pull it if the parameters were known) and its `pulls` so far.
     """
-    history, fit = as_posterior("posterior", posterior).history, posterior._fit
+    history, fit = as_posterior("posterior", posterior).history, posterior.internal.fit
     rng = rng_after(history, as_seed(seed))
     free, mapping = check_request(history, budget, episode_length, policy, learner, exclude)
     optimism = as_finite("optimism", optimism)
@@ -69,12 +68,13 @@ def recommend(
         chosen = top(settle(index[:, free]), budget)
     else:
         known = Memory(*(part[free] for part in memory))
-        plans = (mapping.plan(draws[i, free], budget, episode_length, 1) for i in range(len(good)))
+        rules = Rules(len(free), budget, episode_length)
+        plans = (mapping.plan(draws[i, free], rules) for i in range(len(good)))
         chosen = np.array([plan(round_, known) for plan in plans])
     drawn = index[0, free] if mapping.index else chosen[0]
 
     weights: Array = np.full((len(good), 1), 1 / len(good))
-    if isinstance(fit, GridFit) and not mapping.function:
+    if fit.finite and not mapping.function:
         points, weights = fit.support(0, rng)
         good, index = _evaluate(mapping, points, memory)
     mean, sd = (moment[free] for moment in mean_and_sd(index, weights))
@@ -109,7 +109,7 @@ def check_request(
     if as_count("budget", budget) > len(free):
         raise ValueError(f"budget is {budget}, but only {counted(len(free), 'arm')} can be pulled")
     return free, as_mapping(
-        policy, history.n_arms if callable(policy) else len(free), budget, length
+        policy, Rules(history.n_arms if callable(policy) else len(free), budget, length)
     )
 
 

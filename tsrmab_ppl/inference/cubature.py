@@ -20,7 +20,7 @@ from ..model.arrays import Array, blocks, float64, pad
 from ..model.belief import chance
 from ..model.counts import Counts, decode
 from ..model.likelihood import count_matrix
-from ..model.priors import BetaPrior, beta_log_density, beta_shapes
+from ..model.priors import Shapes, beta_log_density
 
 ORDER = 8
 NAMES = ("p01", "p11")
@@ -66,11 +66,6 @@ class Integrals(NamedTuple):
     """The means of p and p**2 within the box, shaped (box, power, parameter)."""
 
 
-def interpolation(points: Array) -> Array:
-    """The matrix from values at the nodes to values at `points` in [0, 1]."""
-    return legendre.legvander(2 * points - 1, ORDER - 1) @ _TO_SERIES
-
-
 @partial(jax.jit, static_argnames="bits")
 def _log_table(p01: Array, p11: Array, kind: Array, bits: int) -> Array:
     arms = unchecked(p01=p01[:, :, None], p11=p11[:, None, :])
@@ -86,11 +81,11 @@ def probability(z: Array) -> Array:
 class Density:
     """Prior times likelihood, for every arm."""
 
-    def __init__(self, prior: BetaPrior, counts: Counts) -> None:
-        self._prior, self._bits = prior, counts.bits
+    def __init__(self, shapes: Shapes, counts: Counts) -> None:
+        self._shapes, self._bits = shapes, counts.bits
         self._kinds, self.matrix = count_matrix(counts)
         # A tail falls as exp(-shape * |logit|), once past the log of the number of pulls.
-        self._reach = np.arcsinh((25 + 28 / min(1, *prior.p01, *prior.p11)) / _STRETCH)
+        self._reach = np.arcsinh((25 + 28 / min(1, *shapes["p01"], *shapes["p11"])) / _STRETCH)
 
     def coordinates(self, boxes: Boxes, within: Array) -> Array:
         """z at relative positions `within` each box, shaped (box, parameter, position)."""
@@ -127,8 +122,8 @@ class Density:
         return log_density, p[place]
 
     def _log_prior(self, name: str, z: Array) -> Array:
-        on_logit = beta_log_density(self._prior, name, _STRETCH * np.sinh(z), np)
-        normaliser = special.betaln(*beta_shapes(self._prior, name))
+        on_logit = beta_log_density(self._shapes[name], _STRETCH * np.sinh(z))
+        normaliser = special.betaln(*self._shapes[name])
         return on_logit - normaliser + np.log(_STRETCH * np.cosh(z))
 
     def batches(self, boxes: Boxes) -> list[slice]:

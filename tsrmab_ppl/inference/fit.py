@@ -1,12 +1,16 @@
-"""What every inference method returns."""
+"""What a full fit returns."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ..model.arms import Arms, apply, parameters
 from ..model.arrays import Array, Floats
+from ..model.history import check_cells
+from .diagnostics import Diagnostics
 
 Moments = dict[str, tuple[Floats, Floats]]
 """The mean and standard deviation of each parameter."""
@@ -23,7 +27,10 @@ class InferenceWarning(UserWarning):
 class Fit(ABC):
     """A distribution over the parameters of all arms."""
 
-    log_evidence: Floats | None = None
+    n_arms: int
+    diagnostics: Diagnostics | None = None
+    finite = False
+    """Whether `support` is exact."""
 
     @abstractmethod
     def sample(self, n: int, rng: np.random.Generator) -> Arms:
@@ -32,13 +39,30 @@ class Fit(ABC):
     @abstractmethod
     def moments(self) -> Moments: ...
 
-    def support(self, n: int, rng: np.random.Generator) -> tuple[Arms, Floats]:
-        """Points and weights, shaped (point, arm), for averaging a function of one arm.
+    def log_evidence(self) -> Floats | None:
+        return None
 
-        These are `n` draws, unless the method has an exact rule.
-        """
+    def weights(self, labels: list[Any]) -> xr.DataArray | None:
+        return None
+
+    def support(self, n: int, rng: np.random.Generator) -> tuple[Arms, Floats]:
+        """Points and weights, shaped (point, arm), for averaging a function of one arm."""
         draws = self.sample(n, rng)
         return draws, np.broadcast_to(1 / n, draws.p01.shape)
+
+    def quantiles(self, draws: Arms, levels: Array) -> dict[str, Array]:
+        """Shaped (level, arm); from `draws`, unless the method has an exact rule."""
+        return {name: np.quantile(x, levels, axis=0) for name, x in parameters(draws).items()}
+
+    def spaced(self, n: int, rng: np.random.Generator) -> Arms:
+        """Up to `n` draws, as near to independent as the fit has them."""
+        return self.sample(n, rng)
+
+    def as_chains(self, chains: int, draws: int, rng: np.random.Generator) -> "SampledFit":
+        """The fit's own chains, or else so many new ones."""
+        check_cells("the draws", chains * draws, self.n_arms)
+        found = self.sample(chains * draws, rng)
+        return SampledFit(apply(lambda x: x.reshape(chains, draws, -1), found), {}, {})
 
 
 @dataclass
@@ -48,12 +72,9 @@ class SampledFit(Fit):
     arms: Arms
     latent: dict[str, Array]
     """The prior's other sites, such as a population's mean."""
-    statistics: dict[str, Array] = field(default_factory=dict)
+    statistics: dict[str, Array]
     """The sampler's record of each draw. Empty where draws are independent."""
-    warm: dict[str, Array] = field(default_factory=dict)
-    """Where a later fit can take up."""
-    settled: bool = True
-    """Whether the search for a guide came to rest."""
+    diagnostics: Diagnostics | None = None
 
     def flat(self) -> Arms:
         return apply(lambda values: values.reshape(-1, values.shape[-1]), self.arms)
@@ -69,10 +90,9 @@ class SampledFit(Fit):
     def support(self, n: int, rng: np.random.Generator) -> tuple[Arms, Floats]:
         return super().support(min(n, len(self.flat().p01)), rng)
 
+    def spaced(self, n: int, rng: np.random.Generator) -> Arms:
+        total = len(self.flat().p01)
+        return self.flat()[np.linspace(0, total - 1, min(total, n)).astype(int)]
 
-def choose(weights: Array, row: Array, uniform: Array) -> Array:
-    """For each `uniform`, a column drawn by the weights in its `row`, which sum to 1."""
-    edges = np.minimum(weights.cumsum(axis=1), 1) + np.arange(len(weights))[:, None]
-    column = np.searchsorted(edges.ravel(), row + uniform, side="right") - row * weights.shape[1]
-    # Rounding can step past the end of a row; stay on a column that has weight.
-    return np.minimum(column, weights.shape[1] - 1 - (weights[:, ::-1] > 0).argmax(axis=1)[row])
+    def as_chains(self, chains: int, draws: int, rng: np.random.Generator) -> "SampledFit":
+        return self

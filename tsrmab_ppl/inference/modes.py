@@ -1,5 +1,6 @@
 """The mirror mode. Pulls at even gaps show (p11 - p01)**2, which hides the sign of p11 - p01."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -9,11 +10,13 @@ from jax.scipy.special import logit
 
 from ..model.arms import Arms, parameters, unchecked
 from ..model.arrays import Array, Mask, namespace
-from ..model.counts import Counts, Trials
-from ..model.likelihood import log_likelihood_by_arm, log_terms
+from ..model.counts import Counts
+from ..model.likelihood import log_likelihood_by_arm
 from ..model.model import Model
-from ..model.priors import BetaPrior, beta_log_density
-from .fit import SampledFit
+from .fit import Fit
+from .target import Target
+
+MIRROR_DRAWS = 8
 
 
 def _with_memory(arms: Arms, factor: float, reflect: Mask) -> tuple[Arms, Mask]:
@@ -24,28 +27,30 @@ def _with_memory(arms: Arms, factor: float, reflect: Mask) -> tuple[Arms, Mask]:
     xp = namespace(arms.p01)
     limit, old = arms.stationary, parameters(arms)
     new = dict(old)
-    for name in old.keys() - {"initial"}:
+    for name in [name for name in old if name != "initial"]:
         scaled = limit + factor * (old[name] - limit)
         new[name] = xp.where(reflect, scaled, old[name]) if "active" in name else scaled
     valid = xp.stack([(value > 0) & (value < 1) for value in new.values()]).all(axis=0)
     return unchecked(**{name: xp.where(valid, new[name], old[name]) for name in old}), valid
 
 
-def jump(
-    prior: BetaPrior, trials: Trials, logits: dict[str, Array], key: Array
-) -> dict[str, Array]:
+def jump(target: Target, position: Array, key: Array) -> Array:
     """One Metropolis step per arm. A coin picks the proposal.
 
     One proposal is the mirror image. That map is its own inverse, and with d = p11 - p01 its
     Jacobian is (1 + d) / (1 - d). The other is a uniform point, which frees a chain from a minor
     mode that has no mirror image in the unit square.
     """
-    coin, reflect, accept, *uniform = jax.random.uniform(key, (3 + len(logits), trials.n_arms))
+    shapes = target.model.shapes or {}
+    logits = dict(zip(sorted(shapes), position.reshape(len(shapes), -1), strict=True))
+    coin, reflect, accept, *uniform = jax.random.uniform(
+        key, (3 + len(shapes), target.model.n_arms)
+    )
 
     def log_density(arms: Arms) -> Array:
-        total = jax.ops.segment_sum(log_terms(arms, trials), trials.arm, trials.n_arms)
+        total = target.log_likelihood(arms)
         for name, p in parameters(arms).items():
-            total += beta_log_density(prior, name, logit(p), jnp) - jnp.log(p * (1 - p))
+            total += (shapes[name][0] - 1) * jnp.log(p) + (shapes[name][1] - 1) * jnp.log1p(-p)
         return total
 
     here = unchecked(**{name: jax.nn.sigmoid(value) for name, value in logits.items()})
@@ -56,24 +61,33 @@ def jump(
     log_jacobian = jnp.where(mirrored, jnp.log((1 + memory) / (1 - memory)), 0)
     log_ratio = log_density(there) - log_density(here) + log_jacobian
     move = (valid | ~mirrored) & (jnp.log(accept) < log_ratio)
-    return {name: jnp.where(move, logit(getattr(there, name)), x) for name, x in logits.items()}
+    return jnp.concatenate(
+        [jnp.where(move, logit(getattr(there, n)), x) for n, x in logits.items()]
+    )
 
 
-def two_mode_arms(model: Model, fit: SampledFit, counts: Counts) -> Array:
-    """The arms whose draws have a mirror image that fits as well, across a valley."""
-    rng = np.random.default_rng(0)
-    draws = fit.sample(32, rng)
-    here = log_likelihood_by_arm(draws, counts)
-    suspect = np.zeros(counts.n_arms, dtype=bool)
+def has_mirror(draws: Arms, log_likelihood: Callable[[Arms], Array]) -> Mask:
+    """For each arm, whether its draws have a mirror image that fits as well, across a valley."""
+    here, suspect = log_likelihood(draws), np.zeros(draws.n_arms, dtype=bool)
     for reflect in (True, False) if draws.active_p01 is not None else (True,):
         mirror, valid = _with_memory(draws, -1, reflect)
-        valley = log_likelihood_by_arm(_with_memory(draws, 0, reflect)[0], counts)
-        there = log_likelihood_by_arm(mirror, counts)
-        suspect |= (valid & (there > here - 4) & (valley < there - 5)).mean(axis=0) > 0.25
-    if suspect.any() and model.marks and model.generative:
-        allowed = model.draw(256, rng).arms
-        suspect &= (allowed.p11 > allowed.p01).any(axis=0) & (allowed.p11 < allowed.p01).any(axis=0)
-    return np.flatnonzero(suspect)
+        valley, there = log_likelihood(_with_memory(draws, 0, reflect)[0]), log_likelihood(mirror)
+        suspect = suspect | ((valid & (there > here - 4) & (valley < there - 5)).mean(0) > 0.25)
+    return suspect
+
+
+def either_sign(model: Model) -> Mask:
+    """For each arm, whether the prior allows both signs of p11 - p01, as far as is known."""
+    if not (model.marks and model.generative):
+        return np.ones(model.n_arms, dtype=bool)
+    allowed = model.draw(256, np.random.default_rng(0)).arms
+    return (allowed.p11 > allowed.p01).any(axis=0) & (allowed.p11 < allowed.p01).any(axis=0)
+
+
+def two_mode_arms(model: Model, fit: Fit, counts: Counts) -> Mask:
+    draws = fit.sample(32, np.random.default_rng(0))
+    suspect = has_mirror(draws, partial(log_likelihood_by_arm, counts=counts))
+    return suspect & either_sign(model) if suspect.any() else suspect
 
 
 def has_two_modes(draws: Arms) -> Mask:

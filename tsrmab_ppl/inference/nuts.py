@@ -5,119 +5,127 @@ draws, chains and warm-up steps, so a model compiles once per bucket of counts.
 """
 
 from functools import partial
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from numpyro.infer.hmc import hmc
-from numpyro.infer.hmc_util import dual_averaging
 
+from ..model.arms import Arms, as_arms
 from ..model.arrays import Array, blocks, float64, in_threads
 from ..model.counts import Counts, Trials
+from ..model.history import History, counts_of
 from ..model.model import Model
-from ..model.priors import BetaPrior, Prior
-from .fit import FitError, SampledFit
-from .modes import jump
+from .chains import Chain, Stride, rescaled, start_tuning, walk
+from .diagnostics import Diagnostics, diagnose, mixing, short_mixing
+from .fit import Fit, FitError, SampledFit
+from .keys import keys_from
+from .method import FULL, Length
+from .modes import MIRROR_DRAWS, has_mirror, two_mode_arms
+from .refits import Sampler
+from .target import Group, Target, frame_of, target_of
 
 _SEGMENT = 64
-_start_tuning, _tune = dual_averaging()
-_first_tuning = jax.jit(_start_tuning)
+_first_tuning = jax.jit(start_tuning)
 
 
-class Chain(NamedTuple):
-    """A chain's place in the unconstrained space, and its adaptation."""
+class Nuts(Sampler):
+    name = "nuts"
 
-    position: Array
-    inverse_mass: Array
-    step_size: Array
+    @property
+    def acceptance(self) -> float:
+        """Priors other than Beta may have funnels, which need smaller steps."""
+        return 0.85 if self.model.shapes else 0.95
+
+    def fit(self, history: History, rng: np.random.Generator, default: Length = FULL) -> Fit:
+        length, counts = self.length.otherwise(default), counts_of(history)
+        run = partial(_run_chain, self, counts.trials(), length)
+        records = in_threads(run, rng.integers(2**63, size=length.chains))
+        record = jax.tree.map(lambda *parts: np.stack(parts), *records)
+        arms, latent = record.pop("sites")
+        fit = SampledFit(as_arms("the prior's result", arms), latent, record)
+        fit.diagnostics = found = diagnose(fit.arms, record["diverging"], mixing)
+        if not self.model.shapes:
+            fit.diagnostics = found._replace(two_modes=two_mode_arms(self.model, fit, counts))
+        return fit
+
+    def _refit_length(self, n: int) -> Length:
+        draws, warmup = (40, 16) if self.model.independent else (80, 40)
+        return self.length.otherwise(Length(max(draws, n), 1, warmup))
+
+    def cold(self) -> Chain:
+        frames = frame_of(self.unit)[:, None].repeat(self._refit_length(1).chains, axis=1)
+        return Chain(frames[0], frames[1] ** 2, np.full(frames.shape[1], 0.5))
+
+    def refit(
+        self, group: Group, warm: Chain, keys: Array, attempt: Array, n: int
+    ) -> tuple[Chain, Arms, Diagnostics]:
+        """Adapt the mass matrix, then the step size, then draw. A retry thins longer chains."""
+        draws, chains, warmup = self._refit_length(n)
+        # A group waits for its deepest tree, and an arm alone seldom needs more than 7 steps.
+        depth = 3 if self.model.independent and self.length == Length() else 7
+        thinning, rate = 2**attempt, 1 - (1.05 - self.acceptance) / 2**attempt
+        steps = thinning * np.array([warmup // 2, warmup - warmup // 2, draws])
+
+        def run(target: Target, chain: Chain, key: Array) -> tuple[Chain, dict[str, Array]]:
+            def stage(chain: Chain, i: Array) -> tuple[Chain, dict[str, Array]]:
+                stride = Stride(steps[i], jnp.where(i < 2, rate, 0), 0.2, thinning)
+                tuning, mine = start_tuning(jnp.log(chain.step_size)), jax.random.fold_in(key, i)
+                chain, _, record = walk(target, chain, tuning, mine, stride, draws, depth)
+                new = rescaled(chain, record, np.arange(draws)[:, None] < warmup // 2)
+                return jax.tree.map(partial(jnp.where, i == 0), new, chain), record
+
+            chain, records = jax.lax.scan(stage, chain, jnp.arange(3))
+            return chain, jax.tree.map(lambda x: x[-1], records)
+
+        def one(target: Target, warm: Chain, key: Array) -> tuple[Chain, Arms, Diagnostics]:
+            warm, record = jax.vmap(partial(run, target))(warm, jax.random.split(key, chains))
+            arms = jax.vmap(jax.vmap(target.model.density))(record["position"]).arms
+            found = diagnose(arms, record["diverging"], short_mixing)
+
+            def spaced(n: int) -> Arms:
+                at = np.divmod(np.linspace(chains * draws - 1, 0, n).astype(int), draws)
+                return jax.tree.map(lambda x: x[at] + 0 * record["lp"][at][:, None], arms)
+
+            if not target.model.shapes:
+                mirrored = has_mirror(spaced(MIRROR_DRAWS), target.log_likelihood)
+                found = found._replace(two_modes=mirrored)
+            return warm, spaced(n), found
+
+        return group.each(one, warm, keys)
 
 
-def has_mode_jump(prior: Prior) -> TypeGuard[BetaPrior]:
-    return type(prior) is BetaPrior
+def nuts_seconds(counts: Counts, length: Length) -> float:
+    """A rough forecast for two cores. The leapfrog steps per draw grow slowly with the arms."""
+    draws, chains, warmup = length.otherwise(FULL)
+    gradients = chains * (draws + warmup) * 6 * counts.n_arms**0.25
+    return gradients * len(counts.trials().arm) * counts.bits * 6e-9
 
 
 @partial(jax.jit, static_argnames="model")
 def _segment(
-    model: Model, trials: Trials, chain: Chain, tuning: Any, seed: Array, n: int, target: float
+    model: Model, trials: Trials, chain: Chain, tuning: Any, seed: Array, stride: Stride
 ) -> tuple[Chain, Any, dict[str, Any]]:
-    """Take `n` steps. With a positive `target` acceptance rate, tune the step size meanwhile."""
-    energy = partial(model.energy, trials)
-
-    def describe(state: Any) -> dict[str, Array]:
-        return {
-            "position": state.z,
-            "gradient": state.z_grad,
-            "diverging": state.diverging,
-            "energy": state.energy,
-            "lp": -state.potential_energy,
-            "n_steps": state.num_steps,
-            "acceptance_rate": state.accept_prob,
-            "step_size": state.adapt_state.step_size,
-        }
-
-    def step(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, tuning, record = carry
-        position = state.z
-        if has_mode_jump(model.prior):
-            key = jax.random.fold_in(jump_key, i)
-            logits = dict(zip(sorted(model.sites), position.reshape(-1, model.n_arms), strict=True))
-            position = ravel_pytree(jump(model.prior, trials, logits, key))[0]
-        value, gradient = jax.value_and_grad(energy)(position)
-        state = sample(state._replace(z=position, potential_energy=value, z_grad=gradient))
-        record = jax.tree.map(lambda rows, row: rows.at[i].set(row), record, describe(state))
-        tuning = _tune(target - state.accept_prob, tuning)
-        step_size = jnp.where(target > 0, jnp.exp(tuning[0]), chain.step_size)
-        adapt_state = state.adapt_state._replace(step_size=step_size)
-        return state._replace(adapt_state=adapt_state), tuning, record
-
-    nuts_key, jump_key = jax.random.split(jax.random.key(seed))
-    initialise, sample = hmc(energy, algo="NUTS")
-    state = initialise(
-        chain.position,
-        num_warmup=0,
-        step_size=chain.step_size,
-        inverse_mass_matrix=chain.inverse_mass,
-        adapt_step_size=False,
-        adapt_mass_matrix=False,
-        rng_key=nuts_key,
-    )
-    record = jax.tree.map(lambda row: jnp.repeat(row[None], _SEGMENT, 0), describe(state))
-    state, tuning, record = jax.lax.fori_loop(0, n, step, (state, tuning, record))
+    target, key = target_of(model, trials), keys_from(seed)
+    chain, tuning, record = walk(target, chain, tuning, key, stride, _SEGMENT, depth=10)
     points = jax.vmap(model.density)(record["position"])
-    record["sites"] = points.arms, points.others
-    return Chain(state.z, chain.inverse_mass, state.adapt_state.step_size), tuning, record
+    return chain, tuning, record | {"sites": (points.arms, points.others)}
 
 
 def _walk(
-    model: Model, trials: Trials, chain: Chain, rng: np.random.Generator, n: int, target: float = 0
+    model: Model, trials: Trials, chain: Chain, rng: np.random.Generator, n: int, rate: float = 0
 ) -> tuple[Chain, dict[str, Any]]:
     """Take any number of steps, and return the chain and the record of each."""
     tuning = jax.tree.map(np.asarray, _first_tuning(np.log(2 * chain.step_size)))
     records = []
     for block in blocks(n, _SEGMENT):
-        size = block.stop - block.start
-        found = _segment(model, trials, chain, tuning, rng.integers(2**63), size, float(target))
+        stride = Stride(block.stop - block.start, float(rate))
+        found = _segment(model, trials, chain, tuning, rng.random(), stride)
         chain, tuning, record = jax.tree.map(np.asarray, found)
         records.append(record)
-    if target:
+    if rate:
         chain = chain._replace(step_size=np.exp(tuning[1]))
     return chain, jax.tree.map(lambda *rows: np.concatenate(rows)[:n], *records)
-
-
-def _rescaled(chain: Chain, record: dict[str, Any]) -> Chain:
-    """Fit the mass matrix to a stretch of the chain.
-
-    sd(position) / sd(gradient) is a Gaussian's variance even before the chain has covered it, so
-    a few steps are enough to find scales that differ by orders of magnitude.
-    """
-    spread, pull = record["position"].std(axis=0), record["gradient"].std(axis=0)
-    moved = (spread > 1e-12) & (pull > 1e-12) & np.isfinite(pull)
-    variance = np.where(moved, spread / np.where(moved, pull, 1), chain.inverse_mass)
-    # The tightest direction limited the step so far; keep the step along it the same.
-    step_size = np.minimum(chain.step_size * np.sqrt(chain.inverse_mass / variance).max(), 1)
-    return Chain(chain.position, variance, step_size)
 
 
 def _windows(warmup: int) -> list[int]:
@@ -141,43 +149,18 @@ def _first_chain(model: Model, trials: Trials, rng: np.random.Generator) -> Chai
     )
 
 
-def fit_nuts(
-    model: Model,
-    counts: Counts,
-    rng: np.random.Generator,
-    draws: int,
-    chains: int,
-    warmup: int,
-    warm: dict[str, Array] | None = None,
-    target: float | None = None,
-) -> SampledFit:
-    """Run `chains` chains, each taking up from `warm` if that is given."""
-    # Short refits mix better with longer steps. Other priors may have funnels, which need smaller.
-    for_beta = 0.75 if warm else 0.85
-    acceptance = target or (for_beta if type(model.prior) is BetaPrior else 0.95)
-    trials = counts.trials()
-
-    def run(job: tuple[int, int]) -> tuple[Chain, dict[str, Any]]:
-        number, rng = job[0], np.random.default_rng(job[1])
-        with float64():
-            data = jax.device_put(trials)
-            if warm:
-                chain = Chain(**{name: np.asarray(x[number % len(x)]) for name, x in warm.items()})
-            else:
-                chain = _first_chain(model, data, rng)
-            *windows, last = _windows(warmup)
-            for window in windows:
-                chain = _rescaled(*_walk(model, data, chain, rng, window, acceptance))
-            if last:
-                chain = _walk(model, data, chain, rng, last, acceptance)[0]
-            chain, record = _walk(model, data, chain, rng, draws)
-        if not np.isfinite(record["lp"]).all():
-            raise FitError("NUTS reached a point of zero or undefined density; check the prior")
-        del record["position"], record["gradient"]
-        return chain, record
-
-    jobs = list(enumerate(rng.integers(2**63, size=chains)))
-    results = map(run, jobs) if warm else in_threads(run, jobs)
-    ends, record = jax.tree.map(lambda *parts: np.stack(parts), *results)
-    arms, latent = record.pop("sites")
-    return SampledFit(arms, latent, record, ends._asdict())
+def _run_chain(method: Nuts, trials: Trials, length: Length, seed: int) -> dict[str, Any]:
+    model, rng = method.model, np.random.default_rng(seed)
+    with float64():
+        trials = jax.device_put(trials)
+        chain = _first_chain(model, trials, rng)
+        *windows, last = _windows(length.warmup)
+        for window in windows:
+            chain = rescaled(*_walk(model, trials, chain, rng, window, method.acceptance))
+        if last:
+            chain = _walk(model, trials, chain, rng, last, method.acceptance)[0]
+        record = _walk(model, trials, chain, rng, length.draws)[1]
+    if not np.isfinite(record["lp"]).all():
+        raise FitError("NUTS reached a point of zero or undefined density; check the prior")
+    del record["position"], record["gradient"]
+    return record

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,15 @@ import xarray as xr
 from ..model.arms import Arms, unchecked
 from ..model.arrays import Array, Floats
 from ..model.checks import as_choice, as_count, as_fraction, as_rng, require_type
-from ..model.history import History, arm_numbers, as_history, check_cells, counts_of, labels
-from ..model.priors import GridPrior, Prior, learned
+from ..model.history import History, arm_numbers, as_history, check_cells, labels
+from ..model.priors import Prior
 from . import export
 from .checking import check_markov
 from .diagnostics import FOR_ESTIMATES
-from .exact import GridFit
-from .fit import InferenceWarning, SampledFit
+from .fit import Fit, InferenceWarning
 from .hidden import sample_paths, smooth
-from .methods import Method, as_method, sample_prior, settled
+from .method import FULL, Method
+from .methods import MethodChoice, as_method
 from .predictive import pointwise, replicate
 from .summary import draws_for, summarise
 
@@ -27,7 +27,7 @@ from .summary import draws_for, summarise
 def infer(
     history: History,
     prior: Prior,
-    method: str = "auto",
+    method: MethodChoice = "auto",
     seed: int = 0,
     draws: int = 1000,
     chains: int = 4,
@@ -37,9 +37,9 @@ def infer(
 
     Args:
         history: The pulls so far.
-        prior: `GridPrior`, `BetaPrior`, `HierarchicalPrior` or a function `prior(n_arms) -> Arms`.
-        method: `exact`, `quadrature`, `nuts`, `laplace` or `svi`. `auto` is exact on a grid, and
-            NUTS otherwise.
+        prior: A built-in prior, or a function `prior(n_arms) -> Arms`.
+        method: `exact`, `quadrature`, `nuts`, `laplace` or `svi`. `auto` is exact for a finite
+            prior, and NUTS otherwise. Or a function `(history, n, seed)` that returns `n` draws.
         seed: The source of all randomness.
         draws: Draws per chain. For `exact` and `quadrature`, only `to_arviz` uses them.
         chains: The number of chains.
@@ -66,6 +66,17 @@ def warn_of_problem(posterior: "Posterior") -> None:
         warnings.warn(posterior.problem, InferenceWarning, stacklevel=3)
 
 
+def smoothed(posterior: "Posterior", arms: Sequence[int], time: Array, seed: int = 0) -> Array:
+    """P(good | all data), shaped (time, arm)."""
+    n = draws_for(posterior.history.n_arms, 1000)
+    return smooth(*posterior.internal.fit.support(n, as_rng(seed)), posterior.history, arms, time)
+
+
+class Fitted(NamedTuple):
+    method: Method
+    fit: Fit
+
+
 class Posterior:
     """The posterior of a history under a prior. Get one from `infer`.
 
@@ -74,13 +85,14 @@ class Posterior:
         prior: The prior.
         method: The name of the method that ran.
         problem: What the diagnostics found wrong, and what to try. Empty if nothing.
+        internal: The method and its raw result, for the library. It may change in any release.
     """
 
     def __init__(self, history: History, method: Method, seed: int) -> None:
         self.history, self.prior, self.method = history, method.model.prior, method.name
         self._method, self._labels = method, labels(history)
-        self._fit, found = method.fit(counts_of(history), as_rng(seed), self._labels)
-        self._diagnostics = found
+        self._fit = method.fit(history, as_rng(seed))
+        self.internal, found = Fitted(method, self._fit), self._fit.diagnostics
         self.problem = found.problem(FOR_ESTIMATES, self._labels) if found else ""
 
     def __repr__(self) -> str:
@@ -102,28 +114,22 @@ class Posterior:
         lies between two modes, and so is not a likely value.
         """
         interval = as_fraction("interval", interval)
-        return summarise(self._method, self._fit, self._diagnostics, self.history, interval)
+        return summarise(self._method, self._fit, self.history, interval)
 
     @property
     def divergences(self) -> int:
         """The number of divergent steps of NUTS; 0 for other methods."""
-        return self._diagnostics.divergences if self._diagnostics else 0
+        return int(self._fit.diagnostics.divergences.sum()) if self._fit.diagnostics else 0
 
     @property
     def log_evidence(self) -> Floats | None:
         """log P(an arm's rewards), per arm. None unless the method is `exact` or `quadrature`."""
-        return self._fit.log_evidence
+        return self._fit.log_evidence()
 
     @property
     def weights(self) -> xr.DataArray | None:
-        """The probability of each grid point, by arm and parameter values. None off a grid."""
-        if not (isinstance(self._fit, GridFit) and isinstance(self.prior, GridPrior)):
-            return None
-        values = list(self.prior.values)
-        axes = {"arm": self._labels} | dict.fromkeys(learned(self.prior), values)
-        weights = np.zeros([len(axis) for axis in axes.values()])
-        weights.reshape(len(weights), -1)[:, self._fit.grid.position] = self._fit.weights
-        return xr.DataArray(weights, coords=axes, dims=list(axes), name="weight")
+        """Under a finite prior, each point's probability by arm. A grid has an axis a parameter."""
+        return self._fit.weights(self._labels)
 
     def hidden_states(self, arms: Sequence[Any] | None = None, seed: int = 0) -> xr.DataArray:
         """P(good | all data) by episode, round and arm, for all `arms` or those named or numbered.
@@ -133,14 +139,10 @@ class Posterior:
         chosen = arm_numbers(self.history, arms)
         check_cells("the hidden states", *self.history.shape[:2], len(chosen))
         episodes, rounds, _ = self.history.shape
-        good = self._smooth(chosen, np.arange(episodes * rounds), seed)
+        good = smoothed(self, chosen, np.arange(episodes * rounds), seed)
         good = good.reshape(episodes, rounds, len(chosen))
         coords = {"arm": [self._labels[k] for k in chosen]}
         return xr.DataArray(good, coords, dims=("episode", "round", "arm"), name="good")
-
-    def _smooth(self, arms: Sequence[int], time: Array, seed: int = 0) -> Array:
-        support = self._fit.support(draws_for(self.history.n_arms, 1000), as_rng(seed))
-        return smooth(*support, self.history, arms, time)
 
     def sample_hidden_states(self, n: int, seed: int = 0) -> xr.DataArray:
         """`n` joint draws of all states, 0 or 1, by draw, episode, round and arm."""
@@ -176,22 +178,16 @@ class Posterior:
                 episode.
             seed: For the draws that are made here.
         """
-        fit, history, rng = self._fit, self.history, as_rng(seed)
-        if isinstance(fit, SampledFit):
-            chains, draws = len(fit.arms.p01), fit.flat()
-        else:
-            each, chains, _ = settled(self._method.length)
-            check_cells("the draws", chains * each, history.n_arms)
-            draws = fit.sample(chains * each, rng)
-        groups = {
-            "posterior": export.arms_group(draws, getattr(fit, "latent", {}), chains, history)
-        }
-        if isinstance(fit, SampledFit) and fit.statistics:
+        history, rng, length = self.history, as_rng(seed), self._method.length.otherwise(FULL)
+        fit = self._fit.as_chains(length.chains, length.draws, rng)
+        chains, draws = len(fit.arms.p01), fit.flat()
+        groups = {"posterior": export.arms_group(draws, fit.latent, chains, history)}
+        if fit.statistics:
             flat = {name: values.ravel() for name, values in fit.statistics.items()}
             groups["sample_stats"] = export.draws_group(flat, chains)
         if prior:
             self._method.model.require_generative("to_arviz(prior=True)")
-            before = sample_prior(self._method.model, len(draws.p01), rng)
+            before = self._method.model.sample(len(draws.p01), rng)
             groups["prior"] = export.arms_group(before, {}, chains, history)
         if posterior_predictive or log_likelihood:
             check_cells("the draws by pull (use fewer draws)", len(draws.p01), history.n_pulls)
@@ -202,7 +198,7 @@ class Posterior:
             unit = "pull" if log_likelihood is True else log_likelihood
             unit = as_choice("log_likelihood", unit, ("pull", "episode"))
             terms = {"reward": pointwise(draws, history, unit)}
-            if isinstance(fit, GridFit):  # Tied values make the Pareto fit in az.loo return NaN.
+            if self._fit.finite:  # Tied values make the Pareto fit in az.loo return NaN.
                 terms["reward"] += 1e-9 * rng.random((len(draws.p01), 1))
             dim = "pull" if unit == "pull" else "arm_episode"
             groups["log_likelihood"] = export.draws_group(terms, chains, dim)

@@ -1,45 +1,80 @@
-"""A deterministic, near-exact posterior under `BetaPrior`, by adaptive quadrature.
+"""A near-exact posterior under `BetaPrior`: moments by adaptive quadrature, and independent draws.
 
 Each arm's plane starts as 16 boxes. Any box that might misplace a millionth of the arm's mass is
 quartered, until none is left. That finds narrow peaks, ridges and second modes alike.
 """
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
+import jax
 import numpy as np
 
-from ..model.arms import Arms, unchecked
-from ..model.arrays import Array, blocks, in_threads
+from ..model.arms import Arms, apply, unchecked
+from ..model.arrays import Array, Floats, blocks, float64, in_threads, pad
 from ..model.counts import Counts
-from ..model.priors import BetaPrior
-from .cubature import NAMES, Boxes, Density, Integrals, interpolation, probability
-from .fit import Fit, FitError, Moments, choose
+from ..model.history import History, counts_of
+from ..model.model import Model
+from ..model.tally import Tally, tally_of
+from .cubature import NAMES, Boxes, Density, Integrals
+from .diagnostics import Diagnostics, no_findings
+from .envelope import draw_arms
+from .fit import Fit, FitError, Moments
+from .keys import keys_from
+from .method import FULL, Length
+from .refits import Sampler, most_pulls
+from .target import Group, precision_for
 
 _TOLERANCE = 1e-6
 _DEEPEST = 24
 _ARMS_AT_ONCE = 2048
-# Draws come from this many cells along each side of a box, on the interpolated log density.
-_CELLS = 24
-_TO_CELLS = np.kron(*[interpolation((np.arange(_CELLS) + 0.5) / _CELLS)] * 2)
+# Any number of draws for any number of arms is made in tiles of one shape, which compiles once.
+_TILE_DRAWS, _TILE_ARMS = 100, 32
 
 
-class _Part(NamedTuple):
-    """The posterior of a block of arms."""
+class Quadrature(Sampler):
+    name, needs = "quadrature", "a BetaPrior with neither action_dependent nor learn_initial"
+    refit_every, diagnoses = 25, False
 
-    boxes: Boxes
-    """Sorted by arm."""
-    share: Array
-    log_evidence: Array
-    moments: Array
+    @staticmethod
+    def accepts(model: Model) -> bool:
+        return tuple(model.shapes or ()) == NAMES
+
+    def fit(self, history: History, rng: np.random.Generator, default: Length = FULL) -> Fit:
+        return QuadratureFit(self.model, counts_of(history))
+
+    def cold(self) -> None:
+        return None
+
+    def refit(
+        self, group: Group, warm: None, keys: Array, attempt: Array, n: int
+    ) -> tuple[None, Arms, Diagnostics]:
+        tally = Tally(*(x[:, 0] for x in group.tally))
+        draws = _draw(group.model, tally, keys, n, group.most_pulls, 5000)
+        return None, apply(lambda x: x.T[..., None], draws), no_findings(len(keys), 1)
+
+
+def _draw(model: Model, tally: Tally, keys: Array, n: int, pulls: int, patience: int) -> Arms:
+    shapes = np.array(list((model.shapes or {}).values()))
+    return draw_arms(tally, shapes, keys, n, pulls, precision_for(model, pulls), patience)
 
 
 class QuadratureFit(Fit):
-    def __init__(self, prior: BetaPrior, counts: Counts) -> None:
-        self._density = Density(prior, counts)
-        self._parts = in_threads(self._refine, blocks(counts.n_arms, _ARMS_AT_ONCE))
-        self.log_evidence = np.concatenate([part.log_evidence for part in self._parts])
+    """Advice needs only draws, so the integrals wait until they are asked for."""
 
-    def _refine(self, arms: slice) -> _Part:
+    def __init__(self, model: Model, counts: Counts) -> None:
+        self._model, self._counts, self.n_arms = model, counts, counts.n_arms
+
+    @cached_property
+    def _integrals(self) -> list[Array]:
+        self._density = Density(self._model.shapes or {}, self._counts)
+        parts = in_threads(self._refine, blocks(self._counts.n_arms, _ARMS_AT_ONCE))
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
+
+    def log_evidence(self) -> Floats:
+        return self._integrals[0]
+
+    def _refine(self, arms: slice) -> tuple[Array, Array]:
         n_arms = arms.stop - arms.start
         zero = np.zeros(n_arms, dtype=np.int64)
         boxes = Boxes(np.arange(arms.start, arms.stop), zero, zero, zero).quartered().quartered()
@@ -61,43 +96,38 @@ class QuadratureFit(Fit):
         share = np.exp(found.log_mass - log_evidence[arm])
         moments = np.zeros((n_arms, 2, 2))
         np.add.at(moments, arm, share[:, None, None] * found.moments)
-        kept = np.flatnonzero(share > 1e-10)
-        kept = kept[np.argsort(arm[kept], kind="stable")]
-        return _Part(boxes.take(kept), share[kept], log_evidence, moments)
+        return log_evidence, moments
 
     def moments(self) -> Moments:
-        mean, square = np.concatenate([part.moments for part in self._parts]).transpose(1, 2, 0)
+        mean, square = self._integrals[1].transpose(1, 2, 0)
         sd = np.sqrt(np.maximum(square - mean**2, 0))
         return {name: (mean[axis], sd[axis]) for axis, name in enumerate(NAMES)}
 
     def sample(self, n: int, rng: np.random.Generator) -> Arms:
-        jobs = zip(self._parts, rng.integers(2**63, size=len(self._parts)), strict=True)
-        draws = np.concatenate(in_threads(lambda job: self._sample(n, *job), jobs))
-        return unchecked(p01=draws[..., 0].T, p11=draws[..., 1].T)
+        tiles, n_arms = -(-n // _TILE_DRAWS), self._counts.n_arms
+        uniform, found = rng.random(n_arms * tiles), np.empty((2, n_arms * tiles, _TILE_DRAWS))
 
-    def _sample(self, n: int, part: _Part, seed: int) -> Array:
-        """Draws shaped (arm, n, parameter): a box, then a cell of it, then a point of that."""
-        rng, n_arms = np.random.default_rng(seed), len(part.log_evidence)
-        arm = part.boxes.arm - part.boxes.arm[0]
-        share = part.share / np.bincount(arm, part.share)[arm]
-        box = np.searchsorted(share.cumsum(), np.arange(n_arms)[:, None] + rng.random((n_arms, n)))
-        edges = np.searchsorted(arm, np.arange(n_arms + 1))[:, None]
-        box = np.clip(box, edges[:-1], edges[1:] - 1).ravel()
+        def fill(arms: slice) -> None:
+            tally = tally_of(self._counts, arms)
+            order = np.argsort(tally.used.repeat(tiles), kind="stable")
+            for block in blocks(len(order), _TILE_ARMS):
+                rows = pad(order[block], _TILE_ARMS)
+                mine, at = Tally(*(x[rows // tiles] for x in tally)), arms.start * tiles + rows
+                found[:, at] = self._tile(mine, uniform[at])
 
-        order = np.argsort(box, kind="stable")
-        used, starts, row = np.unique(box[order], return_index=True, return_inverse=True)
-        boxes, starts = part.boxes.take(used), np.append(starts, len(box))
-        within = rng.random((len(box), 2))
-        for batch in self._density.batches(boxes):
-            fine = self._density.at_nodes(boxes.take(batch))[0] @ _TO_CELLS.T
-            fine -= fine.max(axis=1, keepdims=True)
-            np.exp(np.maximum(fine, -100, out=fine), out=fine)
-            fine /= fine.sum(axis=1, keepdims=True)
-            mine = slice(starts[batch.start], starts[batch.stop])
-            cell = choose(fine, row[mine] - batch.start, rng.random(len(row[mine])))
-            within[order[mine]] += np.stack(np.divmod(cell, _CELLS), axis=1)
-        z = self._density.coordinates(part.boxes.take(box), within[..., None] / _CELLS)
-        return probability(z).reshape(n_arms, n, 2)
+        in_threads(fill, blocks(n_arms, _ARMS_AT_ONCE // tiles))
+        p01, p11 = found.reshape(2, n_arms, -1)[..., :n].swapaxes(1, 2)
+        return unchecked(p01=p01, p11=p11)
+
+    def _tile(self, tally: Tally, uniform: Array) -> Any:
+        """Draws shaped (parameter, arm, draw). A loose envelope gets more boxes."""
+        pulls = most_pulls((tally.bad + tally.good).sum(axis=1).max())
+        for effort in (pulls, 16 * pulls, 256 * pulls):
+            with float64():
+                draws = _draw(self._model, tally, keys_from(uniform), _TILE_DRAWS, effort, 100)
+            if np.isfinite(found := np.array(jax.tree.leaves(draws))).all():
+                return found.swapaxes(1, 2)
+        raise FitError("quadrature found no envelope to draw from; use 'nuts'")
 
 
 def _replace(columns: tuple[Array, ...], gone: Array, new: tuple[Array, ...]) -> list[Array]:

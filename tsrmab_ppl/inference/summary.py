@@ -3,16 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from ..model.arms import Arms, parameters
-from ..model.arrays import Array, Mask
+from ..model.arms import parameters
+from ..model.arrays import Mask
 from ..model.belief import UNSEEN
-from ..model.counts import Counts, count
-from ..model.history import History, counts_of, labels
+from ..model.counts import Counts
+from ..model.history import History, counts_of, labels, no_history
 from ..model.model import Model
-from .diagnostics import Diagnostics
-from .exact import GridFit
 from .fit import Fit, FitError, Moments
-from .methods import Method, sample_prior
+from .method import Method
 from .modes import has_two_modes
 
 
@@ -21,13 +19,13 @@ def draws_for(n_arms: int, most: int = 4000) -> int:
     return int(np.clip(10_000_000 // n_arms, 100, most))
 
 
-def summarise(
-    method: Method, fit: Fit, diagnostics: Diagnostics | None, history: History, interval: float
-) -> pd.DataFrame:
-    counts, moments = counts_of(history), fit.moments()
+def summarise(method: Method, fit: Fit, history: History, interval: float) -> pd.DataFrame:
+    counts, moments, diagnostics = counts_of(history), fit.moments(), fit.diagnostics
     draws = fit.sample(draws_for(history.n_arms), np.random.default_rng(0))
     table = {"pulls": counts.per_arm().astype(int)}
-    for name, (low, high) in _quantiles(fit, draws, interval).items():
+    for name, (low, high) in fit.quantiles(
+        draws, np.array([1 - interval, 1 + interval]) / 2
+    ).items():
         mean, sd = moments[name]
         table |= {f"{name}_mean": mean, f"{name}_sd": sd, f"{name}_low": low, f"{name}_high": high}
     if diagnostics is not None and not np.isnan(diagnostics.ess).all():
@@ -40,28 +38,15 @@ def summarise(
     return pd.DataFrame(table, index=pd.Index(labels(history), name="arm"))
 
 
-def _quantiles(fit: Fit, draws: Arms, interval: float) -> dict[str, Array]:
-    levels = np.array([1 - interval, 1 + interval]) / 2
-    if not isinstance(fit, GridFit):
-        return {name: np.quantile(x, levels, axis=0) for name, x in parameters(draws).items()}
-    found = {}
-    for name, values in parameters(fit.grid.points).items():
-        distinct = np.unique(values)
-        below = fit.weights @ (values[:, None] <= distinct)
-        found[name] = distinct[(below >= levels[:, None, None] - 1e-12).argmax(axis=2)]
-    return found
-
-
 def _before_data(method: Method) -> Moments | None:
     """The prior's moments, unless it has none to be found."""
     model, rng = method.model, np.random.default_rng(0)
     if model.generative:
         model = model if model.marks else Model(model.prior, 1)
-        draws = sample_prior(model, draws_for(10 * model.n_arms), rng)
+        draws = model.sample(draws_for(10 * model.n_arms), rng)
         return {name: (x.mean(axis=0), x.std(axis=0)) for name, x in parameters(draws).items()}
     try:
-        nothing = count(model.n_arms, np.zeros(0, int), np.zeros(0, int))
-        return method.fit(nothing, rng, range(model.n_arms))[0].moments()
+        return method.fit(no_history(model.n_arms), rng).moments()
     except FitError:
         return None
 

@@ -136,8 +136,11 @@ def as_system(name: str, arms: Any) -> Arms:
     return arms
 
 
-jax.tree_util.register_pytree_node(
+jax.tree_util.register_pytree_with_keys(
     Arms,
-    lambda arms: ([getattr(arms, name) for name in PARAMETERS], None),
+    lambda arms: (
+        [(jax.tree_util.GetAttrKey(name), getattr(arms, name)) for name in PARAMETERS],
+        None,
+    ),
     lambda _, values: unchecked(**dict(zip(PARAMETERS, values, strict=True))),
 )

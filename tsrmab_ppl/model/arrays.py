@@ -3,13 +3,16 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+_T = TypeVar("_T")
 Array: TypeAlias = Any
 Floats: TypeAlias = Float[Array, "*batch arm"]
 Ints: TypeAlias = Int[Array, "*batch arm"]
@@ -24,6 +27,37 @@ def namespace(*values: Any) -> Any:
 def is_traced(*values: Any) -> bool:
     """Whether any value is a placeholder inside `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def set_at(values: Array, index: Any, new: Array) -> Array:
+    """A copy of `values` with `new` at `index`."""
+    if namespace(values, new) is jnp:
+        return jnp.asarray(values).at[index].set(new)
+    values = values.copy()
+    values[index] = new
+    return values
+
+
+def scan(step: Callable[[Any, Any], Any], carry: Any, rows: Any, unroll: int = 1) -> Any:
+    """`lax.scan` inside compiled code, and a plain loop outside it."""
+    if is_traced(carry, rows):
+        return jax.lax.scan(step, carry, rows, unroll=unroll)
+    found = []
+    for i in range(len(jax.tree.leaves(rows)[0])):
+        carry, result = step(carry, jax.tree.map(itemgetter(i), rows))
+        found.append(result)
+    return carry, jax.tree.map(lambda *parts: np.stack(parts), *found)
+
+
+def static() -> Any:
+    """A field of a `pytree` that is no array. Code is compiled for each of its values."""
+    return field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(kind: type[_T]) -> type[_T]:
+    """A frozen dataclass that compiled code can take as an argument."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(kind))
 
 
 def float64() -> Any:
@@ -63,3 +97,11 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any
         return [function(items[0])]
     with ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(function, items))
+
+
+def choose(weights: Array, row: Array, uniform: Array) -> Array:
+    """For each `uniform`, a column drawn by the weights in its `row`, which sum to 1."""
+    edges = np.minimum(weights.cumsum(axis=1), 1) + np.arange(len(weights))[:, None]
+    column = np.searchsorted(edges.ravel(), row + uniform, side="right") - row * weights.shape[1]
+    # Rounding can step past the end of a row; stay on a column that has weight.
+    return np.minimum(column, weights.shape[1] - 1 - (weights[:, ::-1] > 0).argmax(axis=1)[row])

@@ -1,12 +1,13 @@
 """Counts of (arm, last state, rest, state found): the sufficient statistic."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-import jax
 import numpy as np
 
-from .arrays import Array, bucket
+from .arrays import Array, bucket, pytree, static
 from .belief import Memory
+
+NO_PULL = -1
 
 
 @dataclass(frozen=True)
@@ -35,15 +36,14 @@ class Counts:
         found = np.zeros((2, size))
         found[self.state, first.cumsum() - 1] = self.n
         arm, last, rest = np.pad(keys[:, first], ((0, 0), (0, size - used)))
-        return Trials(arm, Memory(last, rest), found[0], found[1], self.n_arms, self.bits)
+        return Trials(arm, Memory(last, rest), found[0], found[1], self.bits)
 
     def per_arm(self, values: Array = 1) -> Array:
         """The sum of `values` over each arm's pulls; by default, their number."""
         return np.bincount(self.arm, self.n * values, minlength=self.n_arms)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Trials:
     """One entry per (arm, memory), at a bucketed length. Both outcomes share one belief."""
 
@@ -51,17 +51,25 @@ class Trials:
     memory: Memory
     bad: Array
     good: Array
-    n_arms: int = field(metadata={"static": True})
-    bits: int = field(metadata={"static": True})
+    bits: int = static()
+
+
+def cell_of(memory: Memory) -> Array:
+    """A memory as one integer, its *cell*."""
+    return memory.rest * 3 + memory.last
+
+
+def memory_of(cell: Array) -> Memory:
+    return Memory(cell % 3, cell // 3)
 
 
 def encode(memory: Memory, state: Array) -> Array:
-    """One integer per kind of pull."""
-    return (memory.rest * 3 + memory.last) * 2 + state
+    """A pull as one integer, its *kind*."""
+    return cell_of(memory) * 2 + state
 
 
 def decode(kind: Array) -> tuple[Memory, Array]:
-    return Memory(kind // 2 % 3, kind // 6), kind % 2
+    return memory_of(kind >> 1), kind & 1
 
 
 def count(n_arms: int, arm: Array, kind: Array, n: Array | None = None) -> Counts:

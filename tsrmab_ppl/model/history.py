@@ -4,9 +4,9 @@ import math
 import zlib
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -85,16 +85,7 @@ class History:
                 f"elapsed must be between {least} and {cube.shape[1]}, which takes in the last "
                 f"episode's pulls, not {elapsed}"
             )
-        self._fill(Pulls(episode, round_, arm, cube[where]), cube.shape, elapsed, arm_names)
-
-    def _fill(self, pulls: Pulls, shape: Any, elapsed: int, names: Sequence[Any] | None) -> None:
-        order = order_of(pulls)
-        self.pulls = Pulls(*(np.asarray(column, dtype=np.int64)[order] for column in pulls))
-        for column in self.pulls:
-            column.flags.writeable = False
-        self.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
-        self.elapsed = int(elapsed)
-        self.arm_names = as_names(names, self.n_arms)
+        _fill(self, Pulls(episode, round_, arm, cube[where]), cube.shape, elapsed, arm_names)
 
     @property
     def n_arms(self) -> int:
@@ -111,11 +102,6 @@ class History:
         cube = np.full(self.shape, np.nan)
         cube[self.pulls[:3]] = self.pulls.reward
         return cube
-
-    @cached_property
-    def _counts(self) -> Counts:
-        kinds = encode(memory_before_pulls(self.pulls), self.pulls.reward)
-        return count(self.n_arms, self.pulls.arm, kinds)
 
     def __repr__(self) -> str:
         return "History({:,} episodes, {:,} rounds, {:,} arms, {:,} pulls)".format(
@@ -147,9 +133,22 @@ def _require_even_dates(index: Any) -> None:
 
 def from_pulls(pulls: Pulls, shape: Any, elapsed: int, names: Sequence[Any] | None) -> History:
     """A history from pulls that are already checked, in any order."""
-    history = object.__new__(History)
-    history._fill(pulls, shape, elapsed, names)
+    return _fill(object.__new__(History), pulls, shape, elapsed, names)
+
+
+def _fill(history: History, pulls: Pulls, shape: Any, elapsed: int, names: Any) -> History:
+    order = order_of(pulls)
+    history.pulls = Pulls(*(np.asarray(column, dtype=np.int64)[order] for column in pulls))
+    for column in history.pulls:
+        column.flags.writeable = False
+    history.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
+    history.elapsed = int(elapsed)
+    history.arm_names = as_names(names, history.n_arms)
     return history
+
+
+def no_history(n_arms: int, names: Sequence[Any] | None = None) -> History:
+    return History(np.empty((0, 0, n_arms)), names)
 
 
 def as_history(history: Any) -> History:
@@ -180,8 +179,14 @@ def check_cells(what: str, *shape: int) -> None:
         raise ValueError(f"{what} would have {sizes} cells; the limit is {MOST_CELLS:,}")
 
 
+_COUNTS: WeakKeyDictionary[History, Counts] = WeakKeyDictionary()
+
+
 def counts_of(history: History) -> Counts:
-    return history._counts
+    if history not in _COUNTS:
+        kinds = encode(memory_before_pulls(history.pulls), history.pulls.reward)
+        _COUNTS[history] = count(history.n_arms, history.pulls.arm, kinds)
+    return _COUNTS[history]
 
 
 def labels(history: History) -> list[Any]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from .arms import Arms, apply, as_arms
+from .arms import Arms, as_arms
 from .arrays import Array, Floats, namespace
 from .belief import belief, chance
 from .counts import Counts, Trials, decode, encode
@@ -51,5 +51,6 @@ def count_matrix(counts: Counts) -> tuple[Array, Array]:
 
 def log_table(points: Arms, kinds: Array) -> Array:
     """The log likelihood of one pull, shaped (kind, point)."""
+    likelihood = chance(points, *decode(kinds[..., None]))
     with np.errstate(divide="ignore"):
-        return np.log(chance(apply(np.ravel, points), *decode(kinds[:, None])))
+        return namespace(likelihood).log(likelihood)

@@ -2,19 +2,17 @@
 
 import hashlib
 import json
-from dataclasses import asdict
 from functools import cached_property, partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from .arms import as_arms, parameters
+from .arms import Arms, as_arms, parameters, unchecked
 from .arrays import Array, float64
-from .counts import Trials
+from .enumeration import NotEnumerable, enumerate_prior
 from .identity import Marks, Traced, digest, source_digest
-from .likelihood import log_terms
-from .priors import BUILT_IN, Prior, built_in_name
+from .priors import BUILT_IN, Prior, Shapes, Support, describe, offers
 from .tracing import Point, Site, probe, trace_density, trace_draw
 
 _EXPECTED = "a prior is a function prior(n_arms) that calls numpyro.sample and returns Arms"
@@ -28,14 +26,22 @@ class Model:
     Attributes:
         description: The prior in plain data.
         marks: What recognises a user's function later; None for a built-in prior.
+        support: The points of a prior that is a finite choice for each arm.
+        shapes: The shapes of a prior that is an independent Beta on each parameter.
+        obstacle: Why a prior with discrete sites has no `support`.
     """
+
+    support: Support | None = None
+    shapes: Shapes | None = None
+    obstacle = ""
+    description: dict[str, Any]
 
     def __init__(self, prior: Prior, n_arms: int) -> None:
         self.prior, self.n_arms = prior, n_arms
         self.marks: Marks | None = None
-        self._key: tuple[Any, ...] = prior, n_arms
-        if kind := built_in_name(prior):
-            self.description = {"kind": kind, **asdict(prior)}  # type: ignore[call-overload]
+        self.key: tuple[Any, ...] = prior, n_arms
+        if (offered := offers(prior)) is not None:
+            vars(self).update(offered, description=describe(prior))
             return
         if any(prior is kind for kind in BUILT_IN.values()):
             raise ValueError(f"prior must be an instance: write {prior.__name__}()")
@@ -43,7 +49,7 @@ class Model:
             raise ValueError(f"prior is {prior!r}, but {_EXPECTED}")
         name = getattr(prior, "__name__", type(prior).__name__)
         try:
-            self._key = programs = self._traced[0], self.density
+            self.key = programs = self._traced[0], self.density
             answers = _answers(prior, n_arms)
         except Exception as error:
             raise ValueError(
@@ -54,12 +60,22 @@ class Model:
         known = [program.digest.encode() for program in programs if program.digest]
         program = digest(*known) if len(known) == 2 else None
         self.marks = {"program": program, "source": source_digest(prior)}
+        discrete = [name for name, site in self.sites.items() if site.discrete]
+        if not discrete and not self.size:
+            raise ValueError("the prior never calls numpyro.sample, so there is nothing to infer")
+        if discrete and self.size:
+            self.obstacle = f"its site {discrete[0]!r} is discrete and others are continuous"
+        elif discrete:
+            try:
+                self.support = enumerate_prior(prior, n_arms)
+            except NotEnumerable as reason:
+                self.obstacle = str(reason)
 
     def __eq__(self, other: Any) -> bool:
-        return isinstance(other, Model) and self._key == other._key
+        return isinstance(other, Model) and self.key == other.key
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.key)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self.prior, self.n_arms)
@@ -67,6 +83,15 @@ class Model:
     @property
     def identity(self) -> str:
         return json.dumps(self.description)
+
+    @property
+    def continuous(self) -> bool:
+        return not (self.support or self.obstacle)
+
+    @property
+    def independent(self) -> bool:
+        """Whether the arms are known to be independent."""
+        return bool(self.support or self.shapes)
 
     @cached_property
     def _traced(self) -> tuple[Traced, dict[str, Site]]:
@@ -86,10 +111,10 @@ class Model:
         """The number of dimensions of the unconstrained space."""
         return self.density.shape.position.size
 
-    def energy(self, trials: Trials, position: Array) -> Array:
-        """The potential energy of `collapsed_bandit`: minus its log density."""
-        point = self.density(position)
-        return -point.log_density - log_terms(point.arms, trials).sum()
+    @cached_property
+    def learned(self) -> tuple[str, ...]:
+        """The parameters that a continuous prior gives."""
+        return tuple(self.shapes or parameters(self.density.shape.arms))
 
     def draw(self, n: int, rng: np.random.Generator) -> Point:
         """`n` runs of the sample statements."""
@@ -97,10 +122,22 @@ class Model:
             found = jax.tree.map(np.asarray, _draw(self._traced[0], n, rng.integers(2**63)))
         return found._replace(arms=as_arms("the prior's result", found.arms))
 
+    def sample(self, n: int, rng: np.random.Generator) -> Arms:
+        """`n` systems. Where it can, this draws in NumPy, which is far quicker."""
+        shape = n, self.n_arms
+        if self.support:
+            return self.support.points[self.support.draw(rng.random(shape))]
+        if self.shapes:
+            draws = {name: rng.beta(*shapes, shape) for name, shapes in self.shapes.items()}
+            # Small shapes give exact 0s and 1s, where a chain may have no stationary distribution.
+            return unchecked(**{name: p.clip(1e-300, 1 - 2**-53) for name, p in draws.items()})
+        return self.draw(n, rng).arms
+
     @property
     def generative(self) -> bool:
-        """Whether running the program forward gives draws from the prior."""
-        return not self.marks or not any(site.reweighted for site in self.sites.values())
+        """Whether `sample` gives draws from the prior."""
+        plain = self.support or not self.marks
+        return bool(plain) or not any(site.reweighted for site in self.sites.values())
 
     def require_generative(self, purpose: str) -> None:
         if not self.generative:

@@ -1,8 +1,8 @@
 """The built-in priors. Each is a NumPyro program `prior(n_arms) -> Arms`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, fields
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy.special import log_softmax
 
-from .arms import Arms, apply, unchecked
-from .arrays import Array
+from .arms import Arms, apply, as_system, parameters, unchecked
+from .arrays import Array, choose, namespace
 from .checks import as_numbers, as_probabilities, require
 
 Prior: TypeAlias = Callable[[int], Arms]
+Shapes: TypeAlias = dict[str, tuple[float, float]]
 
-MOST_GRID_POINTS = 2_000_000
+MOST_POINTS = 2_000_000
 
 
 def learned(prior: Any) -> tuple[str, ...]:
@@ -26,13 +28,54 @@ def learned(prior: Any) -> tuple[str, ...]:
     return ("p01", "p11", *active, *(("initial",) if prior.learn_initial else ()))
 
 
-class Grid(NamedTuple):
-    """The points to which a `GridPrior` gives weight."""
+class Support(NamedTuple):
+    """The points to which a finite prior gives weight."""
 
     points: Arms
     log_prior: Array
-    position: Array
-    """Where each point lies in the flattened product of the values."""
+    """Shaped (arm, point), or (1, point) if the arms are alike."""
+    axes: dict[str, Any] | None = None
+    """For a grid, the values of each parameter."""
+    position: Array = None
+    """For a grid, where each point lies in the flattened product of its axes."""
+
+    def draw(self, uniform: Array) -> Array:
+        """The numbers of points drawn by `uniform`, shaped (draw, arm)."""
+        return choose(np.exp(self.log_prior), np.arange(len(self.log_prior)), uniform)
+
+    def locate(self, arms: Arms) -> Array | None:
+        """The number of each arm's point; None unless all are points."""
+        points, given = parameters(self.points), parameters(arms)
+        if points.keys() != given.keys():
+            return None
+        gap = np.max([np.abs(given[name][:, None] - points[name]) for name in given], axis=0)
+        return gap.argmin(axis=1) if gap.min(axis=1).max() < 1e-7 else None
+
+
+def _as_weights(weights: Any, like: str, shape: tuple[int, ...]) -> tuple[float, ...] | None:
+    if weights is None:
+        return None
+    found = as_numbers("weights", weights)
+    if found.shape != shape:
+        raise ValueError(f"weights must have the shape of {like}, {shape}, not {found.shape}")
+    require("weights", found, np.isfinite(found) & (found >= 0), "finite and at least 0")
+    if not found.any():
+        raise ValueError(f"weights must not all be zero, but they are {weights!r}")
+    return tuple(found.tolist())
+
+
+def _log_weights(weights: tuple[float, ...] | None, size: int) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.log(weights or np.ones(size))
+
+
+def _sample_point(support: Support, n_arms: int) -> Arms:
+    with numpyro.plate("arm", n_arms, dim=-1):
+        point = numpyro.sample("point", dist.Categorical(logits=jnp.asarray(support.log_prior[0])))
+        arms = apply(lambda values: jnp.asarray(values)[point], support.points)
+        for name, values in parameters(arms).items():
+            numpyro.deterministic(name, values)
+    return arms
 
 
 @dataclass(frozen=True)
@@ -58,47 +101,64 @@ class GridPrior:
         values = as_probabilities("values", self.values)
         if values.ndim != 1 or not 0 < len(values) == len(np.unique(values)):
             raise ValueError(f"values must be a list of distinct numbers, not {self.values!r}")
-        if (size := len(values) ** len(learned(self))) > MOST_GRID_POINTS:
+        if (size := len(values) ** len(learned(self))) > MOST_POINTS:
             raise ValueError(
                 f"{len(values)} values make {size:,} grid points and the limit is "
-                f"{MOST_GRID_POINTS:,}; use fewer values or BetaPrior"
+                f"{MOST_POINTS:,}; use fewer values or BetaPrior"
             )
         object.__setattr__(self, "values", tuple(values.tolist()))
-        if self.weights is None:
-            return
-        weights = as_numbers("weights", self.weights)
-        if weights.shape != values.shape:
-            raise ValueError(
-                f"weights must have the shape of values, {values.shape}, not {weights.shape}"
-            )
-        require("weights", weights, np.isfinite(weights) & (weights >= 0), "finite and at least 0")
-        if not weights.any():
-            raise ValueError(f"weights must not all be zero, but they are {self.weights!r}")
-        object.__setattr__(self, "weights", tuple(weights.tolist()))
-
-    @cached_property
-    def _grid(self) -> Grid:
-        names = learned(self)
-        index = np.indices((len(self.values),) * len(names)).reshape(len(names), -1)
-        points = unchecked(**dict(zip(names, np.array(self.values)[index], strict=True)))
-        with np.errstate(divide="ignore"):
-            log_prior = np.log(self.weights or np.ones(len(self.values)))[index].sum(axis=0)
-        defined = self.learn_initial | (points.p01 > 0) | (points.p11 < 1)
-        kept = np.flatnonzero(defined & np.isfinite(log_prior))
-        return Grid(points[kept], log_prior[kept] - np.logaddexp.reduce(log_prior[kept]), kept)
+        object.__setattr__(self, "weights", _as_weights(self.weights, "values", values.shape))
 
     def __call__(self, n_arms: int) -> Arms:
-        grid = self._grid
-        with numpyro.plate("arm", n_arms, dim=-1):
-            point = numpyro.sample("point", dist.Categorical(logits=jnp.asarray(grid.log_prior)))
-            arms = apply(lambda values: jnp.asarray(values)[point], grid.points)
-            for name in learned(self):
-                numpyro.deterministic(name, getattr(arms, name))
-        return arms
+        return _sample_point(_grid(self), n_arms)
 
 
-def grid_of(prior: GridPrior) -> Grid:
-    return prior._grid
+@lru_cache(maxsize=8)
+def _grid(prior: GridPrior) -> Support:
+    names = learned(prior)
+    index = np.indices((len(prior.values),) * len(names)).reshape(len(names), -1)
+    points = unchecked(**dict(zip(names, np.array(prior.values)[index], strict=True)))
+    log_prior = _log_weights(prior.weights, len(prior.values))[index].sum(axis=0)
+    defined = prior.learn_initial | (points.p01 > 0) | (points.p11 < 1)
+    kept = np.flatnonzero(defined & np.isfinite(log_prior))
+    axes = {name: list(prior.values) for name in names}
+    return Support(points[kept], log_softmax(log_prior[kept])[None], axes, kept)
+
+
+@dataclass(frozen=True, eq=False)
+class FinitePrior:
+    """Every arm is one of `points`, independently. Inference is exact.
+
+    Attributes:
+        points: `Arms` with one entry for each point.
+        weights: One relative weight per point; equal by default.
+    """
+
+    points: Arms
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        points = as_system("points", self.points)
+        if points.n_arms > MOST_POINTS:
+            raise ValueError(f"points has {points.n_arms:,} entries; the limit is {MOST_POINTS:,}")
+        vars(self).update(
+            points=points, weights=_as_weights(self.weights, "points", points.p01.shape)
+        )
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and describe(self) == describe(other)
+
+    def __hash__(self) -> int:
+        return hash(self.points.p01.tobytes())
+
+    def __call__(self, n_arms: int) -> Arms:
+        return _sample_point(_listed(self), n_arms)
+
+
+def _listed(prior: FinitePrior) -> Support:
+    return Support(
+        prior.points, log_softmax(_log_weights(prior.weights, prior.points.n_arms))[None]
+    )
 
 
 @dataclass(frozen=True)
@@ -129,18 +189,20 @@ class BetaPrior:
 
     def __call__(self, n_arms: int) -> Arms:
         with numpyro.plate("arm", n_arms, dim=-1):
-            draws = {n: numpyro.sample(n, dist.Beta(*beta_shapes(self, n))) for n in learned(self)}
+            draws = {n: numpyro.sample(n, dist.Beta(*ab)) for n, ab in _shapes(self).items()}
         return Arms(**draws)
 
 
-def beta_shapes(prior: BetaPrior, name: str) -> tuple[float, float]:
-    return (1.0, 1.0) if name == "initial" else getattr(prior, name.removeprefix("active_"))
+def _shapes(prior: BetaPrior) -> Shapes:
+    given = {"p01": prior.p01, "p11": prior.p11, "initial": (1.0, 1.0)}
+    return {name: given[name.removeprefix("active_")] for name in learned(prior)}
 
 
-def beta_log_density(prior: BetaPrior, name: str, logit: Array, xp: Any) -> Array:
-    """The prior's log density on the logit scale, up to the log of the Beta function."""
-    a, b = beta_shapes(prior, name)
-    return -a * xp.logaddexp(0, -logit) - b * xp.logaddexp(0, logit)
+def beta_log_density(shapes: tuple[float, float], logit: Array) -> Array:
+    """A Beta's log density on the logit scale, up to the log of the Beta function."""
+    xp = namespace(logit)
+    linear = xp.where(logit < 0, shapes[0], -shapes[1]) * logit
+    return linear - (shapes[0] + shapes[1]) * xp.log1p(xp.exp(-xp.where(logit < 0, -logit, logit)))
 
 
 @dataclass(frozen=True)
@@ -166,9 +228,35 @@ class HierarchicalPrior:
         return Arms(**draws)
 
 
-BUILT_IN: dict[str, Any] = {"grid": GridPrior, "beta": BetaPrior, "hierarchical": HierarchicalPrior}
+BY_FLAG: dict[str, Any] = {"grid": GridPrior, "beta": BetaPrior, "hierarchical": HierarchicalPrior}
+BUILT_IN = BY_FLAG | {"finite": FinitePrior}
+_OFFERS: dict[str, Callable[[Any], dict[str, Any]]] = {
+    "grid": lambda prior: {"support": _grid(prior)},
+    "finite": lambda prior: {"support": _listed(prior)},
+    "beta": lambda prior: {"shapes": _shapes(prior)},
+    "hierarchical": lambda prior: {},
+}
 
 
-def built_in_name(prior: Prior) -> str | None:
+def _kind(prior: Prior) -> str | None:
     """The name of a built-in prior; None for a user's, subclasses included."""
     return next((name for name, kind in BUILT_IN.items() if type(prior) is kind), None)
+
+
+def offers(prior: Prior) -> dict[str, Any] | None:
+    """What a built-in prior gives besides its program, as attributes of `Model`."""
+    return _OFFERS[kind](prior) if (kind := _kind(prior)) else None
+
+
+def describe(prior: Any) -> dict[str, Any]:
+    """A built-in prior in plain data."""
+    found = {field.name: getattr(prior, field.name) for field in fields(prior)}
+    if "points" in found:
+        found["points"] = {name: x.tolist() for name, x in parameters(prior.points).items()}
+    return {"kind": _kind(prior), **found}
+
+
+def described(kind: str, **given: Any) -> Prior | None:
+    """The inverse of `describe`; None for a user's prior."""
+    points = {"points": Arms(**given["points"])} if "points" in given else {}
+    return BUILT_IN[kind](**given | points) if kind in BUILT_IN else None

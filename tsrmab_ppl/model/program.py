@@ -12,7 +12,7 @@ from .arms import Arms, active_chain, start
 from .arrays import Array, is_traced
 from .belief import step
 from .checks import as_numbers, require
-from .counts import Trials
+from .history import History, as_history, counts_of
 from .likelihood import log_terms
 from .priors import Prior
 
@@ -46,10 +46,19 @@ def restless_bandit(prior: Prior, actions: Any, rewards: Any = None) -> None:
         numpyro.deterministic("rewards", cube.reshape(np.shape(actions)))
 
 
-def collapsed_bandit(prior: Prior, trials: Trials) -> Arms:
-    """The same model with the states summed out: what inference runs on."""
-    arms = prior(trials.n_arms)
-    numpyro.factor("_pulls", log_terms(arms, trials).sum())
+def collapsed_bandit(prior: Prior, history: History) -> Arms:
+    """The same model with the states summed out: what inference runs on.
+
+    Give it to stock `MCMC`, to any guide, or through `initialize_model` to BlackJAX. Its sites are
+    the prior's. Turn on double precision for a log of more than some thousands of pulls an arm.
+    """
+    arms = prior(as_history(history).n_arms)
+    if arms.p01.shape != (history.n_arms,):
+        raise ValueError(
+            f"the prior returned parameters of shape {arms.p01.shape}, not ({history.n_arms},); "
+            "if NumPyro is enumerating its discrete sites, use infer or DiscreteHMCGibbs"
+        )
+    numpyro.factor("_pulls", log_terms(arms, counts_of(history).trials()).sum())
     return arms
 
 

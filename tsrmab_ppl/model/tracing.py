@@ -47,15 +47,15 @@ def _layers(distribution: Any) -> list[Any]:
     return [distribution, *([] if inner is None else _layers(inner))]
 
 
-def _is_latent(site: dict[str, Any]) -> bool:
+def is_latent(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
 def _is_continuous(site: dict[str, Any]) -> bool:
-    return _is_latent(site) and not site["fn"].support.is_discrete
+    return is_latent(site) and not site["fn"].support.is_discrete
 
 
-def _run(
+def run_prior(
     prior: Prior, n_arms: int, key: Array, value_of: Callable[[Any], Array] = lambda site: None
 ) -> tuple[Arms, Array, dict[str, Any]]:
     """The arms, the log density and the sites. A site that `value_of` leaves open is drawn."""
@@ -64,7 +64,7 @@ def _run(
     def checked(site: dict[str, Any]) -> Array:
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise ValueError(f"its plate {site['name']!r} subsamples, which no method here can")
-        if _is_latent(site) and isinstance(_layers(site["fn"])[-1], dist.ImproperUniform):
+        if is_latent(site) and isinstance(_layers(site["fn"])[-1], dist.ImproperUniform):
             raise ValueError(
                 f"its site {site['name']!r} is ImproperUniform, which cannot be drawn from; use a "
                 "wide proper distribution"
@@ -85,7 +85,7 @@ def _others(sites: dict[str, Any], arms: Arms) -> dict[str, Array]:
     return {
         name: site["value"]
         for name, site in sites.items()
-        if name not in parameters(arms) and (site["type"] == "deterministic" or _is_latent(site))
+        if name not in parameters(arms) and (site["type"] == "deterministic" or is_latent(site))
     }
 
 
@@ -102,7 +102,7 @@ def trace_draw(prior: Prior, n_arms: int) -> tuple[Traced, dict[str, Site]]:
     found = {}
 
     def draw(key: Array) -> Point:
-        arms, density, sites = _run(prior, n_arms, key)
+        arms, density, sites = run_prior(prior, n_arms, key)
         free = {
             name: dist.biject_to(site["fn"].support).inv(site["value"])
             for name, site in sites.items()
@@ -111,7 +111,7 @@ def trace_draw(prior: Prior, n_arms: int) -> tuple[Traced, dict[str, Site]]:
         for name, site in sites.items():
             if site["type"] == "sample":
                 shape = jnp.shape(free[name]) if name in free else None
-                found[name] = Site(shape, _is_latent(site) and name not in free, _reweighted(site))
+                found[name] = Site(shape, is_latent(site) and name not in free, _reweighted(site))
         return Point(arms, density, ravel_pytree(free)[0], _others(sites, arms))
 
     return Traced(draw, jax.random.key(0)), found
@@ -134,7 +134,7 @@ def trace_density(prior: Prior, n_arms: int, sites: dict[str, Site]) -> Traced:
             log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(z, value)))
             return value
 
-        arms, log_density, sites = _run(prior, n_arms, jax.random.key(0), constrained)
+        arms, log_density, sites = run_prior(prior, n_arms, jax.random.key(0), constrained)
         return Point(arms, log_density + sum(log_jacobians), position, _others(sites, arms))
 
     return Traced(density, example)
@@ -144,7 +144,7 @@ def probe(prior: Prior, n_arms: int) -> tuple[Arms, Array]:
     """Seeded draws and the sum of their sites' log probabilities."""
 
     def one(key: Array) -> tuple[Arms, Array]:
-        arms, _, sites = _run(prior, n_arms, key)
+        arms, _, sites = run_prior(prior, n_arms, key)
         samples = [site for site in sites.values() if site["type"] == "sample"]
         terms = [jnp.sum(site["fn"].log_prob(site["value"])) for site in samples]
         return arms, sum(terms, jnp.zeros(()))

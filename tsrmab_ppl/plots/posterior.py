@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..inference.hidden import flanks
-from ..inference.posterior import Posterior, as_posterior
+from ..inference.posterior import Posterior, as_posterior, smoothed
 from ..model.belief import UNSEEN
 from ..model.checks import as_count
 from ..model.history import arm_numbers, labels, timeline
@@ -29,7 +29,7 @@ def plot_hidden_states(
         raise ValueError("there is nothing to plot: the history has no rounds, or arms is empty")
     figure, (ax,) = panels(1, 1, (10, 1.5 + 0.28 * len(chosen)))
     extent = time[0] + 0.5, time[-1] + 1.5, len(chosen) - 0.5, -0.5
-    good = posterior._smooth(chosen, time).T
+    good = smoothed(posterior, chosen, time).T
     image = ax.imshow(
         good, "RdYlBu", vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="none"
     )

@@ -38,10 +38,10 @@ def render_report(posterior: Posterior, summary: pd.DataFrame, title: str) -> st
     return template.render(
         title=title,
         posterior=posterior,
-        prior=posterior._method.model.description,
+        prior=posterior.internal.method.model.description,
         summary=summary,
         shown=len(shown),
-        parameters=list(posterior._fit.moments()),
+        parameters=list(posterior.internal.fit.moments()),
         rows=summary.iloc[np.sort(urgency[:_MOST_LISTED])].reset_index().to_dict("records"),
         flagged=list(summary.index[urgency[: summary["flagged"].sum()]]),
         two_modes=list(summary.index[summary["two_modes"]]),

@@ -10,6 +10,7 @@ from ..model.arms import Arms, active_chain, long_run, start
 from ..model.arrays import Floats, Mask
 from ..model.belief import Memory, belief, every_memory
 from ..model.identity import Marks
+from ..model.rules import Rules
 from .optimal import OptimalPlan, check_size
 from .own import OwnPolicy
 from .ranking import settle, top
@@ -38,25 +39,29 @@ class Mapping:
 
     name: str
     index: Index | None
-    """Priorities for any batch of NumPy input. The optimal policy has none."""
+    """Priorities for any batch. The optimal policy has none."""
     function: OwnPolicy | None = None
 
     @property
     def marks(self) -> Marks | None:
         return self.function.marks if self.function else None
 
-    def plan(self, arms: Arms, budget: int, episode_length: int | None, rounds: int) -> Plan:
-        """The policy for `arms`, prepared for about `rounds` uses."""
+    @property
+    def description(self) -> str:
+        return f"{self.name} ({self.function.answers})" if self.function else self.name
+
+    def plan(self, arms: Arms, rules: Rules) -> Plan:
+        """The policy for `arms`."""
         index = self.index
         if index is None:
-            assert episode_length is not None
-            return OptimalPlan(arms, budget, episode_length)
-        horizon = episode_length or np.inf
-        if self.function or horizon * arms.n_arms > _MOST_TABULATED or rounds < 8:
-            return lambda _, memory: top(settle(index(arms, belief(arms, memory))), budget)
+            assert rules.episode_length is not None
+            return OptimalPlan(arms, rules.budget, rules.episode_length)
+        horizon = rules.episode_length or np.inf
+        if self.function or horizon * arms.n_arms > _MOST_TABULATED:
+            return lambda _, memory: top(settle(index(arms, belief(arms, memory))), rules.budget)
         table = settle(index(arms, belief(arms, every_memory(int(horizon)))))
         each = np.arange(arms.n_arms)
-        return lambda _, memory: top(table[memory.last, memory.rest, each], budget)
+        return lambda _, memory: top(table[memory.last, memory.rest, each], rules.budget)
 
     def ranking(self, purpose: str) -> Index:
         """The index, for a purpose that needs one."""
@@ -67,7 +72,7 @@ class Mapping:
         return self.index
 
 
-Policy: TypeAlias = str | Index | Mapping
+Policy: TypeAlias = str | Index
 
 POLICIES: dict[str, Index | None] = {
     "best-fixed": best_fixed,
@@ -77,22 +82,16 @@ POLICIES: dict[str, Index | None] = {
 }
 
 
-def as_mapping(policy: Any, n_arms: int, budget: int, episode_length: int | None) -> Mapping:
-    """Check a `policy` argument for a system of this size."""
-    if isinstance(policy, Mapping):
-        return policy
+def as_mapping(policy: Any, rules: Rules) -> Mapping:
+    """Check a `policy` argument for these rules."""
     if callable(policy):
-        own = OwnPolicy(policy, n_arms)
-        return Mapping(own.name, own.batched, own)
+        own = OwnPolicy(policy, rules.n_arms)
+        return Mapping(own.name, own, own)
     if not isinstance(policy, str) or policy not in POLICIES:
         raise ValueError(
             f"policy must be one of {', '.join(POLICIES)}, or a function (arms, belief) -> "
             f"priorities, not {policy!r}"
         )
     if policy == "optimal":
-        check_size(n_arms, budget, episode_length)
+        check_size(rules.n_arms, rules.budget, rules.episode_length)
     return Mapping(policy, POLICIES[policy])
-
-
-def describe_mapping(mapping: Mapping) -> str:
-    return f"{mapping.name} ({mapping.function.answers})" if mapping.function else mapping.name

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.arms import Arms, apply, filled
-from ..model.arrays import Floats, bucket, float64, pad
+from ..model.arms import Arms, filled
+from ..model.arrays import Floats, bucket, float64, namespace, pad
 from ..model.identity import Marks, Traced, source_digest
 
 
@@ -40,20 +40,24 @@ class OwnPolicy:
     def __reduce__(self) -> tuple[Any, ...]:
         return OwnPolicy, (self.given, self._n_arms)
 
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, OwnPolicy) and self.traced == other.traced
+
+    def __hash__(self) -> int:
+        return hash(self.traced)
+
     def __call__(self, arms: Arms, belief: Floats) -> Floats:
-        return self.traced(filled(arms), belief)
-
-    def batched(self, arms: Arms, belief: Floats) -> Floats:
-        """Priorities for any batch of NumPy input, compiling for few shapes."""
-        shape = np.broadcast_shapes(arms.p01.shape, belief.shape)
-        size = int(np.prod(shape[:-1]))
-
-        def rows(values: Floats) -> Floats:
-            flat = np.broadcast_to(values, shape).reshape(size, -1)
-            return pad(flat, bucket(size, factor=4))
-
+        """Priorities for any batch. NumPy input is padded, so as to compile for few shapes."""
+        shape, xp = np.broadcast_shapes(arms.p01.shape, belief.shape), namespace(belief)
+        rows = jax.tree.map(
+            lambda x: xp.broadcast_to(x, shape).reshape(-1, shape[-1]), (arms, belief)
+        )
+        if xp is jnp:
+            return _by_row(self.traced, *rows).reshape(shape)
+        size = len(rows[1])
         with float64():
-            priority = np.asarray(_by_row(self.traced, apply(rows, arms), rows(belief)))[:size]
+            rows = jax.tree.map(partial(pad, size=bucket(size, factor=4)), rows)
+            priority = np.asarray(_by_row(self.traced, *rows))[:size]
         check_priorities(priority)
         return priority.reshape(shape)
 
@@ -61,7 +65,7 @@ class OwnPolicy:
     def answers(self) -> str:
         """The digest of some priorities, which is all that the first saved files hold of it."""
         *chains, good = np.random.default_rng(0).random((6, 16, self._n_arms))
-        answers = self.batched(Arms(*chains), good).astype(np.float32)
+        answers = self(Arms(*chains), good).astype(np.float32)
         return hashlib.sha256(answers.tobytes()).hexdigest()[:16]
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from ..model.arms import Arms, as_system
 from ..model.arrays import Floats, Mask
 from ..model.belief import Memory, belief, blank_memory, every_memory, remember
-from ..model.checks import as_budget, as_count, as_rng
+from ..model.checks import as_count, as_rng
 from ..model.history import History, Pulls, from_pulls
+from ..model.rules import Rules
 from .mappings import Plan, Policy, as_mapping
 
 
@@ -48,9 +49,8 @@ class World:
 def prepare(arms: Any, policy: Policy, budget: int, episode_length: int) -> tuple[World, Plan]:
     """Check the description of a system and a policy, and build both."""
     arms = as_system("arms", arms)
-    budget, length = as_budget(budget, arms.n_arms), as_count("episode_length", episode_length)
-    mapping = as_mapping(policy, arms.n_arms, budget, length)
-    return World(arms, length), mapping.plan(arms, budget, length, rounds=length)
+    rules = Rules(arms.n_arms, budget, as_count("episode_length", episode_length))
+    return World(arms, episode_length), as_mapping(policy, rules).plan(arms, rules)
 
 
 def simulate(

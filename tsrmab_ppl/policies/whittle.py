@@ -14,7 +14,7 @@ import numpy as np
 
 from ..model.arms import Arms, active_chain, as_arms
 from ..model.arrays import Floats, is_traced, namespace
-from ..model.belief import advance, step
+from ..model.belief import step
 from ..model.checks import as_finite, as_probabilities
 
 _TINY = 1e-30
@@ -48,8 +48,7 @@ def whittle(arms: Arms, belief: Floats, discount: float = 1.0) -> Floats:
 
     def cycle(after_pull: Floats) -> Floats:
         """What the stretch up to the next pull adds to the subsidy that makes the tie."""
-        wait = _first_passage(arms, after_pull, belief)
-        reached = advance(after_pull, arms.p01, arms.p11, wait)
+        wait, reached = _first_passage(arms, after_pull, belief)
         weight = discount ** (wait + 1)
         rounds = wait + 1 if discount == 1 else (1 - weight) / (1 - discount)
         return xp.where(
@@ -63,12 +62,15 @@ def whittle(arms: Arms, belief: Floats, discount: float = 1.0) -> Floats:
     return after_bad / xp.maximum(1 - after_good + after_bad, 1e-12)
 
 
-def _first_passage(arms: Arms, good: Floats, threshold: Floats) -> Any:
-    """Rounds at rest until the belief `good` exceeds `threshold`; 1 where it never does."""
+def _first_passage(arms: Arms, good: Floats, threshold: Floats) -> tuple[Floats, Floats]:
+    """Rounds at rest until the belief `good` exceeds `threshold` (1 if never), and its value."""
     xp = namespace(arms.p01, threshold)
     memory, limit = arms.p11 - arms.p01, arms.stationary
     # With positive memory the belief climbs toward its limit. Otherwise it peaks after one round.
     climbs = (memory > 0) & (memory < 1) & (good <= threshold) & (threshold < limit)
     shortfall = xp.where(climbs, (limit - threshold) / xp.maximum(limit - good, _TINY), 1)
-    wait = xp.floor(xp.log(shortfall) / xp.log(xp.where(climbs, memory, 0.5))) + 1
-    return xp.where(good > threshold, 0, xp.minimum(wait, _LONGEST_WAIT)).astype(int)
+    decay = xp.log(xp.where(climbs, memory, 0.5))
+    wait = xp.minimum(xp.floor(xp.log(shortfall) / decay) + 1, _LONGEST_WAIT)
+    climbed = good - (limit - good) * xp.expm1(wait * decay)
+    reached = xp.where(climbs, climbed, step(good, arms.p01, arms.p11))
+    return xp.where(good > threshold, 0, wait), xp.where(good > threshold, good, reached)

@@ -1,37 +1,29 @@
 """Simulation-based calibration: is the truth distributed like a draw from the posterior?"""
 
-import threading
-from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..inference.fit import SampledFit
-from ..inference.methods import Length, Method, as_method, sample_prior
-from ..model.arms import PARAMETERS, Arms, as_arms, parameters
+from ..inference.method import Length, Method
+from ..inference.methods import MethodChoice, as_method
+from ..model.arms import PARAMETERS, Arms, parameters
 from ..model.arrays import Array
 from ..model.belief import UNSEEN
-from ..model.checks import as_budget, as_count, as_fraction, as_seed
-from ..model.counts import count, encode
-from ..model.history import History, counts_of
-from ..model.identity import source_digest
+from ..model.checks import as_count, as_fraction, as_seed
+from ..model.history import History, from_pulls, memory_before_pulls
 from ..model.likelihood import log_likelihood
-from ..model.priors import Prior, built_in_name
-from ..policies.mappings import Mapping, Policy, as_mapping, describe_mapping
+from ..model.priors import Prior
+from ..model.rules import Rules
+from ..policies.mappings import Mapping, Policy, as_mapping
 from ..policies.ranking import settle
 from ..policies.simulation import World, record
-from .chunks import Folder, Progress, run_chunks, stack
+from .chunks import Folder, Progress, run_chunks
 from .uniformity import uniformity
 
-Sampler: TypeAlias = Callable[[History, int, int], Arms]
-"""A method of your own: `(history, n, seed)` gives `n` posterior draws."""
-
-# A user's method may call NumPyro, whose handlers all threads share.
-_ONE_AT_A_TIME = threading.RLock()
 _RANKED_DRAWS = 99
 _LENGTH = Length(draws=400, chains=2, warmup=200)
 
@@ -53,7 +45,7 @@ def calibrate(
     episode_length: int | None = 25,
     episodes: int = 4,
     policy: Policy = "whittle",
-    method: str | Sampler = "auto",
+    method: MethodChoice = "auto",
     simulations: int = 500,
     seed: int = 0,
     executor: Executor | None = None,
@@ -79,36 +71,26 @@ def calibrate(
 
     The other arguments are those of `regret_study`.
     """
-    n_arms, episodes = as_count("n_arms", n_arms), as_count("episodes", episodes)
-    budget, level = as_budget(budget, n_arms), as_fraction("level", level)
-    simulations = as_count("simulations", simulations, least=10)
-    if episode_length is not None:
-        episode_length = as_count("episode_length", episode_length)
-    shape = (episodes, episode_length, n_arms) if episode_length else (1, episodes, n_arms)
-    mapping = as_mapping(policy, n_arms, budget, episode_length)
-    own = method if callable(method) else None
-    if own and ignore_gaps:
-        raise ValueError("ignore_gaps applies to the built-in methods, not to a function")
-    chosen = as_method(prior, n_arms, "auto" if callable(method) else method, draws, chains, warmup)
+    rules, episodes = Rules(n_arms, budget, episode_length), as_count("episodes", episodes)
+    simulations, level = as_count("simulations", simulations, least=10), as_fraction("level", level)
+    mapping = as_mapping(policy, rules)
+    chosen = as_method(prior, rules.n_arms, method, draws, chains, warmup)
     chosen.model.require_generative("calibration")
-    name = getattr(own, "__name__", "function") if own else chosen.name
-    settings: dict[str, Any] = {
+    if callable(method) and ignore_gaps:
+        raise ValueError("ignore_gaps applies to the built-in methods, not to a function")
+    settings: dict[str, Any] = vars(rules) | {
         "prior": chosen.model.identity,
-        "n_arms": n_arms,
-        "budget": budget,
-        "episode_length": episode_length or "none",
+        "episode_length": rules.episode_length or "none",
         "episodes": episodes,
-        "policy": describe_mapping(mapping),
-        "method": name + " ignoring gaps" * ignore_gaps,
+        "policy": mapping.description,
+        "method": chosen.name + " ignoring gaps" * ignore_gaps,
         "seed": as_seed(seed),
         **{key: value for key, value in chosen.length._asdict().items() if value is not None},
     }
-    job = _Job(chosen, own, ignore_gaps, mapping, budget, shape, settings["seed"])
-    marks = {
-        "prior": chosen.model.marks,
-        "policy": mapping.marks,
-        "method": own and {"program": None, "source": source_digest(own)},
-    }
+    if callable(method):
+        chosen = replace(chosen, length=Length(_RANKED_DRAWS, 1))
+    job = _Job(chosen, ignore_gaps, mapping, rules, episodes, settings["seed"])
+    marks = {"prior": chosen.model.marks, "policy": mapping.marks, "method": chosen.marks}
     found, versions = run_chunks(job, simulations, settings, marks, executor, checkpoint, progress)
     highest = int(found.pop("draws")[0])
     found = {name: found[name] for name in (*PARAMETERS, "log_likelihood") if name in found}
@@ -117,31 +99,31 @@ def calibrate(
         {"quantity": list(found)},
         dims=("simulation", "arm", "quantity"),
     )
-    independent = built_in_name(prior) in ("grid", "beta")
+    independent = chosen.model.independent
     return _judge(ranks, highest, independent, level, settings | {"level": level} | versions)
 
 
 @dataclass(frozen=True)
 class _Job:
     method: Method
-    own: Sampler | None
     ignore_gaps: bool
     mapping: Mapping
-    budget: int
-    shape: tuple[int, int, int]
+    rules: Rules
+    episodes: int
     seed: int
     chunk_size: int = 10
 
     def __call__(self, numbers: range) -> dict[str, Array]:
-        return stack([self._simulate(np.random.default_rng([self.seed, n])) for n in numbers])
+        rows = [self._simulate(np.random.default_rng([self.seed, n])) for n in numbers]
+        return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 
     def _simulate(self, rng: np.random.Generator) -> dict[str, Array]:
-        episodes, length, n_arms = self.shape
-        with _ONE_AT_A_TIME:
-            systems = sample_prior(self.method.model, 2, rng)
-        plan = self.mapping.plan(systems[1], self.budget, length, length)
+        n_arms, length = self.rules.n_arms, self.rules.episode_length or self.episodes
+        episodes = self.episodes if self.rules.episode_length else 1
+        systems = self.method.model.sample(2, rng)
+        plan = self.mapping.plan(systems[1], replace(self.rules, episode_length=length))
         noise = rng.random((length, episodes, n_arms))
-        history = record(World(systems[0], length).play(plan, noise), self.shape)
+        history = record(World(systems[0], length).play(plan, noise), (episodes, length, n_arms))
         draws = self._draws(history, rng)
 
         def quantities(arms: Arms) -> dict[str, Array]:
@@ -156,28 +138,17 @@ class _Job:
         return ranks | {"draws": len(draws.p01)}
 
     def _draws(self, history: History, rng: np.random.Generator) -> Arms:
-        if self.own:
-            with _ONE_AT_A_TIME:
-                draws = self.own(history, _RANKED_DRAWS, int(rng.integers(2**31)))
-            draws = as_arms("method's result", draws)
-            if draws.p01.shape != (expected := (_RANKED_DRAWS, history.n_arms)):
-                raise ValueError(
-                    f"method must return draws of shape {expected}, not {draws.p01.shape}"
-                )
-            return draws
-        counts, labels = counts_of(history), range(history.n_arms)
         if self.ignore_gaps:
-            memory = counts.memory._replace(rest=counts.rest * (counts.last == UNSEEN))
-            counts = count(counts.n_arms, counts.arm, encode(memory, counts.state), counts.n)
-        fit, found = self.method.fit(counts, rng, labels, _LENGTH)
-        if not isinstance(fit, SampledFit):
-            return fit.sample(_RANKED_DRAWS, rng)
+            pulls, each = history.pulls, np.arange(history.n_pulls)
+            first = np.maximum.accumulate(each * (memory_before_pulls(pulls).last == UNSEEN))
+            pulls = pulls._replace(round=pulls.round[first] + each - first)
+            history = from_pulls(pulls, history.shape, history.elapsed, None)
+        fit = self.method.fit(history, rng, _LENGTH)
         # Correlated draws would pile ranks at the ends. Thin them, from longer chains if need be.
-        if found and found.ess.min() < _RANKED_DRAWS and self.method.length == Length():
-            fit = self.method.fit(counts, rng, labels, _LENGTH._replace(draws=3200))[0]
-            assert isinstance(fit, SampledFit)
-        total = len(fit.flat().p01)
-        return fit.flat()[np.linspace(0, total - 1, min(total, _RANKED_DRAWS)).astype(int)]
+        short = fit.diagnostics and fit.diagnostics.ess.min() < _RANKED_DRAWS
+        if short and self.method.length == Length():
+            fit = self.method.fit(history, rng, _LENGTH._replace(draws=3200))
+        return fit.spaced(_RANKED_DRAWS, rng)
 
 
 def _judge(

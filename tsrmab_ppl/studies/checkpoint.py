@@ -1,6 +1,8 @@
 """A folder that holds the finished chunks of one study."""
 
+import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -57,20 +59,24 @@ class Checkpoint:
                 stacklevel=4,
             )
 
-    def _path(self, chunk: range) -> Path:
-        return self._folder / f"runs-{chunk.start}-{chunk.stop}.npz"
-
-    def read(self, chunk: range) -> dict[str, Array] | None:
-        if not self._path(chunk).exists():
-            return None
-        header, found = read_archive(self._path(chunk), _CHUNK)
-        self._makers.append(header.get("versions", self._first))
-        return found
+    def finished(self, runs: int) -> Iterator[tuple[range, dict[str, Array]]]:
+        """The results that the folder holds of the first `runs` runs, each once."""
+        names = (re.fullmatch(r"runs-(\d+)-(\d+)\.npz", p.name) for p in self._folder.iterdir())
+        done = 0
+        for start, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in names if m):
+            if chunk := range(max(start, done), min(stop, runs)):
+                header, found = read_archive(self._folder / name, _CHUNK)
+                self._makers.append(header.get("versions", self._first))
+                yield (
+                    chunk,
+                    {key: x[chunk.start - start : chunk.stop - start] for key, x in found.items()},
+                )
+                done = chunk.stop
 
     def write(self, chunk: range, found: dict[str, Array]) -> None:
         now = versions()
         header = {} if now == self._first else {"versions": now}
-        write_archive(self._path(chunk), _CHUNK, header, found)
+        write_archive(self._folder / f"runs-{chunk.start}-{chunk.stop}.npz", _CHUNK, header, found)
         self._makers.append(now)
 
     @property

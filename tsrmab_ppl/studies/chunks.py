@@ -32,11 +32,6 @@ class Job(Protocol):
         """Results whose first axis is the run."""
 
 
-def stack(rows: list[dict[str, Array]]) -> dict[str, Array]:
-    """The results of single runs, as those of a chunk."""
-    return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
-
-
 def check_progress(progress: Any) -> None:
     if progress and not callable(progress):
         raise ValueError(f"progress must be a function (done, total), not {progress!r}")
@@ -100,21 +95,21 @@ def run_chunks(
         if progress:
             progress(done, runs)
 
-    waiting = []
-    for chunk in (range(runs)[block] for block in blocks(runs, job.chunk_size)):
-        if folder and (found := folder.read(chunk)):
-            collect(chunk, found)
-        else:
-            waiting.append(chunk)
+    waiting = np.ones(runs, dtype=bool)
+    for chunk, found in folder.finished(runs) if folder else ():
+        collect(chunk, found)
+        waiting[chunk.start : chunk.stop] = False
+    gaps = np.flatnonzero(np.diff(waiting, prepend=False, append=False)).reshape(-1, 2)
+    chunks = [range(*gap)[part] for gap in gaps for part in blocks(gap[1] - gap[0], job.chunk_size)]
 
     with ExitStack() as cleanup:
         if executor is None:
             # The extra thread prepares random numbers while compiled code has the cores.
             pool = cleanup.enter_context(ThreadPoolExecutor(cores() + 1))
-            futures = {pool.submit(job, chunk): chunk for chunk in waiting}
+            futures = {pool.submit(job, chunk): chunk for chunk in chunks}
         else:
             packed = cloudpickle.dumps(job)
-            futures = {executor.submit(_run_packed, packed, chunk): chunk for chunk in waiting}
+            futures = {executor.submit(_run_packed, packed, chunk): chunk for chunk in chunks}
         cleanup.callback(lambda: [future.cancel() for future in list(futures)])
         for future in as_completed(futures):
             chunk, found = futures.pop(future), future.result()

@@ -10,8 +10,9 @@ from ..inference.summary import draws_for
 from ..model.arms import Arms, parameters
 from ..model.arrays import Array
 from ..model.belief import Memory, belief
-from ..model.checks import as_budget, as_rng
+from ..model.checks import as_rng
 from ..model.history import History, labels, require_same_names, timeline
+from ..model.rules import Rules
 from ..policies.mappings import Policy, as_mapping
 from ..policies.ranking import settle, top
 
@@ -39,7 +40,7 @@ def distances(
     """
     history, rng = as_posterior("posterior", posterior).history, as_rng(seed)
     reference = _exact(posterior) if reference is None else as_posterior("reference", reference)
-    ours, theirs = posterior._fit.moments(), reference._fit.moments()
+    ours, theirs = posterior.internal.fit.moments(), reference.internal.fit.moments()
     if reference.history.n_arms != history.n_arms or ours.keys() != theirs.keys():
         raise ValueError(
             f"posterior has {', '.join(ours)} for {history.n_arms} arms, but reference has "
@@ -58,8 +59,7 @@ def distances(
 
     if budget is None:
         budget = max(round(history.n_pulls / max(history.shape[0] * history.shape[1], 1)), 1)
-    budget = as_budget(budget, history.n_arms)
-    index = as_mapping(policy, history.n_arms, budget, 1).ranking("distances")
+    index = as_mapping(policy, Rules(history.n_arms, budget, 1)).ranking("distances")
 
     def chance_of_pull(arms: Arms, memory: Memory) -> Array:
         return top(settle(index(arms, belief(arms, memory))), budget).mean(axis=0)
@@ -73,7 +73,7 @@ def distances(
 
 
 def _exact(posterior: Posterior) -> Posterior:
-    for method in usable_methods(posterior._method.model):
+    for method in usable_methods(posterior.internal.method.model):
         if method in ("exact", "quadrature"):
             return infer(posterior.history, posterior.prior, method)
     raise ValueError("this prior has no exact or quadrature posterior; give reference=")

@@ -3,22 +3,22 @@
 import json
 import warnings
 from concurrent.futures import Executor
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..control.recipe import LearnerChoice, as_recipe
 from ..inference.fit import InferenceWarning
+from ..inference.methods import MethodChoice
 from ..model.arms import Arms, as_system, parameters
-from ..model.arrays import Array
 from ..model.checks import as_count, as_seed
+from ..model.history import as_names
 from ..model.priors import Prior
-from ..policies.mappings import Policy, describe_mapping
-from .batched import Batch, batch_for
-from .chunks import Folder, Progress, run_chunks, stack
-from .design import Design
-from .stepwise import play_run
+from ..model.rules import Rules
+from ..policies.mappings import Policy
+from .chunks import Folder, Progress, run_chunks
+from .runs import Runs
 
 
 def regret_study(
@@ -28,8 +28,8 @@ def regret_study(
     episode_length: int | None,
     episodes: int,
     policy: Policy = "whittle",
-    learner: str = "thompson",
-    method: str = "auto",
+    learner: LearnerChoice = "thompson",
+    method: MethodChoice = "auto",
     truth: Arms | None = None,
     runs: int = 100,
     seed: int = 0,
@@ -47,7 +47,8 @@ def regret_study(
     Args:
         episode_length: None for a system that never resets. Then `episodes` counts rounds, and
             so does the result's `episode`.
-        learner: "thompson", "bayes-ucb" or "random".
+        learner: "thompson", "bayes-ucb" or "random"; or a function `(n_arms, budget,
+            episode_length, seed)` that returns an object with `select()` and `observe(rewards)`.
         truth: One fixed system, for frequentist regret. By default each run draws one from the
             prior, which gives Bayesian regret.
         executor: Any `concurrent.futures` executor. By default, one thread per core.
@@ -64,19 +65,18 @@ def regret_study(
     """
     episodes, runs = as_count("episodes", episodes), as_count("runs", runs)
     truth = None if truth is None else as_system("truth", truth)
-    size = n_arms, budget, episode_length, episodes
-    design = Design(prior, *size, policy, learner, method, truth, as_seed(seed), options)
-    settings = _settings(design)
-    model = design.prototype._method.model
+    as_names(options.pop("arm_names", None), n_arms)
+    recipe = as_recipe(
+        learner, prior, Rules(n_arms, budget, episode_length), policy, method, **options
+    )
     if truth is None:
-        model.require_generative("a study without truth=")
+        recipe.method.model.require_generative("a study without truth=")
     elif truth.n_arms != n_arms:
         raise ValueError(f"n_arms is {n_arms} but truth has {truth.n_arms} arms")
 
-    marks = {"prior": model.marks, "policy": design.prototype._mapping.marks}
-    found, versions = run_chunks(
-        _Job(design), runs, settings, marks, executor, checkpoint, progress
-    )
+    job = Runs(recipe, episodes, truth, as_seed(seed))
+    settings = _settings(job)
+    found, versions = run_chunks(job, runs, settings, recipe.marks, executor, checkpoint, progress)
     found = {"regret": (found["benchmark_value"] - found["value"]).cumsum(axis=1), **found}
     if np.any(found.get("problem")):
         warnings.warn(
@@ -94,46 +94,19 @@ def regret_study(
     return xr.Dataset(variables, coords, settings | versions)
 
 
-def _settings(design: Design) -> dict[str, Any]:
+def _settings(job: Runs) -> dict[str, Any]:
     """A study's settings as numbers and text, which netCDF and JSON can both hold."""
-    learner = design.prototype
-    settings = {
-        "prior": learner._method.model.identity,
-        "n_arms": learner.n_arms,
-        "budget": learner.budget,
-        "episode_length": learner.episode_length or "none",
-        "episodes": design.episodes,
-        "policy": describe_mapping(learner._mapping),
-        "learner": design.learner,
-        "method": learner._method.name,
-        "seed": design.seed,
+    recipe = job.recipe
+    truth = job.truth and {name: x.tolist() for name, x in parameters(job.truth).items()}
+    settings = recipe.settings | {
+        "prior": recipe.method.model.identity,
+        "episode_length": recipe.rules.episode_length or "none",
+        "episodes": job.episodes,
+        "policy": recipe.mapping.description,
+        "learner": recipe.name,
+        "seed": job.seed,
+        "truth": json.dumps(truth) if truth else "from the prior",
     }
-    truth = design.truth and {name: x.tolist() for name, x in parameters(design.truth).items()}
-    settings["truth"] = json.dumps(truth) if truth else "from the prior"
-    options = learner._options | learner._method.length._asdict()
-    return settings | {name: value for name, value in options.items() if value is not None}
-
-
-class _Job:
-    def __init__(self, design: Design) -> None:
-        self._design = design
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Job, (self._design,)
-
-    @cached_property
-    def _batch(self) -> Batch | None:
-        return batch_for(self._design)
-
-    @property
-    def chunk_size(self) -> int:
-        return self._batch.size if self._batch else 1
-
-    def __call__(self, numbers: range) -> dict[str, Array]:
-        runs = [self._design.start(number) for number in numbers]
-        truths = stack([parameters(run.truth) for run in runs])
-        if self._batch:
-            found = self._batch.play(runs)
-        else:
-            found = stack([play_run(self._design, run) for run in runs])
-        return found | {f"true_{name}": values for name, values in truths.items()}
+    if callable(recipe.learner):
+        settings["method"] = "none"
+    return {name: value for name, value in settings.items() if value is not None}

@@ -8,11 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..control.catalogue import build_learner
+from ..control.player import Player
+from ..control.recipe import LearnerChoice, as_recipe
 from ..inference.fit import InferenceWarning
+from ..inference.methods import MethodChoice
 from ..io.logs import read_log
-from ..model.history import History, labels, timeline
+from ..model.checks import as_seed
+from ..model.history import History, labels, no_history, timeline
 from ..model.priors import Prior
+from ..model.rules import Rules
 from ..policies.mappings import Policy
 from .chunks import Progress, check_progress
 
@@ -43,8 +47,8 @@ def replay(
     budget: int,
     episode_length: int | None,
     policy: Policy = "whittle",
-    learner: str = "thompson",
-    method: str = "auto",
+    learner: LearnerChoice = "thompson",
+    method: MethodChoice = "auto",
     seed: int = 0,
     *,
     progress: Progress | None = None,
@@ -69,14 +73,16 @@ def replay(
         )
     if episodes > 1 and episode_length != length:
         raise ValueError(f"episode_length is {episode_length} but trace has episodes of {length}")
-    arguments = prior, n_arms, budget, episode_length, policy, method, seed
-    player = build_learner(learner, *arguments, arm_names=trace.arm_names, **options)
+    recipe = as_recipe(
+        learner, prior, Rules(n_arms, budget, episode_length), policy, method, **options
+    )
+    player = Player(recipe, as_seed(seed), no_history(n_arms, trace.arm_names))
 
     states, earned = trace.rewards.reshape(-1, n_arms)[:total], np.empty(total)
     for round_, state in enumerate(states):
         pulled = player.select()
         pulled = pulled[~np.isnan(state[pulled])]
-        player.observe(state[pulled], arms=pulled)
+        player.observe(pulled, state[pulled].astype(int))
         earned[round_] = state[pulled].sum() / budget
         if progress and (round_ % 50 == 49 or round_ == total - 1):
             progress(round_ + 1, total)
@@ -101,4 +107,6 @@ def replay(
     learned, random, fixed = map(float, rounds.mean())
     names = [labels(trace)[k] for k in best]
     blank = 1 - trace.n_pulls / states.size
-    return Replay(learned, random, fixed, names, blank, rounds, player.history, diagnostics)
+    return Replay(
+        learned, random, fixed, names, blank, rounds, player.record.history(), diagnostics
+    )

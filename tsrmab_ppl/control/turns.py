@@ -1,7 +1,6 @@
-"""A history that grows by one round at a time."""
+"""Checks on what a learner is given: a history to start from, and each round's pulls."""
 
 import warnings
-from array import array
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,50 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ..model.arrays import Array
-from ..model.belief import blank_memory, remember
 from ..model.checks import as_numbers, require, some
 from ..model.history import (
     History,
-    Pulls,
     as_history,
     as_names,
     from_pulls,
-    memory_now,
-    next_round,
+    no_history,
     require_same_names,
 )
-
-
-class Record:
-    """The pulls so far, the clock, and what is remembered of each arm.
-
-    `episode` and `round` name the round about to be played.
-    """
-
-    def __init__(self, history: History, episode_length: int | None) -> None:
-        _, self._longest, self.n_arms = history.shape
-        self._names, self._length = history.arm_names, episode_length
-        self._pulls = array("q", np.stack(history.pulls, axis=1).tobytes())
-        self.memory = memory_now(history, episode_length)
-        self.episode, self.round = next_round(history, episode_length)
-
-    def add(self, arms: Array, rewards: Array) -> None:
-        """End the round."""
-        for arm, reward in zip(arms.tolist(), rewards.tolist(), strict=True):
-            self._pulls.extend((self.episode, self.round, arm, reward))
-        state = np.full(self.n_arms, -1)
-        state[arms] = rewards
-        self.memory = remember(self.memory, state >= 0, state)
-        self.round += 1
-        if self.round == self._length:
-            self.episode, self.round, self.memory = self.episode + 1, 0, blank_memory(self.n_arms)
-
-    def history(self) -> History:
-        episodes = self.episode + (self.round > 0)
-        shape = (episodes, self._length or max(self._longest, self.round), self.n_arms)
-        elapsed = self.round or (shape[1] if episodes else 0)
-        pulls = Pulls(*np.array(self._pulls).reshape(-1, 4).T)
-        return from_pulls(pulls, shape, elapsed, self._names)
+from ..model.rules import Rules
 
 
 def check_episode_length(history: History, episode_length: int | None) -> None:
@@ -63,16 +28,15 @@ def check_episode_length(history: History, episode_length: int | None) -> None:
         )
 
 
-def first_history(
-    history: Any, n_arms: int, episode_length: int | None, arm_names: Sequence[Any] | None
-) -> History:
+def first_history(history: Any, rules: Rules, arm_names: Sequence[Any] | None) -> History:
     """Check the history from which a learner starts; by default, an empty one."""
+    n_arms = rules.n_arms
     if history is None:
-        return History(np.empty((0, 0, n_arms)), arm_names)
+        return no_history(n_arms, arm_names)
     history = as_history(history)
     if history.n_arms != n_arms:
         raise ValueError(f"n_arms is {n_arms} but history has {history.n_arms} arms")
-    check_episode_length(history, episode_length)
+    check_episode_length(history, rules.episode_length)
     names = as_names(arm_names, n_arms) or history.arm_names
     require_same_names("arm_names", names, history)
     return from_pulls(history.pulls, history.shape, history.elapsed, names)

@@ -1,0 +1,90 @@
+"""A user's own learner: any object with `select()` and `observe(rewards)`."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..inference.method import Carried
+from ..model.arrays import Array
+from ..model.history import History
+from ..model.rules import Rules
+from ..model.tracing import HANDLERS
+from .learners import State, Thompson
+from .turns import as_pulled
+
+
+@dataclass
+class _Run:
+    learner: Any
+    rounds: int = 0
+    selection: Array = None
+
+
+@dataclass(frozen=True)
+class OwnObjects:
+    """Stands where a built-in learner has its method. The evidence is the user's objects."""
+
+    build: Callable[[int, int, int | None, int], Any]
+    name: str
+    rules: Rules
+    compiles: ClassVar[bool] = False
+    rows: ClassVar[None] = None
+
+    def start(self, history: History, seeds: Sequence[int]) -> Carried:
+        size = self.rules.n_arms, self.rules.budget, self.rules.episode_length
+        runs = [_Run(self.build(*size, seed)) for seed in seeds]
+        if not all(hasattr(runs[0].learner, name) for name in ("select", "observe")):
+            raise ValueError(
+                f"learner {self.name} must return an object with select() and observe(rewards), "
+                f"not {type(runs[0].learner).__name__}"
+            )
+        return Carried(runs, None)
+
+    def select(self, state: Carried) -> Array:
+        pulled = np.zeros((self.rules.n_arms, len(state.evidence)), dtype=bool)
+        for i, run in enumerate(state.evidence):
+            try:
+                with HANDLERS:
+                    run.selection = as_pulled(run.learner.select(), range(len(pulled)), None)
+                if (n := len(run.selection)) > self.rules.budget:
+                    raise ValueError(f"it selected {n} arms, and the budget is {self.rules.budget}")
+            except ValueError as error:
+                when = divmod(run.rounds, self.rules.episode_length or run.rounds + 1)
+                raise ValueError(
+                    f"learner {self.name} failed in episode {when[0]}, round {when[1]}: {error}"
+                ) from error
+            pulled[run.selection, i] = True
+        return pulled
+
+    def learn(self, state: Carried, kinds: Array) -> Carried:
+        """Rewards come in the order of the selection. A blank is left out by `arms=`, or is NaN."""
+        for run, (kind,) in zip(state.evidence, kinds.transpose(2, 0, 1), strict=True):
+            kind, observe = kind[run.selection], run.learner.observe
+            with HANDLERS:
+                if (seen := kind >= 0).all():
+                    observe(kind & 1)
+                elif "arms" in inspect.signature(observe).parameters:
+                    observe(kind[seen] & 1, arms=run.selection[seen])
+                else:
+                    observe(np.where(seen, kind & 1, np.nan))
+            run.rounds += 1
+        return state
+
+    def check(self, state: Carried, labels: Sequence[Any]) -> None:
+        """Every selection was checked as it came."""
+
+
+class OwnLearner(Thompson):
+    method: Any
+
+    def start(self, history: History, seeds: Sequence[int]) -> State:
+        return State(self.method.start(history, seeds), self.schedule.start(history, len(seeds)))
+
+    def refit(self, state: State, due: Array, uniform: Array) -> State:
+        return state
+
+    def priority(self, state: State, cell: Array, round_: Array) -> Array:
+        return self.method.select(state.posterior)

@@ -1,0 +1,117 @@
+"""A learner's settings, checked once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from ..inference.method import Length, Method
+from ..inference.methods import MethodChoice, as_method
+from ..model.arms import Arms
+from ..model.checks import as_choice, as_finite, as_optional_count
+from ..model.identity import Marks, source_digest
+from ..model.priors import Prior
+from ..model.rules import Rules
+from ..policies.mappings import Mapping, Policy, as_mapping
+from ..policies.rankers import ranker_for
+from .learners import LEARNERS, Thompson
+from .own import OwnLearner, OwnObjects
+from .schedule import Schedule
+
+LearnerChoice: TypeAlias = str | Callable[[int, int, int | None, int], Any]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    learner: LearnerChoice
+    method: Method
+    mapping: Mapping
+    rules: Rules
+    options: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        return (
+            getattr(self.learner, "__name__", "function")
+            if callable(self.learner)
+            else self.learner
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that are plain data."""
+        return (
+            vars(self.rules)
+            | {"method": self.method.name}
+            | self.method.length._asdict()
+            | self.options
+        )
+
+    @property
+    def marks(self) -> dict[str, Marks | None]:
+        """What recognises the user's own functions, by role."""
+        own = {"program": None, "source": source_digest(self.learner)}
+        return {
+            "prior": self.method.model.marks,
+            "policy": self.mapping.marks,
+            "method": self.method.marks,
+            "learner": own if callable(self.learner) else None,
+        }
+
+    def build(self, rounds: int = 0, truth: Arms | None = None) -> Thompson:
+        """The learner for a game of `rounds` rounds. Its ranker can also rank `truth`."""
+        if callable(self.learner):
+            kind: type[Thompson] = OwnLearner
+            method: Any = OwnObjects(self.learner, self.name, self.rules)
+        else:
+            kind = LEARNERS[self.learner]
+            method = self.method.online(self.rules, kind.draws, rounds)
+        every = self.options.get("resample_every", self.options.get("refit_every", 1))
+        ranker = ranker_for(self.mapping, self.rules, method.rows, truth)
+        schedule = Schedule(self.rules.episode_length, every)
+        return kind(method, ranker, schedule, self.options.get("optimism", 0.0))
+
+
+def as_recipe(
+    learner: LearnerChoice,
+    prior: Prior,
+    rules: Rules,
+    policy: Policy,
+    method: MethodChoice,
+    /,
+    **options: Any,
+) -> Recipe:
+    takes = () if callable(learner) else _options_of(learner)
+    if callable(learner) and (options or method != "auto"):
+        raise ValueError(f"{next(iter(options), 'method')} does not reach a learner of your own")
+    if unknown := [option for option in options if option not in (*takes, *Length._fields)]:
+        raise ValueError(
+            f"learner '{learner}' has no option {unknown[0]}; its options are "
+            + ", ".join((*takes, *Length._fields))
+        )
+    mapping = as_mapping(policy, rules)
+    # A learner of the user's fits nothing of ours, so it can play under any prior.
+    fitted_by: Any = (lambda *_: None) if callable(learner) else method
+    chosen = as_method(prior, rules.n_arms, fitted_by, *map(options.get, Length._fields))
+    checked: dict[str, Any] = {}
+    for name in takes:
+        if name == "optimism":
+            checked[name] = as_finite(name, options.get(name, 1.0))
+        else:
+            checked[name] = as_optional_count(name, options.get(name))
+    if learner == "bayes-ucb":
+        mapping.ranking("bayes-ucb")
+        checked["refit_every"] = checked["refit_every"] or chosen.refit_every
+    return Recipe(learner, chosen, mapping, rules, checked)
+
+
+def _options_of(name: str) -> tuple[str, ...]:
+    return LEARNERS[as_choice("learner", name, LEARNERS)].options
+
+
+def options_for(names: list[str], options: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Share out options among several learners, each to those that take it."""
+    takes = {name: _options_of(name) for name in names}
+    for option in options:
+        if not any(option in known for known in takes.values()):
+            raise ValueError(f"learner {' or '.join(names)} has no option {option}")
+    return {name: {k: v for k, v in options.items() if k in takes[name]} for name in names}
