@@ -16,10 +16,15 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return time.perf_counter() - start, result
 
 
-def in_process(*arguments: Any) -> tuple[float, float]:
-    """The wall seconds and peak megabytes of a fresh Python with these arguments (Linux)."""
+def in_process(*arguments: Any, cache: str = "") -> tuple[float, float]:
+    """The wall seconds and peak megabytes of a fresh Python with these arguments (Linux).
+
+    The command stores compiled code in the folder `cache`, and by default nowhere.
+    """
     start = time.perf_counter()
-    child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    command = [sys.executable, *map(str, arguments)]
+    stored = {"XDG_CACHE_HOME": cache} if cache else {"JAX_COMPILATION_CACHE_DIR": ""}
+    child = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | stored)
     _, status, usage = os.wait4(child.pid, 0)
     if status:
         sys.exit(f"{arguments} failed")

@@ -60,6 +60,7 @@ if __name__ == "__main__":
         with multiprocessing.Pool(1) as pool:  # Keeps this process, and so its children, small.
             pool.starmap(write_log, [(path, n_arms) for n_arms, path in logs.items()])
         compare_reading(logs[100_000])
+        seconds = {}
         for prior in ("grid", "beta"):
             small, large = (
                 in_process("-m", "tsrmab_ppl", "recommend", path, "--budget", 100, "--prior", prior)
@@ -70,7 +71,9 @@ if __name__ == "__main__":
             )
             target(f"{prior}: growth of time", large[0] / small[0], most=11)
             target(f"{prior}: growth of memory", large[1] / small[1], most=11)
+            seconds[prior] = large[0]
             if prior == "grid":
                 target("grid: s", large[0], most=60)
                 target("grid: MB", large[1], most=4000)
+    target("quadrature over grid", seconds["beta"] / seconds["grid"], most=2)
     finish()

@@ -1,13 +1,11 @@
 """The paper's study against a C loop, the command's start-up, and the controller's latency.
 
-python benchmarks/study.py study_baseline.c
-
-The C program takes the number of runs as its argument, and plays the same study on one core.
+study_baseline.c plays the same study, on the grid, on one core.
 """
 
 import subprocess
-import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +13,9 @@ from harness import finish, in_process, target, timed
 
 import tsrmab_ppl as tp
 
-RUNS = 10_000
+# The runs to time, and the most that one may cost in runs of the C loop.
+STUDIES = {"exact": (10_000, 0.6), "quadrature": (1024, 30), "laplace": (1024, 30), "svi": (256, 250), "nuts": (256, 250)}
+C_RUNS = 5000
 
 
 def rounds(learner: tp.ThompsonSampler | tp.BayesUCB, states: np.ndarray) -> None:
@@ -34,19 +34,27 @@ with tempfile.TemporaryDirectory() as folder:
     results = 45_000 * (3 * 30 + 2 * 8) * 8 / 2**20
     target("memory at 50,000 runs, less results, over 5,000", (many - results) / few, most=1.2)
 
+    script = script.replace("GridPrior()", "BetaPrior()").replace("runs=", "method='{}', runs=")
+    few, many = (in_process("-c", script.format("quadrature", n))[1] for n in (512, 5120))
+    target("quadrature: memory at 5,120 runs over 512", many / few, most=1.2)
+    target("NUTS: MB at 512 runs", in_process("-c", script.format("nuts", 512))[1], most=2000)
+
     program = Path(folder) / "baseline"
     flags = ["-O3", "-march=native", "-ffast-math"]
-    subprocess.run(["cc", *flags, sys.argv[1], "-o", program, "-lm"], check=True)
-    tp.regret_study(tp.GridPrior(), 8, 3, 50, 30, runs=1)
-    times = [
-        (
-            timed(tp.regret_study, tp.GridPrior(), 8, 3, 50, 30, runs=RUNS)[0],
-            timed(subprocess.run, [program, str(RUNS)], check=True, capture_output=True)[0],
-        )
-        for _ in range(5)
-    ]
-ours, theirs = np.median(times, axis=0)
-target(f"study {ours:.2f} s over C {theirs:.2f} s, medians of 5", ours / theirs, most=1)
+    subprocess.run(["cc", *flags, Path(__file__).with_name("study_baseline.c"), "-o", program, "-lm"], check=True)
+    warnings.simplefilter("ignore", tp.InferenceWarning)
+    for method, (runs, most) in STUDIES.items():
+        study = tp.GridPrior() if method == "exact" else tp.BetaPrior(), 8, 3, 50, 30
+        tp.regret_study(*study, method=method, runs=1)
+        times = [
+            (
+                timed(tp.regret_study, *study, method=method, runs=runs)[0] / runs,
+                timed(subprocess.check_output, [program, str(C_RUNS)])[0] / C_RUNS,
+            )
+            for _ in range(5 if method == "exact" else 3)
+        ]
+        ours, theirs = 1000 * np.median(times, axis=0)
+        target(f"{method}: {ours:.3g} ms a run over C's {theirs:.3g}", ours / theirs, most=most)
 
 states = np.random.default_rng(0).random((5000, 8)) < np.linspace(0.3, 0.7, 8)
 for kind, length in ((tp.ThompsonSampler, 50), (tp.ThompsonSampler, None), (tp.BayesUCB, 50)):

@@ -15,6 +15,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def _no_stored_code(monkeypatch):
+    """Keep the command out of the user's cache folder."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+
+
 @pytest.fixture(scope="session")
 def _compiled():
     events = []

@@ -1,7 +1,10 @@
 """The `tsrmab` command. Commands import the library when they run, so that help is instant."""
 
+import os
 import sys
 import warnings
+from contextlib import suppress
+from pathlib import Path
 
 import typer
 
@@ -25,9 +28,22 @@ for command in (
     app.command()(command)
 
 
+def _keep_compiled_code() -> None:
+    """Have JAX store what it compiles, for the next command. The user's own settings win."""
+    with suppress(OSError, RuntimeError):  # No home, or one that cannot be written.
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tsrmab"
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+            # A stored program that cannot be read or written is just compiled again.
+            warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
+
+
 def main() -> None:
     """Exit with 2 for bad input and 1 for a failed fit, each with one message."""
     warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+    _keep_compiled_code()
     try:
         app()
     except (ValueError, OSError) as error:

@@ -50,7 +50,7 @@ class Nuts(Sampler):
         return fit
 
     def _refit_length(self, n: int) -> Length:
-        draws, warmup = (40, 16) if self.model.independent else (80, 40)
+        draws, warmup = (56, 16) if self.model.independent else (80, 40)
         return self.length.otherwise(Length(max(draws, n), 1, warmup))
 
     def cold(self) -> Chain:
@@ -62,8 +62,9 @@ class Nuts(Sampler):
     ) -> tuple[Chain, Arms, Diagnostics]:
         """Adapt the mass matrix, then the step size, then draw. A retry thins longer chains."""
         draws, chains, warmup = self._refit_length(n)
-        # A group waits for its deepest tree, and an arm alone seldom needs more than 7 steps.
-        depth = 3 if self.model.independent and self.length == Length() else 7
+        # A group waits for its deepest tree, and one arm's posterior is crossed in a few steps.
+        short = self.model.independent and self.length == Length()
+        depth = min(self.unit.size, 3) if short else 7
         thinning, rate = 2**attempt, 1 - (1.05 - self.acceptance) / 2**attempt
         steps = thinning * np.array([warmup // 2, warmup - warmup // 2, draws])
 

@@ -85,23 +85,21 @@ def tally_log_likelihood(arms: Arms, slots: Slots, blocks: Array, floor: float =
     """
     memory = arms.p11 - arms.p01
     memory = memory + jnp.where(jnp.abs(memory) < 1e-6, 2e-6, 0)
-    chain = arms.stationary, jnp.log(jnp.abs(memory)), memory < 0, *active_chain(arms), start(arms)
-    cast = jnp.broadcast_arrays(*(x.astype(slots.rest.dtype) for x in chain), slots.rest[0, 0])
-    return _summed(floor, tuple(cast[:-1]), slots, blocks).astype(arms.p01.dtype)
+    chain: tuple[Array, ...] = arms.stationary, jnp.log(jnp.abs(memory)), memory < 0, *active_chain(arms), start(arms)
+    shape = *arms.p01.shape[: arms.p01.ndim - slots.rest.ndim + 2], *slots.rest.shape[1:]
+    chain = tuple(jnp.expand_dims(x, 1 - slots.rest.ndim).astype(slots.rest.dtype) for x in chain)
+    total = _summed(floor, tuple(jnp.broadcast_to(x, shape) for x in chain), slots, blocks)
+    return total.sum(axis=1 - slots.rest.ndim).astype(arms.p01.dtype)
 
 
-def _term(floor: float, chain: tuple[Array, ...], slots: Slots, block: Array, i: int) -> Array:
+def _terms(floor: float, slots: Slots, block: Array, chain: tuple[Array, ...]) -> Array:
     limit, log_memory, negative, after_bad, after_good, first = chain
-    last, rest, odd, bad, good = (x[block, i] for x in slots)
+    last, rest, odd, bad, good = (x[block] for x in slots)
     before = jnp.where(last == UNSEEN, first, jnp.where(last == 1, after_good, after_bad))
     kept = jnp.exp(rest * log_memory) * jnp.where(odd * negative > 0, -1, 1)
     belief = before * kept + limit * (1 - kept)
     outcomes = (bad, 1 - belief), (good, belief)
     return sum(n * jnp.log(jnp.where(n > 0, jnp.maximum(p, floor), 1)) for n, p in outcomes)
-
-
-def _terms(floor: float, slots: Slots, block: Array, chain: tuple[Array, ...]) -> Array:
-    return sum(_term(floor, chain, slots, block, i) for i in range(_AT_ONCE))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
