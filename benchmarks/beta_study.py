@@ -1,4 +1,4 @@
-"""The draws that studies act on under BetaPrior: are they the posterior's, and is regret the same?"""
+"""The draws that studies act on under BetaPrior: are they right, and is regret the same?"""
 
 import warnings
 
@@ -56,7 +56,9 @@ for method in METHODS:
     drawn = learner.refit(learner.start(history, range(512)), np.ones(512, bool), uniform)
     share = np.mean(drawn.posterior.points.p11 > drawn.posterior.points.p01)
     error = np.sqrt(0.18 * 0.82 / uniform.size)
-    target(f"{method}: two modes, {share:.3f} for 0.180, in errors", abs(share - 0.18) / error, most=3)
+    target(
+        f"{method}: two modes, {share:.3f} for 0.180, in errors", abs(share - 0.18) / error, most=3
+    )
 
 studies = {m: tp.regret_study(tp.BetaPrior(), 8, 3, 50, 30, method=m, runs=2048) for m in METHODS}
 print(table := tp.compare(studies, "quadrature"))

@@ -19,7 +19,7 @@ with tempfile.TemporaryDirectory() as cache:
 
 warnings.simplefilter("ignore", tp.InferenceWarning)
 trace = tp.read_log(sys.argv[1])
-for method in ("quadrature", "auto"):
+for method in ("auto", "quadrature"):
     for state in ("cold", "compiled"):
         grid, beta = (
             timed(tp.replay, trace, prior, 3, None, learner="bayes-ucb", method=name)[0]

@@ -14,7 +14,13 @@ from harness import finish, in_process, target, timed
 import tsrmab_ppl as tp
 
 # The runs to time, and the most that one may cost in runs of the C loop.
-STUDIES = {"exact": (10_000, 0.6), "quadrature": (1024, 30), "laplace": (1024, 30), "svi": (256, 250), "nuts": (256, 250)}
+STUDIES = {
+    "exact": (10_000, 0.6),
+    "quadrature": (1024, 30),
+    "laplace": (1024, 30),
+    "svi": (256, 250),
+    "nuts": (256, 250),
+}
 C_RUNS = 5000
 
 
@@ -41,7 +47,10 @@ with tempfile.TemporaryDirectory() as folder:
 
     program = Path(folder) / "baseline"
     flags = ["-O3", "-march=native", "-ffast-math"]
-    subprocess.run(["cc", *flags, Path(__file__).with_name("study_baseline.c"), "-o", program, "-lm"], check=True)
+    subprocess.run(
+        ["cc", *flags, Path(__file__).with_name("study_baseline.c"), "-o", program, "-lm"],
+        check=True,
+    )
     warnings.simplefilter("ignore", tp.InferenceWarning)
     for method, (runs, most) in STUDIES.items():
         study = tp.GridPrior() if method == "exact" else tp.BetaPrior(), 8, 3, 50, 30

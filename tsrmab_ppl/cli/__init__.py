@@ -1,5 +1,7 @@
 """The `tsrmab` command. Commands import the library when they run, so that help is instant."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -44,6 +46,9 @@ def main() -> None:
     """Exit with 2 for bad input and 1 for a failed fit, each with one message."""
     warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
     _keep_compiled_code()
+    # Collecting garbage takes a quarter of the time that the libraries need to load and unload.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         app()
     except (ValueError, OSError) as error:

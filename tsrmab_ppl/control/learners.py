@@ -35,6 +35,10 @@ class Thompson:
     options: ClassVar[tuple[str, ...]] = ("resample_every",)
     draws: ClassVar[int] = 1
 
+    @property
+    def compiles(self) -> bool:
+        return self.method.compiles and self.ranker.compiles
+
     def start(self, history: History, seeds: Sequence[int]) -> State:
         runs = len(seeds)
         return State(self.method.start(history, runs), self.schedule.start(history, runs))
@@ -63,7 +67,7 @@ class BayesUcb(Thompson):
     """Rank by the index's posterior mean plus `optimism` standard deviations."""
 
     options = "optimism", "refit_every"
-    draws = 100
+    draws = 64
 
     def priority(self, state: State, cell: Array, round_: Array) -> Array:
         _, points, weights, _ = state.posterior

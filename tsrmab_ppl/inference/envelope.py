@@ -21,6 +21,7 @@ from ..model.priors import beta_log_density
 from ..model.tally import Tally, slots_of, tally_log_likelihood
 
 _SIDE = 4
+_TIGHT = 0.3
 _QUARTERS = np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]], dtype=np.int8)[..., None]
 
 
@@ -67,17 +68,24 @@ def _envelope(measure: Callable[..., Any], reach: Array, splits: int) -> tuple[_
         lambda x: room(x, [(0, 0)] * (x.ndim - 2) + [(0, 4 * splits), (0, 0)]), first
     )
 
-    def split(i: Array, found: tuple[_Boxes, Array, Array]) -> tuple[_Boxes, Array, Array]:
-        boxes, *masses = found
-        numbers = np.arange(len(boxes.half), dtype=np.int32)[:, None]
-        box = jnp.where(masses[1] == masses[1].max(axis=0), numbers, 0).max(axis=0)
+    def split(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        i, slack, (boxes, *masses) = carry
+        numbers, best = np.arange(len(boxes.half), dtype=np.int32)[:, None], masses[1].max(axis=0)
+        box, loose = jnp.where(masses[1] == best, numbers, 0).max(axis=0), slack > _TIGHT
         parent, at = _take(boxes, box[None]), (box, np.arange(len(box)))
-        quarters = measure(parent.centre + _QUARTERS * parent.half / 2, parent.half / 2)
+        quarters, *parts = measure(parent.centre + _QUARTERS * parent.half / 2, parent.half / 2)
+        # The slack is a running mean of how much a split changes the log mass of its box.
+        change = jnp.minimum(jnp.abs(jnp.log(sum(jnp.exp(parts[0] - best)))), 2)
+        kept = boxes, *(x.at[at].add(jnp.where(loose, -jnp.inf, 0)) for x in masses)
+        new = quarters, *(jnp.where(loose, x, -jnp.inf) for x in parts)
         append = partial(jax.lax.dynamic_update_slice_in_dim, start_index=_SIDE**2 + 4 * i)
-        kept = boxes, *(mass.at[at].set(-jnp.inf) for mass in masses)
-        return jax.tree.map(lambda old, new: append(old, new, axis=old.ndim - 2), kept, quarters)
+        found = jax.tree.map(lambda old, x: append(old, x, axis=old.ndim - 2), kept, new)
+        return i + 1, loose * (0.8 * slack + 0.2 * change), found
 
-    return jax.lax.fori_loop(0, splits, split, first)[:2]
+    start = 0, jnp.ones_like(reach), first
+    return jax.lax.while_loop(lambda c: (c[0] < splits) & (c[1] > _TIGHT).any(), split, start)[2][
+        :2
+    ]
 
 
 def _propose(boxes: _Boxes, edges: Array, uniform: Array) -> tuple[Array, Array]:
@@ -97,7 +105,7 @@ def draw_arms(
     tally: Tally, shapes: Array, keys: Array, n: int, most_pulls: int, precision: Any, patience: int
 ) -> Arms:
     """Draws shaped (n, arm); NaN for an arm whose envelope is too loose to give them within
-    `patience` proposals."""
+    `patience` rounds of proposals."""
     (slots, blocks), shapes = slots_of(tally, precision), shapes.astype(precision)
     pulls = (tally.bad + tally.good).sum(axis=-1).astype(precision)
 
@@ -111,28 +119,29 @@ def draw_arms(
 
     # A tail falls as exp(-shape * |logit|), once past the log of the number of pulls.
     reach = jnp.arcsinh((jnp.log(pulls + shapes.sum()) + 14 / jnp.minimum(shapes.min(), 1)) / 2)
-    splits = math.isqrt(most_pulls) // 2
+    splits = math.isqrt(most_pulls)
     boxes, mass = _envelope(partial(_measure, density, pulls), reach, splits)
     share = jnp.exp(mass - mass.max(axis=0))
     edges = jax.lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(pulls), share)[1]
 
     @partial(jax.vmap, in_axes=(0, None), out_axes=-1)
     def numbers(key: Array, i: Array) -> Array:
-        return jax.random.uniform(jax.random.fold_in(key, i), (5, n), precision)
+        return jax.random.uniform(jax.random.fold_in(key, i), (5, n // 2 + 4), precision)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        i, accepted, here, excess = carry
+    def collect(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Keep accepted points, each with its height above the envelope and a uniform number."""
+        i, count, found = carry
         uniform = numbers(keys, i)
-        there, height = _propose(boxes, edges, uniform)
-        above = density(there) - height
-        passed = (uniform[3] < jnp.exp(above)) & (accepted < 2)
-        move = passed & (uniform[4] < jnp.exp(jnp.maximum(above, 0) - excess))
-        excess = jnp.where(move, jnp.maximum(above, 0), excess)
-        return i + 1, accepted + passed, jnp.where(move, there, here), excess
+        point, height = _propose(boxes, edges, uniform)
+        above = density(point) - height
+        passed = uniform[3] < jnp.exp(above)
+        place = jnp.where(passed, count + passed.cumsum(axis=0) - 1, n + 1)
+        rows = jnp.stack([*point, jnp.maximum(above, 0), uniform[4]], axis=-1)
+        found = found.at[place, np.arange(len(keys))].set(rows, mode="drop")
+        return i + 1, count + passed.sum(axis=0), found
 
-    zeros = jnp.zeros((n, len(keys)), precision)
-    first = 0, zeros.astype(jnp.int32), jnp.stack([zeros, zeros]), zeros
-    _, accepted, found, _ = jax.lax.while_loop(
-        lambda carry: (carry[0] < patience) & (carry[1] < 2).any(), step, first
-    )
-    return arms_at(jnp.where(accepted == 2, found, jnp.nan).astype(jnp.float64))
+    first = 0, jnp.zeros(len(keys), int), jnp.full((n + 1, len(keys), 4), jnp.nan, precision)
+    found = jax.lax.while_loop(lambda c: (c[0] < patience) & (c[1] <= n).any(), collect, first)[2]
+    stay = found[1:, :, 3] > jnp.exp(found[1:, :, 2] - found[:-1, :, 2])
+    points = jnp.where(stay[..., None], found[:-1], found[1:])[..., :2]
+    return arms_at(jnp.moveaxis(points, -1, 0).astype(jnp.float64))

@@ -50,7 +50,7 @@ class Quadrature(Sampler):
         self, group: Group, warm: None, keys: Array, attempt: Array, n: int
     ) -> tuple[None, Arms, Diagnostics]:
         tally = Tally(*(x[:, 0] for x in group.tally))
-        draws = _draw(group.model, tally, keys, n, group.most_pulls, 5000)
+        draws = _draw(group.model, tally, keys, n, group.most_pulls, 2000)
         return None, apply(lambda x: x.T[..., None], draws), no_findings(len(keys), 1)
 
 
@@ -124,7 +124,7 @@ class QuadratureFit(Fit):
         pulls = most_pulls((tally.bad + tally.good).sum(axis=1).max())
         for effort in (pulls, 16 * pulls, 256 * pulls):
             with float64():
-                draws = _draw(self._model, tally, keys_from(uniform), _TILE_DRAWS, effort, 100)
+                draws = _draw(self._model, tally, keys_from(uniform), _TILE_DRAWS, effort, 30)
             if np.isfinite(found := np.array(jax.tree.leaves(draws))).all():
                 return found.swapaxes(1, 2)
         raise FitError("quadrature found no envelope to draw from; use 'nuts'")

@@ -97,8 +97,8 @@ class _Refits:
         if "initial" not in self.method.unit.learned:  # Then an arm is stationary until pulled.
             unseen = (kinds >= 0) & ((kinds >> 1) % 3 == UNSEEN)
             kinds = namespace(kinds).where(unseen, 2 * UNSEEN + (kinds & 1), kinds)
-        if not self.slots and (needed := tally.used.max() + len(kinds)) > tally.cell.shape[-1]:
-            tally = tally.widened(bucket(needed, 64, factor=4))
+        if not self.slots and tally.cell[..., -1].max() >= 0:  # Then rounds come one at a time.
+            tally = tally.widened(4 * tally.cell.shape[-1])
         tally = scan(lambda tally, kind: (tally.add(kind), None), tally, kinds)[0]
         return state._replace(evidence=state.evidence._replace(tally=tally))
 

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from operator import itemgetter
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -21,7 +20,10 @@ Mask: TypeAlias = Bool[Array, "*batch arm"]
 
 def namespace(*values: Any) -> Any:
     """`jax.numpy` if any value is a JAX array, else NumPy, which needs no compilation."""
-    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+    for value in values:
+        if type(value) is not np.ndarray and isinstance(value, jax.Array):
+            return jnp
+    return np
 
 
 def is_traced(*values: Any) -> bool:
@@ -38,15 +40,15 @@ def set_at(values: Array, index: Any, new: Array) -> Array:
     return values
 
 
-def scan(step: Callable[[Any, Any], Any], carry: Any, rows: Any, unroll: int = 1) -> Any:
+def scan(step: Callable[[Any, Array], Any], carry: Any, rows: Array, unroll: int = 1) -> Any:
     """`lax.scan` inside compiled code, and a plain loop outside it."""
-    if is_traced(carry, rows):
+    if isinstance(rows, jax.core.Tracer):
         return jax.lax.scan(step, carry, rows, unroll=unroll)
     found = []
-    for i in range(len(jax.tree.leaves(rows)[0])):
-        carry, result = step(carry, jax.tree.map(itemgetter(i), rows))
+    for row in rows:
+        carry, result = step(carry, row)
         found.append(result)
-    return carry, jax.tree.map(lambda *parts: np.stack(parts), *found)
+    return carry, None if result is None else jax.tree.map(lambda *x: np.stack(x), *found)
 
 
 def static() -> Any:

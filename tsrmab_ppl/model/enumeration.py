@@ -32,7 +32,9 @@ def enumerate_prior(prior: Prior, n_arms: int) -> Support:
         def one(value: dict[str, Array]) -> Any:
             key = jax.random.key(0)
             arms, _, found = run_prior(prior, n_arms, key, lambda site: value.get(site["name"]))
-            return parameters(arms), {n: _log_prob(s) for n, s in found.items() if "scale" in s}
+            return parameters(arms), {
+                n: _log_prob(s) for n, s in found.items() if s["type"] == "sample"
+            }
 
         with float64():
             return jax.tree.map(
@@ -51,9 +53,7 @@ def enumerate_prior(prior: Prior, n_arms: int) -> Support:
             if len(owner) > 1:
                 raise NotEnumerable(f"its site {name!r} is shared between arms")
             owner = owner.sum()
-        owners[name] = np.broadcast_to(
-            0 if owner is None else owner, terms.shape[1:]
-        )
+        owners[name] = np.broadcast_to(0 if owner is None else owner, terms.shape[1:])
 
     # An arm's combination is a number with one digit for each element that it owns.
     sizes, places = np.ones(n_arms, dtype=object), {n: np.empty(shapes[n], object) for n in values}

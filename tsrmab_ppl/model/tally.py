@@ -12,8 +12,6 @@ from .arrays import Array, bucket, namespace, set_at
 from .belief import UNSEEN
 from .counts import Counts, cell_of, memory_of
 
-_AT_ONCE = 4
-
 
 class Tally(NamedTuple):
     """A slot, on the last axis, for each cell in which an arm was pulled. Free slots hold -1."""
@@ -40,7 +38,7 @@ class Tally(NamedTuple):
         fits = (self.cell == cell[..., None]) | (self.cell < 0)
         at = *np.indices(kind.shape, sparse=True), xp.where(fits, slots, slots[-1]).min(axis=-1)
         return Tally(
-            set_at(self.cell, at, xp.where(pulled, cell, self.cell[at])),
+            set_at(self.cell, at, xp.where(pulled, cell, self.cell[at]).astype(self.cell.dtype)),
             set_at(self.bad, at, self.bad[at] + (pulled & (kind & 1 == 0))),
             set_at(self.good, at, self.good[at] + (pulled & (kind & 1 == 1))),
         )
@@ -72,9 +70,11 @@ def slots_of(tally: Tally, precision: Any) -> tuple[Slots, Array]:
     """The slots, and how many of their blocks are in use."""
     last, rest = memory_of(jnp.maximum(tally.cell, 0))
     columns = last, rest, rest & 1, tally.bad, tally.good
-    shape = -1, _AT_ONCE, *tally.cell.shape[:-1]
+    # With few arms, larger blocks save more on the loop than they waste on free slots.
+    size = 4 if tally.cell[..., 0].size > 32 else 16
+    shape = -1, size, *tally.cell.shape[:-1]
     slots = Slots(*(jnp.moveaxis(x.astype(precision), -1, 0).reshape(shape) for x in columns))
-    return slots, -(-tally.used.max() // _AT_ONCE)
+    return slots, -(-tally.used.max() // size)
 
 
 def tally_log_likelihood(arms: Arms, slots: Slots, blocks: Array, floor: float = 0) -> Array:
@@ -85,7 +85,13 @@ def tally_log_likelihood(arms: Arms, slots: Slots, blocks: Array, floor: float =
     """
     memory = arms.p11 - arms.p01
     memory = memory + jnp.where(jnp.abs(memory) < 1e-6, 2e-6, 0)
-    chain: tuple[Array, ...] = arms.stationary, jnp.log(jnp.abs(memory)), memory < 0, *active_chain(arms), start(arms)
+    chain: tuple[Array, ...] = (
+        arms.stationary,
+        jnp.log(jnp.abs(memory)),
+        memory < 0,
+        *active_chain(arms),
+        start(arms),
+    )
     shape = *arms.p01.shape[: arms.p01.ndim - slots.rest.ndim + 2], *slots.rest.shape[1:]
     chain = tuple(jnp.expand_dims(x, 1 - slots.rest.ndim).astype(slots.rest.dtype) for x in chain)
     total = _summed(floor, tuple(jnp.broadcast_to(x, shape) for x in chain), slots, blocks)

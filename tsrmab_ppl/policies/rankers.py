@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..model.arms import Arms, apply, filled
-from ..model.arrays import Array, cores, namespace, pytree, static
+from ..model.arrays import Array, cores, is_traced, namespace, pytree, static
 from ..model.belief import belief
 from ..model.counts import memory_of
 from ..model.rules import Rules
@@ -31,7 +31,7 @@ class Formulas:
         return points if self.rows is None else self.rows[points]
 
     def belief(self, points: Any, cell: Array) -> Array:
-        longest = (self.rules.episode_length or 0) if namespace(cell) is not np else 0
+        longest = (self.rules.episode_length or 0) * is_traced(cell)
         return belief(self._arms(points), memory_of(cell), longest.bit_length())
 
     def index(self, points: Any, cell: Array) -> Array:

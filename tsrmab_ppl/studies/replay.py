@@ -13,6 +13,7 @@ from ..control.recipe import LearnerChoice, as_recipe
 from ..inference.fit import InferenceWarning
 from ..inference.methods import MethodChoice
 from ..io.logs import read_log
+from ..model.arrays import blocks
 from ..model.checks import as_seed
 from ..model.history import History, labels, no_history, timeline
 from ..model.priors import Prior
@@ -76,16 +77,14 @@ def replay(
     recipe = as_recipe(
         learner, prior, Rules(n_arms, budget, episode_length), policy, method, **options
     )
-    player = Player(recipe, as_seed(seed), no_history(n_arms, trace.arm_names))
+    player = Player(recipe, as_seed(seed), no_history(n_arms, trace.arm_names), total)
 
     states, earned = trace.rewards.reshape(-1, n_arms)[:total], np.empty(total)
-    for round_, state in enumerate(states):
-        pulled = player.select()
-        pulled = pulled[~np.isnan(state[pulled])]
-        player.observe(pulled, state[pulled].astype(int))
-        earned[round_] = state[pulled].sum() / budget
-        if progress and (round_ % 50 == 49 or round_ == total - 1):
-            progress(round_ + 1, total)
+    for block in blocks(total, player.learner.schedule.period):
+        kinds = player.replay(np.nan_to_num(states[block], nan=-1).astype(int))
+        earned[block] = (np.maximum(kinds, 0) & 1).sum(axis=1) / budget
+        if progress and (block.stop // 50 > block.start // 50 or block.stop == total):
+            progress(block.stop, total)
 
     diagnostics = player.diagnostics
     if problems := [problem for problem in diagnostics["problem"] if problem]:

@@ -43,10 +43,6 @@ class Runs:
         return self.recipe.build(self.episodes * (length or 2), self.truth)
 
     @property
-    def _compiles(self) -> bool:
-        return self.learner.method.compiles and self.learner.ranker.compiles
-
-    @property
     def chunk_size(self) -> int:
         rows, n_arms = self.learner.method.rows, self.recipe.rules.n_arms
         if not self.learner.ranker.compiles:
@@ -90,7 +86,7 @@ class Runs:
         learner, rules, (calls, *shape) = self.learner, self.recipe.rules, self._shape()
         worlds = [np.random.default_rng([self.seed, number]) for number in numbers]
         seeds = [int(rng.integers(2**63)) for rng in worlds]
-        size = self.chunk_size if self._compiles else len(numbers)
+        size = self.chunk_size if learner.compiles else len(numbers)
         arms, truth = self._systems(worlds)
         truth = jax.tree.map(
             lambda x: pad(x.astype(np.int32) if x.dtype.kind == "i" else x, size).T, truth
@@ -111,7 +107,7 @@ class Runs:
                 stream = np.random.PCG64(seed).advance(int(draws) * rules.n_arms)
                 np.random.Generator(stream).random(out=uniform[i])
             noise[i + 1 :], uniform[i + 1 :] = noise[i], uniform[i]
-            if self._compiles:
+            if learner.compiles:
                 with float64():
                     position, found = jax.device_get(play_compiled(game, position, noise, uniform))
             else:
