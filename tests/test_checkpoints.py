@@ -74,10 +74,11 @@ def test_own_functions_are_passed_again(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["thompson_grid", "thompson_beta", "bayes_ucb"])
-def test_format_1_still_opens(name):
-    expected = json.loads((FIXTURES / "format1.json").read_text())[name]
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_still_opens(name, version):
+    expected = json.loads((FIXTURES / f"format{version}.json").read_text())[name]
     kind = tp.BayesUCB if name == "bayes_ucb" else tp.ThompsonSampler
-    learner = kind.load(FIXTURES / f"format1_{name}.npz")
+    learner = kind.load(FIXTURES / f"format{version}_{name}.npz")
     assert np.nan_to_num(learner.history.rewards, nan=-1).tolist() == expected["rewards"]
     assert play(learner, np.array(expected["states"])) == expected["choices"]
 
