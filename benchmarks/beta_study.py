@@ -16,8 +16,8 @@ P01, P11 = (np.indices((SIDE, SIDE)).reshape(2, -1) + 0.5) / SIDE
 
 
 def log_table() -> np.ndarray:
-    """log P(bad) and log P(good) by (3 * rest + last, point), one round at a time."""
-    rests = [np.array([P01, P11, P01 / (1 + P01 - P11)])]
+    """log P(bad) and log P(good) by (cell, point), one round at a time."""
+    rests = [np.array([P01, P11, P01 / (1 + P01 - P11), P01, P11])]
     for _ in range(49):
         rests.append(rests[-1] * P11 + (1 - rests[-1]) * P01)
     return np.log([1 - np.concatenate(rests), np.concatenate(rests)])

@@ -188,3 +188,23 @@ def test_a_write_that_fails_leaves_the_earlier_file(tsrmab, monkeypatch):
     monkeypatch.setattr(pd.DataFrame, "to_csv", half_written)
     tsrmab(line, status=2)
     assert {path: path.read_bytes() for path in Path("advice").iterdir()} == before
+
+
+def test_a_log_of_calls(tsrmab):
+    log = MODELS.parent / "docs" / "calls.csv"
+    history, prior = tp.read_log(log, action="called"), tp.GridPrior(action_dependent=True)
+    line = "recommend --action called --earn all --budget 4 --prior grid"
+    printed = tsrmab(line, log)
+    assert all(x in printed.err for x in ("--see all", "action-dependent", "being decided"))
+    for flag, see in (("", "all"), ("--see pulled", "pulled")):
+        expected = tp.recommend(tp.infer(history, prior), 4, earn="all", see=see)
+        assert tsrmab(f"{line} {flag} --json", log)["pull"] == list(expected.index[:4])
+    assert "changes nothing" in tsrmab(f"{line} --no-action-dependent", log, status=2).err
+    assert "--action 'called'" in tsrmab("recommend --budget 4 --prior grid", log).err
+    assert "effect (90%" in tsrmab("fit --action called --prior grid --out results", log).out
+    assert "<b>effect</b>" in Path("results/report.html").read_text("utf-8")
+    study = (
+        "study --earn all --see all --action-dependent --arms 2 --budget 1 --episodes 2 --runs 2"
+    )
+    tsrmab(study)
+    assert xr.open_dataset("results/study_thompson_whittle.nc").attrs["earn"] == "all"

@@ -97,7 +97,7 @@ def test_other_pulls_than_proposed_and_a_start_from_history():
     expected = [[0, NAN, 1], [NAN] * 3, [NAN, 1, NAN], [NAN] * 3, [NAN] * 3]
     assert np.array_equal(resumed.history.rewards[0], expected, equal_nan=True)
     assert resumed.history.elapsed == 3
-    assert (resumed._player.cell // 3).tolist() == [2, 0, 2]
+    assert (resumed._player.cell // 5).tolist() == [2, 0, 2]
 
 
 def test_refused_calls_and_looking_change_nothing():
@@ -108,7 +108,7 @@ def test_refused_calls_and_looking_change_nothing():
         disturbed.select()[:] = 0
         for rewards, arms, message in [
             ([1, 2], None, r"rewards\[1\] is 2"),
-            ([1, NAN], None, r"rewards\[1\] is nan"),
+            (None, None, "needs rewards"),
             ([1], None, "each of the 2 arms"),
             ([1], [4], r"arms\[0\] is 4"),
             ([1], [0.5], "arm numbers"),

@@ -11,7 +11,7 @@ import tsrmab_ppl as tp
 from tsrmab_ppl.control.recipe import as_recipe
 from tsrmab_ppl.inference.keys import keys_from
 from tsrmab_ppl.model.counts import encode
-from tsrmab_ppl.model.history import counts_of, memory_before_pulls
+from tsrmab_ppl.model.gaps import counts_of, memory_before_readings
 from tsrmab_ppl.model.rules import Rules
 from tsrmab_ppl.model.tally import slots_of, tally_log_likelihood, tally_of
 from tsrmab_ppl.studies.runs import Runs
@@ -25,7 +25,7 @@ def test_the_tally_gives_the_likelihood_and_its_slope():
     chains[1, 0] = chains[0, 0]  # An arm with no memory.
     history = tp.History(rewards)
     tally = tally_of(counts_of(tp.History(rewards * NAN)), slice(0, 6))
-    kinds = encode(memory_before_pulls(history.pulls), history.pulls.reward)
+    kinds = encode(memory_before_readings(history), history.pulls.reward)
     for arm, kind in zip(history.pulls.arm, kinds, strict=True):
         tally = tally.add(np.where(np.arange(6) == arm, kind, -1))
 

@@ -77,7 +77,7 @@ def _truth(text: str) -> "Arms":
     return tp.Arms(*columns)
 
 
-@o.sharing(o.MODEL_FLAGS)
+@o.sharing(o.MODEL_FLAGS, o.SETTING_FLAGS)
 def study(
     arms: Annotated[int | None, Option("--arms", "--n-arms", help="8, or as in --truth.")] = None,
     budget: o.Budget = 3,
@@ -111,7 +111,12 @@ def study(
     pairs = list(itertools.product(options, o.listed(policy) or ["whittle"]))
     for who, mapping in pairs:  # Refuse any bad pair before the first one runs.
         as_recipe(
-            who, prior, Rules(n_arms, budget, length), mapping, flags["method"], **options[who]
+            who,
+            prior,
+            Rules(n_arms, budget, length, **o.setting_of(flags)),
+            mapping,
+            flags["method"],
+            **options[who],
         )
 
     folder, studies = Folder(out), {}
@@ -123,7 +128,7 @@ def study(
                 checkpoint=checkpoint and checkpoint / f"{who}_{mapping}",
                 progress=share_of(progress, part, len(pairs)),
                 **options[who],
-                **o.lengths(flags),
+                **o.lengths(flags) | o.setting_of(flags),
             )  # fmt: skip
             folder.dataset(f"study_{who}_{mapping}.nc", found)
     rows = [{"learner": who, "policy": m, **overview(s)} for (who, m), s in studies.items()]
@@ -139,7 +144,7 @@ def study(
     folder.announce()
 
 
-@o.sharing(o.MODEL_FLAGS)
+@o.sharing(o.MODEL_FLAGS, o.SETTING_FLAGS)
 def calibrate(
     simulations: Annotated[int, Option(help="Systems to draw and fit.")] = 500,
     arms: o.ArmCount = 4,
@@ -164,7 +169,8 @@ def calibrate(
     with o.executor_of(scheduler) as executor, progress_bar("Calibrating") as progress:
         result = tp.calibrate(
             prior, *size, policy, flags["method"], simulations, seed, executor,
-            ignore_gaps=ignore_gaps, checkpoint=checkpoint, progress=progress, **o.lengths(flags),
+            ignore_gaps=ignore_gaps, checkpoint=checkpoint, progress=progress,
+            **o.lengths(flags) | o.setting_of(flags),
         )  # fmt: skip
     rows = result.table.reset_index().to_dict("records")
     if json:

@@ -26,11 +26,11 @@ def _infer(flags: o.Flags, history: "History", prefer: str = "") -> "Posterior":
     from ..inference.methods import as_method, usable_methods
     from ..inference.nuts import nuts_seconds
     from ..inference.summary import draws_for
-    from ..model.history import counts_of
+    from ..model.gaps import counts_of
 
     prior = o.prior_of(flags, "beta")
-    method = as_method(prior, history.n_arms, flags["method"], **o.lengths(flags))
-    usable = usable_methods(method.model)
+    method = as_method(prior, history.n_arms, flags["method"], **o.lengths(flags), data=history)
+    usable = usable_methods(method.model, history)
     name = prefer if flags["method"] == "auto" and prefer in usable else method.name
     lengths = o.lengths(flags)
     if name != "nuts":
@@ -98,6 +98,8 @@ def _show_summary(summary: "pd.DataFrame") -> None:
             "ESS": head["ess"].map("{:.0f}".format),
         }
     columns["model"] = head["flagged"].map({True: "flagged", False: "ok"})
+    if "effect_unknown" in head and head["effect_unknown"].any():
+        columns["effect unknown"] = head["effect_unknown"]
     if head["uninformed"].any():
         columns["data say little on"] = head["uninformed"]
     show_table(list(columns), list(zip(*columns.values(), strict=True)))
@@ -105,7 +107,7 @@ def _show_summary(summary: "pd.DataFrame") -> None:
         say(f"and {len(summary) - len(head):,} more arms; --out or --json gives them all")
 
 
-@o.sharing(o.MODEL_FLAGS, o.LOG_FLAGS)
+@o.sharing(o.MODEL_FLAGS, o.SETTING_FLAGS, o.LOG_FLAGS)
 def recommend(
     log: o.Log,
     budget: o.Budget,
@@ -124,6 +126,7 @@ def recommend(
     flags = locals() | shared
     from ..control.recipe import options_for
     from ..control.recommend import check_request
+    from ..model.gaps import is_undecided
 
     history, length = o.history_of(flags, o.listed(new_arms)), o.length_of(flags)
     known = set(history.arm_names or ())
@@ -133,9 +136,16 @@ def recommend(
         for name in ([value] if value in known else o.listed([value]))
     ]
     options = options_for([learner], o.given(flags, "optimism"))[learner]
-    check_request(history, budget, length, policy, learner, barred)
+    options |= (setting := o.setting_of(flags, history))
+    check_request(history, budget, length, policy, learner, barred, **setting)
+    if flags["action"] and flags["earn"] == "pulled":
+        note(
+            "Only pulled arms are taken to earn. If you want all arms to be good, give --earn all."
+        )
     folder = out and Folder(out, keep=log)
-    if history.elapsed == length:
+    if is_undecided(history):
+        note("The last round has readings but no pulls, so it is the round being decided.")
+    elif history.elapsed == length:
         note("The last episode is complete, so the next round follows a reset.")
     elif history.shape[0] > 1 and length is None:
         note("The next round is taken to continue the last episode; if not, give --episode-length.")
@@ -163,7 +173,7 @@ def recommend(
         folder.announce()
 
 
-@o.sharing(o.MODEL_FLAGS, o.LOG_FLAGS)
+@o.sharing(o.MODEL_FLAGS, o.SETTING_FLAGS, o.LOG_FLAGS)
 def replay(
     log: o.Log,
     budget: o.Budget,
@@ -183,7 +193,10 @@ def replay(
 
     trace, chosen = o.history_of(flags), o.prior_of(flags, "grid")
     length = trace.shape[1] if trace.shape[0] > 1 else o.length_of(flags)
-    folder, more = Folder(out, keep=log), o.learner_options(flags) | o.lengths(flags)
+    folder, more = (
+        Folder(out, keep=log),
+        o.learner_options(flags) | o.lengths(flags) | o.setting_of(flags),
+    )
     with progress_bar("Replaying") as progress:
         result = tp.replay(
             trace,

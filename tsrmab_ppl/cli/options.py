@@ -54,7 +54,7 @@ Checkpoint = Annotated[Path | None, _flag(_LARGE, "A folder to resume from.", me
 MODEL_FLAGS = {
     "prior": (str | None, None, "grid, beta or hierarchical."),
     "model": (Path | None, None, "A Python file that defines a prior."),
-    "action_dependent": (bool, False, "Learn a second chain, for the round after a pull."),
+    "action_dependent": (bool | None, None, "Learn a second chain, for the round after a pull."),
     "learn_initial": (bool, False, "Learn the distribution of an episode's first state."),
     "method": (str, "auto", "auto, exact, quadrature, nuts, laplace or svi."),
     "draws": (int | None, None, "Draws per chain."),
@@ -65,6 +65,7 @@ LOG_FLAGS = {
     "round": (list[str] | None, None, "The column of rounds or dates, or several: year,week."),
     "arm": (list[str] | None, None, "The column of arms, or several: centre,id."),
     "reward": (str | None, None, "The column of rewards."),
+    "action": (str | None, None, "The column that says who was pulled."),
     "episode": (str | None, None, "The column of episodes."),
     "good": (str | None, None, "The label of the good state."),
     "missing": (list[str] | None, None, "A reward that means unknown, such as -1; may repeat."),
@@ -74,6 +75,11 @@ LOG_FLAGS = {
     "transposed": (bool, False, "One row per arm, and one column per round."),
     "encoding": (str | None, None, "The text encoding, such as cp1251."),
     "sheet": (str | None, None, "The sheet of a workbook."),
+}
+
+SETTING_FLAGS = {
+    "earn": (str, "pulled", "pulled, or all if every arm earns whether pulled or not."),
+    "see": (str | None, None, "pulled, or all if every state is shown before each choice."),
 }
 
 Flags = dict[str, Any]
@@ -87,9 +93,9 @@ def sharing(*groups: dict[str, Any]) -> Callable[[Any], Any]:
         parameters = list(signature(command).parameters.values())[:-1]
         for group in groups:
             for name, (kind, default, text) in group.items():
-                flag = _flag(
-                    _LOG if group is LOG_FLAGS else _MODEL, text, f"--{name.replace('_', '-')}"
-                )
+                dashed = name.replace("_", "-")
+                names = f"--{dashed}" + f"/--no-{dashed}" * (kind == bool | None)
+                flag = _flag(_LOG if group is LOG_FLAGS else _MODEL, text, names)
                 command.__annotations__[name] = annotation = Annotated[kind, flag]
                 parameters.append(
                     Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
@@ -132,14 +138,26 @@ def prior_of(flags: Flags, default: str) -> "Prior":
     from ..model.checks import as_choice
     from ..model.priors import BY_FLAG
 
-    extras = {name: flags[name] for name in ("action_dependent", "learn_initial")}
+    extras = {name: bool(flags[name]) for name in ("action_dependent", "learn_initial")}
     if flags["model"] is None:
+        if flags.get("action") and flags["action_dependent"] is None:
+            extras["action_dependent"] = True
+            note("With --action, the prior is action-dependent, unless --no-action-dependent.")
         return BY_FLAG[as_choice("--prior", flags["prior"] or default, BY_FLAG)](**extras)
     if flags["prior"] or any(extras.values()):
         raise ValueError(
             "--model gives the whole prior; drop --prior, --action-dependent and --learn-initial"
         )
     return load_prior(flags["model"])
+
+
+def setting_of(flags: Flags, history: "History | None" = None) -> dict[str, Any]:
+    """`earn` and `see`. A log that reads resting arms implies that all are seen."""
+    see = flags["see"]
+    if see is None and history is not None and not history.acted.all():
+        see = "all"
+        note("The log reads resting arms too, so --see all is assumed, unless --see pulled.")
+    return {"earn": flags["earn"], "see": "pulled" if see is None else see}
 
 
 def history_of(flags: Flags, new_arms: list[str] | None = None) -> "History":

@@ -56,9 +56,9 @@ class Thompson:
         drawn = jax.tree.map(lambda points: points[..., 0], state.posterior.points)
         return self.ranker.priority(drawn, cell, round_)
 
-    def learn(self, state: State, kinds: Array) -> State:
-        """Update the posterior on some rounds' pulls."""
-        posterior = self.method.learn(state.posterior, kinds)
+    def learn(self, state: State, kinds: Array, pulled: Array) -> State:
+        """Update the posterior on some rounds' readings."""
+        posterior = self.method.learn(state.posterior, kinds, pulled)
         return State(posterior, self.schedule.tick(state.clock, kinds))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..inference.method import Carried
 from ..model.arrays import Array
+from ..model.belief import READ
 from ..model.history import History
 from ..model.rules import Rules
 from ..model.tracing import HANDLERS
@@ -43,12 +44,15 @@ class OwnObjects:
             )
         return Carried(runs, None)
 
-    def select(self, state: Carried) -> Array:
+    def select(self, state: Carried, cell: Array) -> Array:
         pulled = np.zeros((self.rules.n_arms, len(state.evidence)), dtype=bool)
         for i, run in enumerate(state.evidence):
+            seen = [np.where(np.isin(cell[:, i], (READ, READ + 1)), cell[:, i] - READ, np.nan)] * (
+                self.rules.see == "all"
+            )
             try:
                 with HANDLERS:
-                    run.selection = as_pulled(run.learner.select(), range(len(pulled)), None)
+                    run.selection = as_pulled(run.learner.select(*seen), range(len(pulled)), None)
                 if (n := len(run.selection)) > self.rules.budget:
                     raise ValueError(f"it selected {n} arms, and the budget is {self.rules.budget}")
             except ValueError as error:
@@ -59,7 +63,7 @@ class OwnObjects:
             pulled[run.selection, i] = True
         return pulled
 
-    def learn(self, state: Carried, kinds: Array) -> Carried:
+    def learn(self, state: Carried, kinds: Array, pulled: Array) -> Carried:
         """Rewards come in the order of the selection. A blank is left out by `arms=`, or is NaN."""
         for run, (kind,) in zip(state.evidence, kinds.transpose(2, 0, 1), strict=True):
             kind, observe = kind[run.selection], run.learner.observe
@@ -87,4 +91,4 @@ class OwnLearner(Thompson):
         return state
 
     def priority(self, state: State, cell: Array, round_: Array) -> Array:
-        return self.method.select(state.posterior)
+        return self.method.select(state.posterior, cell)

@@ -1,5 +1,6 @@
 """One run of a learner, played turn by turn."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +9,14 @@ import pandas as pd
 
 from ..inference.diagnostics import FOR_ONE_DRAW, Diagnostics
 from ..inference.fit import FitError
+from ..inference.nuts import Nuts
 from ..model.arrays import Array, float64, namespace, scan
-from ..model.belief import UNSEEN
-from ..model.counts import NO_PULL, cell_of
-from ..model.history import History, labels, memory_now, rng_after
+from ..model.belief import LASTS, READ, UNSEEN, read
+from ..model.counts import NO_PULL, cell_of, memory_of
+from ..model.gaps import memory_now
+from ..model.history import History, labels, rng_after, timeline
 from ..model.record import Record
+from ..model.rules import Rules
 from ..policies.ranking import top_by_run
 from .learners import State, Thompson
 from .recipe import Recipe
@@ -34,19 +38,48 @@ class Player:
     """Holds a learner's state, and trusts its input."""
 
     def __init__(self, recipe: Recipe, seed: int, history: History, rounds: int = 0) -> None:
-        self.recipe, self.seed, self.labels = recipe, seed, labels(history)
-        self.learner, self.rng = recipe.build(rounds), rng_after(history, seed)
-        self.state = self.learner.start(history, [seed])
-        self.record = Record(history, recipe.rules.episode_length)
-        self.cell = cell_of(memory_now(history, recipe.rules.episode_length))
+        self.seed, self.labels, self.rng = seed, labels(history), rng_after(history, seed)
         self.selection: Array | None = None
+        self.seen: Array | None = None
+        """This round's readings before the choice, with -1 for none."""
         self.health: list[Health] = []
+        self._take_up(recipe, history, rounds)
 
-    def select(self) -> Array:
+    def _take_up(self, recipe: Recipe, history: History, rounds: int = 0) -> None:
+        """Start from a history, in the quickest way that is right for it."""
+        method, length = recipe.method, recipe.rules.episode_length
+        if not method.accepts(method.model) and not method.marks and _has_gaps(history):
+            recipe = replace(recipe, method=Nuts(method.model, method.length))
+        record = Record(history, length)
+        self._filters = self._pulls_matter(recipe) and bool(np.any(history.events.reward < 0))
+        self.learner = recipe.build(rounds, record=record if self._filters else None)
+        self.state = self.learner.start(history, [self.seed])
+        self.recipe, self.record = recipe, record
+        self.cell = cell_of(memory_now(history, length).folded())
+
+    @staticmethod
+    def _pulls_matter(recipe: Recipe) -> bool:
+        return bool(recipe.method.marks) or recipe.method.model.reacts
+
+    def select(self, seen: Array | None = None) -> Array:
         if self.selection is None:
+            memory = memory_of(self.cell)
+            if self._filters:
+                memory = memory_now(self.record.history(), self.recipe.rules.episode_length)
+            if seen is not None:
+                memory = read(memory, seen >= 0, seen)
+                # Refuse impossible readings now, while they can be corrected.
+                if not self.recipe.method.model.continuous and self.learner.compiles:
+                    self.learner.method.check(
+                        self._learned(seen, seen < -1)[0].posterior, self.labels
+                    )
             self._refit()
-            priority = self.learner.priority(self.state, self.cell[:, None], self.record.round)
+            cell = jax.tree.map(
+                lambda x: x[..., None], memory if self._filters else cell_of(memory)
+            )
+            priority = self.learner.priority(self.state, cell, self.record.round)
             self.selection = np.flatnonzero(top_by_run(priority, self.recipe.rules.budget))
+            self.seen = seen
         return self.selection
 
     def _refit(self) -> None:
@@ -71,31 +104,46 @@ class Player:
             )
             self.health.append(Health._make((*now, *worst, bool(found.retried.any()), problem)))
 
-    def observe(self, arms: Array, rewards: Array) -> None:
-        """End the round. If the rewards are impossible, nothing changes."""
-        kind = np.full(len(self.cell), NO_PULL)
-        kind[arms] = 2 * self.cell[arms] + rewards
-        state = self.learner.learn(self.state, kind[None, :, None])
-        self._advance(state, np.where(kind >= 0, kind & 1, self.cell + 3), kind[None])
+    def _learned(self, reading: Array, pulled: Array) -> tuple[State, Array]:
+        kind = np.where(reading >= 0, 2 * self.cell + reading, NO_PULL)
+        return self.learner.learn(self.state, kind[None, :, None], pulled[None, :, None]), kind
+
+    def observe(self, reading: Array, pulled: Array) -> None:
+        """End the round, on each arm's reading or -1. If those are impossible, nothing changes."""
+        state, kind = self._learned(reading, pulled)
+        self._advance(state, _after(self.cell, reading, pulled), kind[None], pulled[None])
+        method, unread = self.recipe.method, reading < 0
+        blind = not self._filters and (pulled & unread).any() and self._pulls_matter(self.recipe)
+        if blind or (not method.accepts(method.model) and not method.marks and unread.any()):
+            self._take_up(self.recipe, self.record.history())
 
     def replay(self, readings: Array) -> Array:
-        """Play up to the next chance to draw, on readings by (round, arm) with -1 for a blank."""
+        """Play up to the next chance to draw, on readings by (round, arm) with -1 for a blank.
+
+        Returns the pulls that found a reading.
+        """
         self._refit()
-        given = self.learner, self.recipe.rules.budget, self.state, self.cell[:, None]
+        given = self.learner, self.recipe.rules, self.state, self.cell[:, None]
         # A user's policy stays outside, where a NaN from it is refused.
-        quick = self.learner.compiles and not self.recipe.mapping.function
+        quick = (
+            self.recipe.rules.see == "pulled"
+            and self.learner.compiles
+            and not self.recipe.mapping.function
+        )
         if quick and len(readings) == self.learner.schedule.period > 4:
             with float64():
-                state, cell, kinds = jax.device_get(_follow_compiled(*given, readings[..., None]))
+                state, cell, kinds, pulled = jax.device_get(
+                    _follow_compiled(*given, readings[..., None])
+                )
         else:
-            state, cell, kinds = _follow(*given, readings[..., None])
-        self._advance(state, cell[:, 0].copy(), kinds[..., 0])
-        return kinds[..., 0]
+            state, cell, kinds, pulled = _follow(*given, readings[..., None])
+        self._advance(state, cell[:, 0].copy(), kinds[..., 0], pulled[..., 0])
+        return pulled[..., 0]
 
-    def _advance(self, state: State, cell: Array, kinds: Array) -> None:
+    def _advance(self, state: State, cell: Array, kinds: Array, pulled: Array) -> None:
         self.learner.method.check(state.posterior, self.labels)
-        self.state, self.cell, self.selection = state, cell, None
-        self.record.add(kinds)
+        self.state, self.cell, self.selection, self.seen = state, cell, None, None
+        self.record.add(kinds, pulled)
         if self.record.round == 0:
             self.cell[:] = UNSEEN
 
@@ -104,15 +152,28 @@ class Player:
         return pd.DataFrame(self.health, columns=Health._fields)
 
 
-def _follow(learner: Thompson, budget: int, state: State, cell: Array, readings: Array) -> Any:
-    def play_round(carry: tuple[Array, Array], reading: Array) -> tuple[Any, Array]:
-        xp, (cell, round_) = namespace(reading), carry
-        seen = top_by_run(learner.priority(state, cell, round_), budget) & (reading >= 0)
-        kind = xp.where(seen, 2 * cell + reading, NO_PULL)
-        return (xp.where(seen, reading, cell + 3), round_ + 1), kind
+def _has_gaps(history: History) -> bool:
+    return len(history.readings.arm) < len(timeline(history)) * history.n_arms
 
-    (cell, _), kinds = scan(play_round, (cell, state.clock.round), readings)
-    return learner.learn(state, kinds), cell, kinds
+
+def _after(cell: Array, reading: Array, pulled: Array) -> Array:
+    """The cell in the next round. A pull with no reading counts as a rest."""
+    xp = namespace(reading)
+    return xp.where(reading < 0, cell + LASTS, xp.where(pulled, reading, reading + READ + LASTS))
+
+
+def _follow(learner: Thompson, rules: Rules, state: State, cell: Array, readings: Array) -> Any:
+    def play_round(carry: tuple[Array, Array], reading: Array) -> tuple[Any, Any]:
+        xp, (cell, round_) = namespace(reading), carry
+        shown = (reading >= 0) & (rules.see == "all")
+        priority = learner.priority(state, xp.where(shown, READ + reading, cell), round_)
+        pulled = top_by_run(priority, rules.budget) & (reading >= 0)
+        reading = xp.where(pulled | shown, reading, -1)
+        kind = xp.where(reading >= 0, 2 * cell + reading, NO_PULL)
+        return (_after(cell, reading, pulled), round_ + 1), (kind, pulled)
+
+    (cell, _), (kinds, pulled) = scan(play_round, (cell, state.clock.round), readings)
+    return learner.learn(state, kinds, pulled), cell, kinds, pulled
 
 
 _follow_compiled = jax.jit(_follow, static_argnums=1)

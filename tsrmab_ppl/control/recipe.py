@@ -4,12 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from ..inference.filtered import Filtered
 from ..inference.method import Length, Method
 from ..inference.methods import MethodChoice, as_method
 from ..model.arms import Arms
 from ..model.checks import as_choice, as_finite, as_optional_count
 from ..model.identity import Marks, source_digest
 from ..model.priors import Prior
+from ..model.record import Record
 from ..model.rules import Rules
 from ..policies.mappings import Mapping, Policy, as_mapping
 from ..policies.rankers import ranker_for
@@ -40,7 +42,7 @@ class Recipe:
     def settings(self) -> dict[str, Any]:
         """The arguments that are plain data."""
         return (
-            vars(self.rules)
+            self.rules.settings
             | {"method": self.method.name}
             | self.method.length._asdict()
             | self.options
@@ -57,14 +59,23 @@ class Recipe:
             "learner": own if callable(self.learner) else None,
         }
 
-    def build(self, rounds: int = 0, truth: Arms | None = None) -> Thompson:
-        """The learner for a game of `rounds` rounds. Its ranker can also rank `truth`."""
+    def build(
+        self, rounds: int = 0, truth: Arms | None = None, record: Record | None = None
+    ) -> Thompson:
+        """The learner for a game of `rounds` rounds. Its ranker can also rank `truth`.
+
+        Given a `record`, it refits from all of that.
+        """
         if callable(self.learner):
             kind: type[Thompson] = OwnLearner
             method: Any = OwnObjects(self.learner, self.name, self.rules)
         else:
             kind = LEARNERS[self.learner]
-            method = self.method.online(self.rules, kind.draws, rounds)
+            method = (
+                Filtered(self.method, record, kind.draws)
+                if record
+                else self.method.online(self.rules, kind.draws, rounds)
+            )
         every = self.options.get("resample_every", self.options.get("refit_every", 1))
         ranker = ranker_for(self.mapping, self.rules, method.rows, truth)
         schedule = Schedule(self.rules.episode_length, every)
@@ -91,7 +102,10 @@ def as_recipe(
     mapping = as_mapping(policy, rules)
     # A learner of the user's fits nothing of ours, so it can play under any prior.
     fitted_by: Any = (lambda *_: None) if callable(learner) else method
-    chosen = as_method(prior, rules.n_arms, fitted_by, *map(options.get, Length._fields))
+    draws, chains, warmup = map(options.get, Length._fields)
+    chosen = as_method(prior, rules.n_arms, fitted_by, draws, chains, warmup, rules)
+    if rules.earn == "all" and not callable(learner):
+        chosen.model.require_reaction()
     checked: dict[str, Any] = {}
     for name in takes:
         if name == "optimism":

@@ -12,15 +12,8 @@ from ..model.arms import Arms
 from ..model.arrays import Array, Floats, blocks, in_threads
 from ..model.belief import Memory, belief
 from ..model.checks import as_choice, as_count, as_finite, as_optional_count, as_seed, counted
-from ..model.history import (
-    History,
-    arm_numbers,
-    counts_of,
-    labels,
-    memory_now,
-    next_round,
-    rng_after,
-)
+from ..model.gaps import memory_to_decide
+from ..model.history import History, arm_numbers, labels, pulls_per_arm, rng_after
 from ..model.rules import Rules
 from ..policies.mappings import Mapping, Policy, as_mapping
 from ..policies.ranking import settle, top
@@ -40,8 +33,12 @@ def recommend(
     *,
     exclude: Sequence[Any] = (),
     optimism: float = 1.0,
+    earn: str = "pulled",
+    see: str = "pulled",
 ) -> pd.DataFrame:
     """The arms to pull in the round after the posterior's history, best first.
+
+    A last round that has readings but no pulls is itself the round to be decided.
 
     Args:
         episode_length: If the last episode has this many rounds, the next round starts a new one.
@@ -50,6 +47,7 @@ def recommend(
             index, so there "bayes-ucb" scores by `p_top`.
         seed: With the history, the source of all randomness: a longer log gets a fresh draw.
         exclude: Arms that are not available, by name or number.
+        earn, see: As for `ThompsonSampler`.
 
     Returns:
         A row for each available arm: `pull`, `p_good` (that it is good now), the posterior mean
@@ -58,17 +56,21 @@ def recommend(
     """
     history, fit = as_posterior("posterior", posterior).history, posterior.internal.fit
     rng = rng_after(history, as_seed(seed))
-    free, mapping = check_request(history, budget, episode_length, policy, learner, exclude)
+    free, mapping = check_request(
+        history, budget, episode_length, policy, learner, exclude, earn, see
+    )
+    if earn == "all":
+        posterior.internal.method.model.require_reaction()
     optimism = as_finite("optimism", optimism)
-    round_, memory = next_round(history, episode_length)[1], memory_now(history, episode_length)
+    round_, memory = memory_to_decide(history, episode_length)
 
     draws = fit.sample(draws_for(history.n_arms) if mapping.index else _OPTIMAL_DRAWS, rng)
     good, index = _evaluate(mapping, draws, memory)
     if mapping.index:
         chosen = top(settle(index[:, free]), budget)
     else:
-        known = Memory(*(part[free] for part in memory))
-        rules = Rules(len(free), budget, episode_length)
+        known = memory.take(free)
+        rules = Rules(len(free), budget, episode_length, earn, see)
         plans = (mapping.plan(draws[i, free], rules) for i in range(len(good)))
         chosen = np.array([plan(round_, known) for plan in plans])
     drawn = index[0, free] if mapping.index else chosen[0]
@@ -88,7 +90,7 @@ def recommend(
         "index_sd": sd,
         "score": score,
         "p_top": chosen.mean(axis=0),
-        "pulls": counts_of(history).per_arm().astype(int)[free],
+        "pulls": pulls_per_arm(history)[free],
     }
     names = pd.Index(labels(history), name="arm")[free]
     return pd.DataFrame(table, index=names).iloc[np.argsort(-settle(score), kind="stable")]
@@ -101,6 +103,8 @@ def check_request(
     policy: Policy,
     learner: str,
     exclude: Sequence[Any],
+    earn: str,
+    see: str,
 ) -> tuple[Array, Mapping]:
     """The available arms and the mapping. This needs no fit, so it can run before one."""
     check_episode_length(history, as_optional_count("episode_length", length))
@@ -109,7 +113,7 @@ def check_request(
     if as_count("budget", budget) > len(free):
         raise ValueError(f"budget is {budget}, but only {counted(len(free), 'arm')} can be pulled")
     return free, as_mapping(
-        policy, Rules(history.n_arms if callable(policy) else len(free), budget, length)
+        policy, Rules(history.n_arms if callable(policy) else len(free), budget, length, earn, see)
     )
 
 
@@ -119,7 +123,7 @@ def _evaluate(mapping: Mapping, points: Arms, memory: Memory) -> tuple[Floats, F
     good, index = np.full((2, n, n_arms), np.nan)
 
     def fill(arms: slice) -> None:
-        good[:, arms] = belief(points[:, arms], Memory(*(part[arms] for part in memory)))
+        good[:, arms] = belief(points[:, arms], memory.take(arms))
         if mapping.index:
             index[:, arms] = mapping.index(points[:, arms], good[:, arms])
 

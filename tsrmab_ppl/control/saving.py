@@ -9,6 +9,7 @@ import numpy as np
 from ..inference.fit import InferenceWarning
 from ..model.arms import Arms
 from ..model.arrays import Array
+from ..model.belief import LASTS
 from ..model.history import Pulls, from_pulls
 from ..model.identity import is_same
 from ..model.priors import described
@@ -36,11 +37,14 @@ def snapshot(player: Player) -> tuple[dict[str, Any], dict[str, Array]]:
         "history": [history.shape, history.elapsed, history.arm_names],
         "generator": player.rng.bit_generator.state,
         "selection": None if player.selection is None else player.selection.tolist(),
+        "seen": None if player.seen is None else player.seen.tolist(),
         "health": player.health,
     }
     # What is no array, such as the record kept for a user's method, follows from the pulls.
     state = {name: x for name, x in _named(player.state).items() if hasattr(x, "dtype")}
-    return header, grouped("pulls", history.pulls._asdict()) | grouped("state", state)
+    return header, grouped("pulls", history.events._asdict()) | {"acted": history.acted} | grouped(
+        "state", state
+    )
 
 
 def restore(
@@ -60,13 +64,21 @@ def restore(
         if saved[name] is not None and value not in (None, saved[name]):
             raise ValueError(f"{where} was saved with {name} {saved[name]!r}, not {value!r}")
     prior, policy, method = (saved[name] or given[name] for name in saved)
-    rules = Rules(*map(settings.pop, ("n_arms", "budget", "episode_length")))
+    rules = Rules(
+        *map(settings.pop, ("n_arms", "budget", "episode_length")),
+        *(settings.pop(name, "pulled") for name in ("earn", "see")),
+    )
     seed, _ = settings.pop("seed"), settings.pop("method")
     recipe = as_recipe(learner, prior, rules, policy, method, **settings)
 
-    player = Player(recipe, seed, from_pulls(Pulls(**group(arrays, "pulls")), *header["history"]))
+    shape, elapsed, names = header["history"]
+    history = from_pulls(
+        Pulls(**group(arrays, "pulls")), shape, elapsed, names, arrays.get("acted")
+    )
+    player = Player(recipe, seed, history)
     player.rng.bit_generator.state = header["generator"]
     player.selection = header["selection"] and np.array(header["selection"])
+    player.seen = header.get("seen") and np.array(header["seen"])
     player.health = [Health(*row) for row in header["health"]]
     changed = _changed(header, player)
     for role in changed:
@@ -118,7 +130,9 @@ def _format_1(header: dict[str, Any], arrays: dict[str, Array], player: Player) 
         state["clock.since"] = np.array([record.round - fitted_at[1]])
     if "visits" in old:
         state["clock.previous"] = old["stretch"][None]
-        state["clock.visits_at_draw"] = old["visits"][..., None]
+        state["clock.visits_at_draw"] = np.pad(
+            old["visits"].reshape(len(old["visits"]), -1, 3), ((0, 0), (0, 0), (0, LASTS - 3))
+        ).reshape(len(old["visits"]), -1, 1)
     points = group(old, "points") or {name: x[None] for name, x in group(old, "drawn").items()}
     if not support:
         return state | grouped("posterior.points", {n: x.T[:, None] for n, x in points.items()})

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.arrays import Array, namespace, pytree, static
-from ..model.belief import Memory
+from ..model.belief import LASTS, Memory
 from ..model.counts import decode
-from ..model.history import History, counts_of, next_round
+from ..model.gaps import counts_of
+from ..model.history import History, next_round
 
 NEVER = 2**30
 _LONG_GAP = 8
@@ -30,7 +31,7 @@ class Clock(NamedTuple):
 
 
 def _visit(memory: Memory) -> Array:
-    return namespace(memory.rest).minimum(memory.rest, _LONG_GAP - 1) * 3 + memory.last
+    return namespace(memory.rest).minimum(memory.rest, _LONG_GAP - 1) * LASTS + memory.last
 
 
 @pytree
@@ -51,9 +52,11 @@ class Schedule:
             return clock
         counts, visits = (
             counts_of(history),
-            np.zeros((history.n_arms, 3 * _LONG_GAP, runs), np.int32),
+            np.zeros((history.n_arms, LASTS * _LONG_GAP, runs), np.int32),
         )
-        np.add.at(visits, (counts.arm, _visit(counts.memory)), counts.n.astype(np.int32)[:, None])
+        np.add.at(
+            visits, (counts.arm, _visit(counts.memory.folded())), counts.n.astype(np.int32)[:, None]
+        )
         return clock._replace(previous=0 * clock.since, visits=visits, visits_at_draw=0 * visits)
 
     def is_due(self, clock: Clock) -> Array:
@@ -78,6 +81,6 @@ class Schedule:
             since = xp.where(round_ == 0, NEVER, since)
         if clock.visits is not None:
             visit = xp.where(kinds >= 0, _visit(decode(kinds)[0]), -1)[:, :, None]
-            new = (visit == np.arange(3 * _LONG_GAP)[:, None]).sum(axis=0, dtype=np.int32)
+            new = (visit == np.arange(LASTS * _LONG_GAP)[:, None]).sum(axis=0, dtype=np.int32)
             clock = clock._replace(visits=clock.visits + new)
         return clock._replace(round=round_, since=xp.minimum(since + len(kinds), NEVER))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import cloudpickle
+import numpy as np
 import pandas as pd
 
 from ..inference.fit import InferenceWarning
@@ -22,7 +23,7 @@ from .archive import read_archive, write_archive
 from .player import Player
 from .recipe import as_recipe
 from .saving import restore, snapshot
-from .turns import as_pulled, as_rewards, first_history
+from .turns import as_pulled, as_seen, first_history, round_readings
 
 
 class _Shell:
@@ -40,9 +41,11 @@ class _Shell:
         *,
         history: History | None = None,
         arm_names: Sequence[Any] | None = None,
+        earn: str = "pulled",
+        see: str = "pulled",
         **options: Any,
     ) -> None:
-        rules = Rules(n_arms, budget, episode_length)
+        rules = Rules(n_arms, budget, episode_length, earn, see)
         recipe = as_recipe(self._LEARNER, prior, rules, policy, method, **options)
         self.__setstate__(Player(recipe, as_seed(seed), first_history(history, rules, arm_names)))
 
@@ -55,16 +58,32 @@ class _Shell:
         )
         self._posterior: Posterior | None = None
 
-    def select(self) -> Array:
-        """The arms to pull in this round, ascending. The answer stands until `observe`."""
+    def select(self, seen: Any = None) -> Array:
+        """The arms to pull in this round, ascending. The answer stands until `observe`.
+
+        `seen` has this round's reading of each arm, with NaN where there is none. It is needed
+        with `see="all"`.
+        """
         player, refits = self._player, len(self._player.health)
-        selection = player.select()
+        if seen is not None:
+            seen = as_seen(seen, player.labels)
+            if player.selection is not None and not np.array_equal(seen, player.seen):  # type: ignore[arg-type]
+                raise ValueError("seen contradicts this round's earlier select; call observe first")
+        elif player.selection is None:
+            self._require_seen()
+        selection = player.select(seen)
         if player.health[refits:] and (problem := player.health[-1].problem):
             warnings.warn(f"In {player.record.now}: {problem}", InferenceWarning, stacklevel=2)
         return selection.copy()
 
-    def observe(self, rewards: Any, arms: Any = None) -> None:
+    def _require_seen(self) -> None:
+        if self._player.recipe.rules.see == "all":
+            raise ValueError("with see='all', a round starts with select(seen), every arm's state")
+
+    def observe(self, rewards: Any = None, arms: Any = None) -> None:
         """End the round with one reward, 0 or 1, for each arm that `select` gave.
+
+        NaN is a pull with no reading. After `select(seen)`, `rewards` can be left out.
 
         If other arms were pulled, or fewer, or none, list them in `arms`; then `select` need not
         come first. An integer there is a position, as from `select`, and text is a name. A refused
@@ -74,7 +93,11 @@ class _Shell:
         pulled = selection if arms is None else as_pulled(arms, labels, selection)
         if pulled is None:
             raise ValueError("observe was called out of turn: call select first, or give arms=")
-        self._player.observe(pulled, as_rewards(rewards, pulled, labels))
+        if (seen := self._player.seen) is None:
+            self._require_seen()
+        mask = np.zeros(self.n_arms, dtype=bool)
+        mask[pulled] = True
+        self._player.observe(round_readings(seen, rewards, pulled, labels), mask)
         self._posterior = None
 
     @property
@@ -149,6 +172,8 @@ class ThompsonSampler(_Shell):
             schedule of dynamic episodes.
         history: Earlier pulls. The learner takes up in the round after them.
         arm_names: Names for the arms.
+        earn: "pulled", or "all" if every arm earns its state whether pulled or not.
+        see: "pulled", or "all" if every state is shown before each choice.
         draws, chains, warmup: The length of each refit by a sampling method. If none is given,
             refits are short, and one that fails its diagnostics is run again at length.
     """

@@ -39,7 +39,7 @@ def first_history(history: Any, rules: Rules, arm_names: Sequence[Any] | None) -
     check_episode_length(history, rules.episode_length)
     names = as_names(arm_names, n_arms) or history.arm_names
     require_same_names("arm_names", names, history)
-    return from_pulls(history.pulls, history.shape, history.elapsed, names)
+    return from_pulls(history.events, history.shape, history.elapsed, names, history.acted)
 
 
 def as_pulled(arms: Any, labels: Sequence[Any], selected: Array | None) -> Array:
@@ -66,20 +66,38 @@ def as_pulled(arms: Any, labels: Sequence[Any], selected: Array | None) -> Array
     return given.astype(int)
 
 
-def as_rewards(rewards: Any, arms: Array, labels: Sequence[Any]) -> Array:
-    """One reward per arm pulled. A Series indexed by those arms' names is read by name."""
-    if isinstance(rewards, pd.Series) and isinstance(labels[0], str):
+def _as_readings(name: str, values: Any, arms: Array, labels: Sequence[Any]) -> Array:
+    """One reading for each of `arms`, or -1. A Series indexed by their names is read by name."""
+    if isinstance(values, pd.Series) and isinstance(labels[0], str):
         names = [labels[k] for k in arms]
-        if set(rewards.index) == set(names):
-            rewards = rewards.loc[names]
-        elif rewards.index.isin(labels).any():
-            raise ValueError(f"rewards is for arms {some(list(rewards.index))}, not {some(names)}")
-    rewards = np.atleast_1d(as_numbers("rewards", rewards))
-    if rewards.shape != arms.shape:
+        if set(values.index) == set(names):
+            values = values.loc[names]
+        elif values.index.isin(labels).any():
+            raise ValueError(f"{name} is for arms {some(list(values.index))}, not {some(names)}")
+    values = np.atleast_1d(as_numbers(name, values))
+    if values.shape != arms.shape:
         raise ValueError(
-            f"rewards must have one value for each of the {len(arms)} arms pulled, "
-            f"but has shape {rewards.shape}"
+            f"{name} must have one value for each of the {len(arms)} arms"
+            f"{' pulled' * (name == 'rewards')}, but has shape {values.shape}"
         )
-    rule = "0 or 1 (leave an arm with no reading out of arms=)"
-    require("rewards", rewards, (rewards == 0) | (rewards == 1), rule)
-    return rewards.astype(int)
+    blank = np.isnan(values)
+    require(name, values, (values == 0) | (values == 1) | blank, "0, 1 or NaN")
+    return np.where(blank, -1, values).astype(int)
+
+
+def as_seen(seen: Any, labels: Sequence[Any]) -> Array:
+    return _as_readings("seen", seen, np.arange(len(labels)), labels)
+
+
+def round_readings(seen: Array | None, rewards: Any, arms: Array, labels: Sequence[Any]) -> Array:
+    """Each arm's reading in a round, or -1: from before the choice, or from the pulls of `arms`."""
+    reading = np.full(len(labels), -1) if seen is None else seen.copy()
+    if rewards is None:
+        if seen is None and len(arms):
+            raise ValueError("observe needs rewards, unless select was given seen")
+        return reading
+    rewards, before = _as_readings("rewards", rewards, arms, labels), reading[arms]
+    for k in arms[before + rewards == 1 if seen is not None else []][:1]:
+        raise ValueError(f"the reward of arm {labels[k]} contradicts its reading in seen")
+    reading[arms] = np.maximum(before, rewards)
+    return reading

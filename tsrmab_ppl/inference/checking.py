@@ -13,8 +13,9 @@ from scipy.special import logsumexp
 
 from ..model.arms import Arms
 from ..model.arrays import Array, blocks, in_threads
-from ..model.belief import Memory, belief
-from ..model.history import History, labels, memory_before_pulls
+from ..model.belief import belief
+from ..model.gaps import memory_before_readings
+from ..model.history import History, labels
 
 # Each gambler looks at this many pulls before the last one, and stakes this much on their surprise.
 _WINDOWS = (1, 4, 16, 64)
@@ -22,12 +23,12 @@ _STAKES = (-0.6, -0.2, 0.1, 0.3, 0.9)
 
 
 def check_markov(draws: Arms, history: History, level: float) -> pd.DataFrame:
-    memory, pulls = memory_before_pulls(history.pulls), history.pulls
+    memory, pulls = memory_before_readings(history), history.readings
     edges = np.searchsorted(pulls.arm, np.arange(history.n_arms + 1))
 
     def p_values(arms: slice) -> Array:
         mine = slice(edges[arms.start], edges[arms.stop])
-        arm, before = pulls.arm[mine], Memory(memory.last[mine], memory.rest[mine])
+        arm, before = pulls.arm[mine], memory.take(mine)
         bounds = []
         for draw in range(len(draws.p01)):
             surprise = pulls.reward[mine] - belief(draws[draw][arm], before)
@@ -35,7 +36,7 @@ def check_markov(draws: Arms, history: History, level: float) -> pd.DataFrame:
             bounds.append(np.exp(-np.maximum(wealth, 0)))
         return np.mean(bounds, axis=0)
 
-    size = 2**15 * history.n_arms // max(history.n_pulls, 1)
+    size = 2**15 * history.n_arms // max(len(history.readings.arm), 1)
     p = np.concatenate(in_threads(p_values, blocks(history.n_arms, size)))
     # Holm's method, over the arms that have enough pulls to be tested.
     tested, order = np.count_nonzero(np.diff(edges) > 2), np.argsort(p, kind="stable")

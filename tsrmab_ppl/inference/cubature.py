@@ -18,7 +18,7 @@ from scipy import sparse, special
 from ..model.arms import unchecked
 from ..model.arrays import Array, blocks, float64, pad
 from ..model.belief import chance
-from ..model.counts import Counts, decode
+from ..model.counts import Counts, decode, encode
 from ..model.likelihood import count_matrix
 from ..model.priors import Shapes, beta_log_density
 
@@ -83,7 +83,8 @@ class Density:
 
     def __init__(self, shapes: Shapes, counts: Counts) -> None:
         self._shapes, self._bits = shapes, counts.bits
-        self._kinds, self.matrix = count_matrix(counts)
+        memory, state, self.matrix = count_matrix(counts)
+        self._kinds = encode(memory, state)
         # A tail falls as exp(-shape * |logit|), once past the log of the number of pulls.
         self._reach = np.arcsinh((25 + 28 / min(1, *shapes["p01"], *shapes["p11"])) / _STRETCH)
 

@@ -11,7 +11,9 @@ import xarray as xr
 from ..model.arms import Arms, apply, parameters
 from ..model.arrays import Array, Floats, blocks, choose, namespace, pytree, scan, static
 from ..model.checks import some
-from ..model.history import History, check_cells, counts_of, labels
+from ..model.counts import decode
+from ..model.gaps import counts_of
+from ..model.history import History, check_cells, labels
 from ..model.likelihood import count_matrix, log_table
 from ..model.model import Model
 from ..model.priors import Support
@@ -38,7 +40,7 @@ class Exact(Method):
         assert self.model.support
         points, terms = self.model.support.points, None
         if cells := table_cells(points, rules):
-            values = log_table(points, np.arange(2 * cells).reshape(-1, 2))
+            values = log_table(points, *decode(np.arange(2 * cells).reshape(-1, 2)))
             terms = Table(np.pad(values, ((0, 0), (0, 1), (0, 0))), whole=False)
         return _Weighing(points, self.model.support.log_prior, terms, n > 1)
 
@@ -46,10 +48,10 @@ class Exact(Method):
 def _log_joint(points: Arms, log_prior: Array, history: History) -> Array:
     """log P(point, data), shaped (arm, point)."""
     check_cells("the table of arms by the prior's points", history.n_arms, points.n_arms)
-    kinds, matrix = count_matrix(counts_of(history))
+    memory, state, matrix = count_matrix(counts_of(history))
     total = log_prior + np.zeros((history.n_arms, 1))
-    for block in blocks(len(kinds), 2**20 // points.n_arms):
-        total += matrix[:, block] @ log_table(points, kinds[block])
+    for block in blocks(len(state), 2**20 // points.n_arms):
+        total += matrix[:, block] @ log_table(points, memory.take(block), state[block])
     _require_explained(total.max(axis=1), labels(history))
     return total
 
@@ -87,13 +89,15 @@ class _Weighing:
             )
         return Carried(log_joint, np.zeros((history.n_arms, runs, 1), dtype=np.int32))
 
-    def learn(self, state: Carried, kinds: Array) -> Carried:
+    def learn(self, state: Carried, kinds: Array, pulled: Array) -> Carried:
         def add(log_joint: Array, kind: Array) -> tuple[Array, None]:
             xp = namespace(kind)
-            pulled, kind = kind >= 0, xp.maximum(kind, 0)
+            seen, kind = kind >= 0, xp.maximum(kind, 0)
             if self.terms:
-                return log_joint + self.terms.row(kind >> 1, xp.where(pulled, kind & 1, 2)), None
-            return log_joint + xp.where(pulled[..., None], log_table(self.rows, kind), 0), None
+                return log_joint + self.terms.row(kind >> 1, xp.where(seen, kind & 1, 2)), None
+            return log_joint + xp.where(
+                seen[..., None], log_table(self.rows, *decode(kind)), 0
+            ), None
 
         return state._replace(evidence=scan(add, state.evidence, kinds, unroll=5)[0])
 

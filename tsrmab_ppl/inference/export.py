@@ -8,7 +8,8 @@ import xarray as xr
 from ..model.arms import Arms, parameters
 from ..model.arrays import Array
 from ..model.belief import UNSEEN
-from ..model.history import History, labels, memory_before_pulls
+from ..model.gaps import memory_before_readings
+from ..model.history import History, is_separate, labels
 
 _DRAWS = ("chain", "draw")
 
@@ -49,14 +50,16 @@ def arms_group(arms: Arms, latent: dict[str, Array], chains: int, history: Histo
 
 def data_groups(history: History) -> dict[str, xr.Dataset]:
     """The rewards, and where each pull and each arm's episode lies."""
-    pulls, coords = history.pulls, {"pull": np.arange(history.n_pulls)}
-    first = memory_before_pulls(pulls).last == UNSEEN
+    pulls, coords = history.readings, {"pull": np.arange(len(history.readings.arm))}
+    first = memory_before_readings(history).last == UNSEEN
     places = {
         "pull_episode": pulls.episode,
         "pull_round": pulls.round,
         "pull_arm": pulls.arm,
         "pull_arm_episode": first.cumsum() - 1,
     }
+    if is_separate(history):  # Then the dimension runs over readings, some of them at rest.
+        places["pull_pulled"] = history.acted[history.events.reward >= 0].astype(np.int8)
     return {
         "observed_data": xr.Dataset({"reward": ("pull", pulls.reward)}, coords),
         "constant_data": xr.Dataset({name: ("pull", x) for name, x in places.items()}, coords),

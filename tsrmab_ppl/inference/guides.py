@@ -16,7 +16,8 @@ from numpyro.optim import Adam
 from ..model.arms import Arms, as_arms
 from ..model.arrays import Array, float64
 from ..model.counts import Trials
-from ..model.history import History, counts_of
+from ..model.gaps import counts_of
+from ..model.history import History
 from ..model.model import Model
 from ..model.tracing import HANDLERS
 from .diagnostics import Diagnostics, no_findings

@@ -8,7 +8,8 @@ import numpy as np
 from ..model.arms import Arms, active_chain, start
 from ..model.arrays import Array, Floats, blocks
 from ..model.belief import UNSEEN, Memory, advance, belief, step
-from ..model.history import History
+from ..model.history import History, is_separate
+from .smoothing import sample_arm, smooth_arm
 
 
 class Flanks(NamedTuple):
@@ -24,7 +25,7 @@ class Flanks(NamedTuple):
 
 def flanks(history: History, arm: int, time: Array) -> Flanks:
     """`time` counts rounds through all episodes, as `timeline` does."""
-    length, pulls = max(history.shape[1], 1), history.pulls
+    length, pulls = max(history.shape[1], 1), history.readings
     mine = slice(*np.searchsorted(pulls.arm, [arm, arm + 1]))
     when = np.r_[-1, pulls.episode[mine] * length + pulls.round[mine], np.iinfo(np.int64).max]
     state = np.r_[UNSEEN, pulls.reward[mine], UNSEEN]
@@ -57,10 +58,13 @@ def smooth(
     """P(good | all data), shaped (time, arm), averaged over weighted points."""
     good = np.empty((len(time), len(arms)))
     for column, arm in enumerate(arms):
+        kept = weights[:, arm] > 1e-14
+        if is_separate(history):
+            good[:, column] = smooth_arm(points[kept, arm], weights[kept, arm], history, arm)[time]
+            continue
         cells = np.stack(flanks(history, arm, time))
         cells[:2, (cells[2] != UNSEEN) & (cells[3] == 0)] = 0  # A pull needs no past.
         distinct, inverse = np.unique(cells, axis=1, return_inverse=True)
-        kept = weights[:, arm] > 1e-14
         mine, values = points[kept, arm], np.empty(distinct.shape[1])
         for block in blocks(len(values), 2**16 // kept.sum()):
             last, rest, following, ahead = distinct[:, block, None]
@@ -73,6 +77,9 @@ def smooth(
 
 def sample_paths(draws: Arms, history: History, rng: np.random.Generator) -> Array:
     """One path per draw, shaped (draw, episode, round, arm), that agrees with every pull."""
+    if is_separate(history):
+        each = [sample_arm(draws[:, k], history, k, rng) for k in range(history.n_arms)]
+        return np.stack(each, axis=-1)
     time = np.arange(history.shape[0] * history.shape[1]).reshape(history.shape[:2])
     around = np.stack([flanks(history, arm, time) for arm in range(history.n_arms)], axis=-1)
     paths = np.empty((len(draws.p01), *history.shape), dtype=np.int8)

@@ -53,8 +53,8 @@ class Online(Protocol):
 
     def start(self, history: History, runs: int) -> Carried: ...
 
-    def learn(self, state: Carried, kinds: Array) -> Carried:
-        """Take in some rounds, as kinds of pull shaped (round, arm, run)."""
+    def learn(self, state: Carried, kinds: Array, pulled: Array) -> Carried:
+        """Take in some rounds, as kinds of reading and pulls, shaped (round, arm, run)."""
 
     def draw(self, state: Carried, due: Array, uniform: Array) -> Carried:
         """Draw anew in the runs that are `due`, by one uniform number for each arm and run."""

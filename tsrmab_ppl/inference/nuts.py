@@ -14,7 +14,8 @@ import numpy as np
 from ..model.arms import Arms, as_arms
 from ..model.arrays import Array, blocks, float64, in_threads
 from ..model.counts import Counts, Trials
-from ..model.history import History, counts_of
+from ..model.gaps import counts_of
+from ..model.history import History
 from ..model.model import Model
 from .chains import Chain, Stride, rescaled, start_tuning, walk
 from .diagnostics import Diagnostics, diagnose, mixing, short_mixing

@@ -69,9 +69,9 @@ class _Calls:
         points = filled(Arms(np.full((history.n_arms, runs, self.n), 0.5), 0.5))
         return Carried([Record(history, self.episode_length) for _ in range(runs)], points)
 
-    def learn(self, state: Carried, kinds: Array) -> Carried:
+    def learn(self, state: Carried, kinds: Array, pulled: Array) -> Carried:
         for run, record in enumerate(state.evidence):
-            record.add(kinds[..., run])
+            record.add(kinds[..., run], pulled[..., run])
         return state
 
     def draw(self, state: Carried, due: Array, uniform: Array) -> Carried:

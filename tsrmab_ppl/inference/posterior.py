@@ -39,7 +39,8 @@ def infer(
         history: The pulls so far.
         prior: A built-in prior, or a function `prior(n_arms) -> Arms`.
         method: `exact`, `quadrature`, `nuts`, `laplace` or `svi`. `auto` is exact for a finite
-            prior, and NUTS otherwise. Or a function `(history, n, seed)` that returns `n` draws.
+            prior, quadrature for `BetaPrior` if every state is seen, and NUTS otherwise. Or a
+            function `(history, n, seed)` that returns `n` draws.
         seed: The source of all randomness.
         draws: Draws per chain. For `exact` and `quadrature`, only `to_arviz` uses them.
         chains: The number of chains.
@@ -50,7 +51,7 @@ def infer(
     """
     history = as_history(history)
     posterior = Posterior(
-        history, as_method(prior, history.n_arms, method, draws, chains, warmup), seed
+        history, as_method(prior, history.n_arms, method, draws, chains, warmup, history), seed
     )
     warn_of_problem(posterior)
     return posterior
@@ -109,6 +110,9 @@ class Posterior:
     def summary(self, interval: float = 0.9) -> pd.DataFrame:
         """One row per arm: its pulls, and each parameter's mean, sd and equal-tailed interval.
 
+        If pulls can change an arm, `effect` is what one adds to P(good) in the next round, for an
+        arm long at rest; `effect_unknown` says where the log cannot tell.
+
         NUTS adds the arm's worst `r_hat` and `ess`. The column `uninformed` names the parameters
         about which the arm's data say next to nothing. `two_modes` marks a posterior whose mean
         lies between two modes, and so is not a likely value.
@@ -157,7 +161,7 @@ class Posterior:
 
         If all arms do follow the model, the chance that any is flagged is at most `level`.
         """
-        n = int(np.clip(4_000_000 // max(self.history.n_pulls, 1), 8, 64))
+        n = int(np.clip(4_000_000 // max(len(self.history.acted), 1), 8, 64))
         return check_markov(self.sample(n, seed), self.history, as_fraction("level", level))
 
     def to_arviz(
@@ -190,7 +194,9 @@ class Posterior:
             before = self._method.model.sample(len(draws.p01), rng)
             groups["prior"] = export.arms_group(before, {}, chains, history)
         if posterior_predictive or log_likelihood:
-            check_cells("the draws by pull (use fewer draws)", len(draws.p01), history.n_pulls)
+            check_cells(
+                "the draws by pull (use fewer draws)", len(draws.p01), len(history.readings.arm)
+            )
         if posterior_predictive:
             rewards = {"reward": replicate(draws, history, rng)}
             groups["posterior_predictive"] = export.draws_group(rewards, chains, "pull")

@@ -11,12 +11,13 @@ import numpy as np
 from ..model.arms import Arms
 from ..model.arrays import Array, blocks
 from ..model.belief import UNSEEN, chance
-from ..model.history import History, memory_before_pulls
+from ..model.gaps import memory_before_readings
+from ..model.history import History
 
 
 def _chances(draws: Arms, history: History, reward: Array) -> Iterator[Array]:
     """P(`reward` | the pulls before), shaped (draw, pull), for some draws at a time."""
-    memory, arm = memory_before_pulls(history.pulls), history.pulls.arm
+    memory, arm = memory_before_readings(history), history.readings.arm
     for block in blocks(len(draws.p01), 2**16 // max(len(arm), 1)):
         yield chance(draws[block][:, arm], memory, reward)
 
@@ -29,6 +30,6 @@ def replicate(draws: Arms, history: History, rng: np.random.Generator) -> Array:
 
 def pointwise(draws: Arms, history: History, unit: str) -> Array:
     """The log likelihood, split by "pull" or by an arm's "episode", shaped (draw, point)."""
-    first = np.flatnonzero(memory_before_pulls(history.pulls).last == UNSEEN)
-    parts = map(np.log, _chances(draws, history, history.pulls.reward))
+    first = np.flatnonzero(memory_before_readings(history).last == UNSEEN)
+    parts = map(np.log, _chances(draws, history, history.readings.reward))
     return np.concatenate([x if unit == "pull" else np.add.reduceat(x, first, 1) for x in parts])

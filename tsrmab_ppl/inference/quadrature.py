@@ -4,18 +4,21 @@ Each arm's plane starts as 16 boxes. Any box that might misplace a millionth of 
 quartered, until none is left. That finds narrow peaks, ridges and second modes alike.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import numpy as np
+from scipy import special
 
-from ..model.arms import Arms, apply, unchecked
+from ..model.arms import Arms, apply, parameters, unchecked
 from ..model.arrays import Array, Floats, blocks, float64, in_threads, pad
-from ..model.counts import Counts
-from ..model.history import History, counts_of
+from ..model.counts import Counts, cell_of
+from ..model.gaps import counts_of
+from ..model.history import History
 from ..model.model import Model
 from ..model.tally import Tally, tally_of
+from .conjugate import split
 from .cubature import NAMES, Boxes, Density, Integrals
 from .diagnostics import Diagnostics, no_findings
 from .envelope import draw_arms
@@ -33,7 +36,10 @@ _TILE_DRAWS, _TILE_ARMS = 100, 32
 
 
 class Quadrature(Sampler):
-    name, needs = "quadrature", "a BetaPrior with neither action_dependent nor learn_initial"
+    name, needs = (
+        "quadrature",
+        "a BetaPrior with neither action_dependent nor learn_initial, unless every state is seen",
+    )
     refit_every, diagnoses = 25, False
 
     @staticmethod
@@ -50,12 +56,20 @@ class Quadrature(Sampler):
         self, group: Group, warm: None, keys: Array, attempt: Array, n: int
     ) -> tuple[None, Arms, Diagnostics]:
         tally = Tally(*(x[:, 0] for x in group.tally))
-        draws = _draw(group.model, tally, keys, n, group.most_pulls, 2000)
+        shapes = group.model.shapes or {}
+        left, trials = split(shapes, *tally)
+        resting = tally._replace(bad=left * tally.bad, good=left * tally.good)
+        found = parameters(_draw(group.model, resting, keys, n, group.most_pulls, 2000))
+        for i, (name, counts) in enumerate(trials.items()):
+            a, b = (shape + x.sum(axis=-1) for shape, x in zip(shapes[name], counts, strict=True))
+            mine = jax.vmap(jax.random.fold_in, (0, None))(keys, 2**20 + i)
+            found[name] = jax.vmap(partial(jax.random.beta, shape=(n,)))(mine, a, b).T
+        draws = unchecked(**found)
         return None, apply(lambda x: x.T[..., None], draws), no_findings(len(keys), 1)
 
 
 def _draw(model: Model, tally: Tally, keys: Array, n: int, pulls: int, patience: int) -> Arms:
-    shapes = np.array(list((model.shapes or {}).values()))
+    shapes = np.array([(model.shapes or {})[name] for name in NAMES])
     return draw_arms(tally, shapes, keys, n, pulls, precision_for(model, pulls), patience)
 
 
@@ -63,16 +77,29 @@ class QuadratureFit(Fit):
     """Advice needs only draws, so the integrals wait until they are asked for."""
 
     def __init__(self, model: Model, counts: Counts) -> None:
-        self._model, self._counts, self.n_arms = model, counts, counts.n_arms
+        self._model, self._shapes, self.n_arms = model, model.shapes or {}, counts.n_arms
+        counts = counts.folded()
+        left, trials = split(self._shapes, cell_of(counts.memory), 1 - counts.state, counts.state)
+        self._counts = counts.folded(left) if trials else counts
+        self._conjugate = {
+            name: [
+                shape + counts.per_arm(x)
+                for shape, x in zip(self._shapes[name], found, strict=True)
+            ]
+            for name, found in trials.items()
+        }
 
     @cached_property
     def _integrals(self) -> list[Array]:
-        self._density = Density(self._model.shapes or {}, self._counts)
+        self._density = Density(self._shapes, self._counts)
         parts = in_threads(self._refine, blocks(self._counts.n_arms, _ARMS_AT_ONCE))
         return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
     def log_evidence(self) -> Floats:
-        return self._integrals[0]
+        pairs = self._conjugate.items()
+        return self._integrals[0] + sum(
+            special.betaln(*ab) - special.betaln(*self._shapes[n]) for n, ab in pairs
+        )
 
     def _refine(self, arms: slice) -> tuple[Array, Array]:
         n_arms = arms.stop - arms.start
@@ -101,7 +128,11 @@ class QuadratureFit(Fit):
     def moments(self) -> Moments:
         mean, square = self._integrals[1].transpose(1, 2, 0)
         sd = np.sqrt(np.maximum(square - mean**2, 0))
-        return {name: (mean[axis], sd[axis]) for axis, name in enumerate(NAMES)}
+        found = {name: (mean[axis], sd[axis]) for axis, name in enumerate(NAMES)}
+        return found | {
+            n: (a / (a + b), np.sqrt(a * b / (a + b + 1)) / (a + b))
+            for n, (a, b) in self._conjugate.items()
+        }
 
     def sample(self, n: int, rng: np.random.Generator) -> Arms:
         tiles, n_arms = -(-n // _TILE_DRAWS), self._counts.n_arms
@@ -117,7 +148,8 @@ class QuadratureFit(Fit):
 
         in_threads(fill, blocks(n_arms, _ARMS_AT_ONCE // tiles))
         p01, p11 = found.reshape(2, n_arms, -1)[..., :n].swapaxes(1, 2)
-        return unchecked(p01=p01, p11=p11)
+        others = {name: rng.beta(a, b, p01.shape) for name, (a, b) in self._conjugate.items()}
+        return unchecked(p01=p01, p11=p11, **others)
 
     def _tile(self, tally: Tally, uniform: Array) -> Any:
         """Draws shaped (parameter, arm, draw). A loose envelope gets more boxes."""

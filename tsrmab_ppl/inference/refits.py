@@ -17,8 +17,9 @@ import numpy as np
 
 from ..model.arms import Arms, parameters, unchecked
 from ..model.arrays import Array, bucket, float64, is_traced, namespace, pytree, scan, static
-from ..model.belief import UNSEEN
-from ..model.history import History, counts_of
+from ..model.belief import LASTS, UNSEEN
+from ..model.gaps import counts_of
+from ..model.history import History
 from ..model.model import Model
 from ..model.rules import Rules
 from ..model.tally import Tally, tally_of
@@ -55,7 +56,13 @@ class Sampler(Method):
     def online(self, rules: Rules, n: int, rounds: int) -> Online:
         # An arm's rests add up to at most the rounds, so few of them can differ.
         slots = min(3 * (rules.episode_length or rounds), int((6 * rounds) ** 0.5) + 3)
-        return _Refits(self, n, bucket(slots + 1, 64) * (rounds > 0), most_pulls(rounds))
+        slots = LASTS if rules.see == "all" else slots
+        return _Refits(
+            self,
+            n,
+            bucket(slots + 1, 16 if slots == LASTS else 64) * (rounds > 0),
+            most_pulls(rounds),
+        )
 
 
 def most_pulls(pulls: int) -> int:
@@ -82,7 +89,9 @@ class _Refits:
     def start(self, history: History, runs: int) -> Carried:
         method, shape = self.method, (history.n_arms, runs)
         tally = tally_of(counts_of(history), slice(0, history.n_arms))
-        tally = tally.widened(self.slots or 256 * (history.n_arms <= 1000))
+        tally = Tally(*(x[:, : self.slots or None] for x in tally)).widened(
+            self.slots or 256 * (history.n_arms <= 1000)
+        )
         tally = Tally(*(x[:, None].repeat(runs, axis=1) for x in tally))
         if self.slots:
             tally = tally._replace(cell=tally.cell.astype(np.int32))
@@ -92,13 +101,13 @@ class _Refits:
         points = unchecked(**{name: np.full((*shape, self.n), 0.5) for name in method.unit.learned})
         return Carried(evidence, points, None, no_findings(*shape) if method.diagnoses else None)
 
-    def learn(self, state: Carried, kinds: Array) -> Carried:
+    def learn(self, state: Carried, kinds: Array, pulled: Array) -> Carried:
         tally = state.evidence.tally
         if "initial" not in self.method.unit.learned:  # Then an arm is stationary until pulled.
-            unseen = (kinds >= 0) & ((kinds >> 1) % 3 == UNSEEN)
+            unseen = (kinds >= 0) & ((kinds >> 1) % LASTS == UNSEEN)
             kinds = namespace(kinds).where(unseen, 2 * UNSEEN + (kinds & 1), kinds)
-        if not self.slots and tally.cell[..., -1].max() >= 0:  # Then rounds come one at a time.
-            tally = tally.widened(4 * tally.cell.shape[-1])
+        if not self.slots and tally.cell[..., -min(len(kinds), tally.cell.shape[-1])].max() >= 0:
+            tally = tally.widened(bucket(tally.cell.shape[-1] + len(kinds), 64, factor=4))
         tally = scan(lambda tally, kind: (tally.add(kind), None), tally, kinds)[0]
         return state._replace(evidence=state.evidence._replace(tally=tally))
 

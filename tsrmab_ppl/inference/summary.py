@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from ..model.arms import parameters
-from ..model.arrays import Mask
-from ..model.belief import UNSEEN
+from ..model.arms import Arms, parameters
+from ..model.arrays import Array, Mask
+from ..model.belief import UNSEEN, pull_gain
 from ..model.counts import Counts
-from ..model.history import History, counts_of, labels, no_history
+from ..model.gaps import counts_of
+from ..model.history import History, labels, no_history, pulls_per_arm
 from ..model.model import Model
 from .fit import Fit, FitError, Moments
 from .method import Method
@@ -22,12 +23,14 @@ def draws_for(n_arms: int, most: int = 4000) -> int:
 def summarise(method: Method, fit: Fit, history: History, interval: float) -> pd.DataFrame:
     counts, moments, diagnostics = counts_of(history), fit.moments(), fit.diagnostics
     draws = fit.sample(draws_for(history.n_arms), np.random.default_rng(0))
-    table = {"pulls": counts.per_arm().astype(int)}
+    table = {"pulls": pulls_per_arm(history)}
     for name, (low, high) in fit.quantiles(
         draws, np.array([1 - interval, 1 + interval]) / 2
     ).items():
         mean, sd = moments[name]
         table |= {f"{name}_mean": mean, f"{name}_sd": sd, f"{name}_low": low, f"{name}_high": high}
+    if draws.active_p01 is not None:
+        table |= _effect(draws, counts, interval)
     if diagnostics is not None and not np.isnan(diagnostics.ess).all():
         table |= {"r_hat": diagnostics.r_hat, "ess": diagnostics.ess}
     flags = _uninformed(_before_data(method), moments, counts)
@@ -36,6 +39,26 @@ def summarise(method: Method, fit: Fit, history: History, interval: float) -> pd
     table["uninformed"] = np.array([", ".join(names[row]) for row in rows])
     table["two_modes"] = has_two_modes(draws)
     return pd.DataFrame(table, index=pd.Index(labels(history), name="arm"))
+
+
+def _effect(draws: Arms, counts: Counts, interval: float) -> dict[str, Array]:
+    gain = pull_gain(draws, draws.stationary)
+    low, high = np.quantile(gain, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
+    pulled = (counts.last < UNSEEN) | _blind(counts)
+    rested = (counts.last != UNSEEN) & (counts.memory.folded().rest > _blind(counts))
+    unknown = [counts.per_arm(pulled) == 0, counts.per_arm(rested) == 0]
+    return {
+        "effect_mean": gain.mean(axis=0),
+        "effect_sd": gain.std(axis=0),
+        "effect_low": low,
+        "effect_high": high,
+        "effect_unknown": np.select(unknown, ["never pulled", "always pulled"], ""),
+    }
+
+
+def _blind(counts: Counts) -> Array:
+    """The pulls without a reading before each kind of reading."""
+    return 0 if counts.memory.blind is None else (counts.memory.blind >= 0).sum(axis=0)
 
 
 def _before_data(method: Method) -> Moments | None:
@@ -53,9 +76,13 @@ def _before_data(method: Method) -> Moments | None:
 
 def _uninformed(prior: Moments | None, moments: Moments, counts: Counts) -> dict[str, Mask]:
     """Parameters that no pull bears on, or whose posterior is much like their prior."""
-    seen = counts.last != UNSEEN
-    bearing = {"initial": ~seen, "active_p01": counts.last == 0, "active_p11": counts.last == 1}
-    passive = counts.rest > 0 if "active_p01" in moments else True
+    seen, blind = counts.last != UNSEEN, _blind(counts) > 0
+    bearing = {
+        "initial": ~seen,
+        "active_p01": (counts.last == 0) | blind,
+        "active_p11": (counts.last == 1) | blind,
+    }
+    passive = counts.memory.folded().rest > _blind(counts) if "active_p01" in moments else True
     flags = {}
     for name, (mean, sd) in moments.items():
         before, spread = prior[name] if prior else (0, 0)

@@ -8,10 +8,11 @@ import numpy as np
 from ..model.arrays import Array
 from ..model.checks import as_choice, as_optional_count, counted, some
 from ..model.history import History, Pulls, from_pulls, order_of
+from .actions import looks_like_actions, read_actions
 from .dates import DATE_ORDERS
 from .episodes import place_in_episodes
 from .headers import is_long_header
-from .layout import Layout, find_layout, require_names
+from .layout import Layout, columns_for, find_layout, require_names
 from .margins import without_remarks, without_totals
 from .names import arm_column, name_arms, note_near_misses, with_new_arms
 from .parts import read_time, span_of
@@ -40,6 +41,7 @@ def read_log(
     new_arms: Sequence[Any] = (),
     missing: Any = None,
     transposed: bool = False,
+    action: str | None = None,
 ) -> History:
     """Read a log in long form (round, arm, reward) or wide form (round, then a column per arm).
 
@@ -61,13 +63,15 @@ def read_log(
         new_arms: Arms to add that the log has not seen.
         missing: A reward, or a list of them, that stands for "unknown", such as -1.
         transposed: Read one row per arm and one column per round.
+        action: In long form, the column that says whether the arm was pulled. Without it, every
+            reading counts as a pull.
     """
     length = as_optional_count("episode_length", episode_length)
     if date_order is not None:
         as_choice("date_order", date_order, DATE_ORDERS)
     if wide and transposed:
         raise ValueError("wide means a column per arm and transposed one per round; give only one")
-    named = {"round": round, "arm": arm, "reward": reward, "episode": episode}
+    named = {"round": round, "arm": arm, "reward": reward, "episode": episode, "action": action}
     given = {role: _texts(names) for role, names in named.items()}
     labels = Labels(None if good is None else as_text(good), _texts(missing))
     table = read_table(source, lambda row: is_long_header(row, given), encoding, sheet)
@@ -88,7 +92,13 @@ def read_log(
     except ValueError:  # A wrong column of rounds says more about a table than its rewards do.
         read_time(table, layout.time, np.zeros(len(table.cells), int), step, date_order)
         raise
-    cell = np.flatnonzero(rewards != MISSING)
+    acting = columns_for(table, "action", given) if action is not None else []
+    if acting and (
+        transposed or not layout.arm or acting[0] in (*layout.time, *layout.arm, *layout.rewards)
+    ):
+        raise table.error(-1, "--action needs a log in long form, with a column of its own for it")
+    acted = read_actions(table.read(*acting)) if acting else rewards != MISSING
+    cell = np.flatnonzero(acted | (rewards != MISSING))
     row, arms = np.divmod(cell, len(layout.rewards))
     column = arm_column(table, layout.arm) if layout.arm else None
     # In wide form, a row counts as a visit to the first arm that it reads.
@@ -100,8 +110,10 @@ def read_log(
         table, layout.episode, rounds.number, length
     )
 
-    roles = {"round": time, "arm": layout.arm, "reward": layout.rewards}
-    used = {*time, *layout.arm, *layout.rewards, layout.episode}
+    roles = {"round": time, "arm": layout.arm, "reward": layout.rewards} | (
+        {"action": acting} if acting else {}
+    )
+    used = {*time, *layout.arm, *layout.rewards, *acting, layout.episode}
     ignored = [i for i, name in enumerate(table.header) if name and i not in used]
     if column:
         names, arms = name_arms(column, row, episodes * shape[1] + within)
@@ -114,11 +126,15 @@ def read_log(
         ignored = [i for i in ignored if span_of(table.header[i])]
     if ignored:
         table.notes.append(
-            f"Columns ignored: {some([repr(table.header[i]) for i in ignored])}. Every row with a "
-            "reward counts as a pull."
+            f"Columns ignored: {some([repr(table.header[i]) for i in ignored])}."
+            + " Every row with a reward counts as a pull." * (not acting)
         )
+    for name in [
+        table.header[i] for i in ignored if not acting and looks_like_actions(table.header[i])
+    ][:1]:
+        table.notes.append(f"If column {name!r} says who was pulled, give --action {name!r}.")
     note_near_misses(table, names)
-    readings = np.bincount(arms, minlength=len(names))
+    readings = np.bincount(arms, rewards[cell] != MISSING, minlength=len(names))
     if idle := [repr(names[k]) for k in np.flatnonzero(readings == 0)]:
         table.notes.append(f"Arms with no reading: {some(idle)}.")
     names = with_new_arms(names, new_arms)
@@ -126,16 +142,18 @@ def read_log(
         raise ValueError(f"{table.name} has {len(names):,} arms; it needs 1 to {MOST_ARMS:,}")
 
     pulls = Pulls(episodes[row], within[row], arms, rewards[cell])
-    pulls = _without_repeats(table, pulls, row, names, layout, ignored)
-    history = from_pulls(pulls, (*shape, len(names)), elapsed, names)
-    blanks = int((rounds.number >= 0).sum()) * len(layout.rewards) - len(cell)
+    pulls, acted = _without_repeats(table, pulls, acted[cell], row, names, layout, ignored)
+    history = from_pulls(pulls, (*shape, len(names)), elapsed, names, acted)
+    blanks = int((rounds.number >= 0).sum()) * len(layout.rewards) - int((rewards != MISSING).sum())
+    counts = f"{counted(len(history.readings.arm), 'reading')}, " * bool(acting)
     each = counted(shape[1], "round")
     extent = f"{counted(shape[0], 'episode')} of {'' if length else 'up to '}{each}"
     if layout.episode is None and length is None:
         extent = f"{each} in one unbroken run"
     understood = (
         f"Read {table.name} in {form}: {counted(len(names), 'arm')}; {extent}, "
-        f"{rounds.description}; {counted(history.n_pulls, 'pull')} and {counted(blanks, 'blank')}."
+        f"{rounds.description}; {counts}"
+        f"{counted(history.n_pulls, 'pull')} and {counted(blanks, 'blank')}."
     )
     history.notes = (understood, *rounds.notes, *table.notes)
     return history
@@ -168,16 +186,24 @@ def _remedy(table: Table, layout: Layout, ignored: list[int], rows: Array) -> st
 
 
 def _without_repeats(
-    table: Table, pulls: Pulls, row: Array, names: list[str], layout: Layout, ignored: list[int]
-) -> Pulls:
+    table: Table,
+    pulls: Pulls,
+    acted: Array,
+    row: Array,
+    names: list[str],
+    layout: Layout,
+    ignored: list[int],
+) -> tuple[Pulls, Array]:
     order = order_of(pulls)
-    pulls, row = Pulls(*(column[order] for column in pulls)), row[order]
+    pulls, acted, row = pulls.take(order), acted[order], row[order]
     again = np.flatnonzero(np.all([np.diff(column) == 0 for column in pulls[:3]], axis=0)) + 1
-    if len(clashes := again[pulls.reward[again] != pulls.reward[again - 1]]):
+    differ = pulls.reward[again] != pulls.reward[again - 1]
+    if len(clashes := again[differ | (acted[again] != acted[again - 1])]):
         i = clashes[row[clashes].argmin()]
         raise table.error(
             row[i],
-            f"this row disagrees with {table.place(row[i - 1])} on the reward of arm "
+            f"this row disagrees with {table.place(row[i - 1])} on the "
+            f"{'reward' if i in again[differ] else 'action'} of arm "
             f"{names[pulls.arm[i]]!r} in the same round."
             + _remedy(table, layout, ignored, row[[i - 1, i]]),
         )
@@ -187,4 +213,4 @@ def _without_repeats(
             f"Repeated pulls were counted once: {len(again):,}, the first on "
             f"{table.place(row[i])}.{_remedy(table, layout, ignored, row[[i - 1, i]])}"
         )
-    return Pulls(*(np.delete(column, again) for column in pulls))
+    return Pulls(*(np.delete(column, again) for column in pulls)), np.delete(acted, again)

@@ -1,23 +1,37 @@
 """The belief after a gap: the one formula behind the likelihood, policies and simulator."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .arms import Arms, active_chain, start
-from .arrays import Array, Floats, Ints, Mask, is_traced, namespace
+from .arrays import Array, Floats, Ints, Mask, is_traced, namespace, scan
 
 UNSEEN = 2
+READ = 3
+"""Added to a state that was read, in a round in which the arm was not pulled or is not yet."""
+LASTS = 5
 
 
 class Memory(NamedTuple):
     """All that the past says about each arm's present state."""
 
     last: Ints
-    """The state at the arm's last pull, or `UNSEEN` if it has had none in this episode."""
+    """The arm's last reading, or `UNSEEN` if it has had none in this episode."""
     rest: Ints
-    """Rounds at rest since that pull (the gap less one), or since the episode began."""
+    """Moves at rest since then, or since the episode began, up to any pull without a reading."""
+    blind: Ints | None = None
+    """On a first axis, the moves at rest after each such pull; -1 where there were fewer."""
+
+    def take(self, index: Array) -> "Memory":
+        return jax.tree.map(lambda x: x[..., index], self)
+
+    def folded(self) -> "Memory":
+        """The same, for arms that a pull does not change."""
+        if self.blind is None:
+            return self
+        return Memory(self.last, self.rest + (self.blind + 1).sum(axis=0))
 
 
 def blank_memory(*shape: int) -> Memory:
@@ -27,13 +41,18 @@ def blank_memory(*shape: int) -> Memory:
 
 def every_memory(horizon: int) -> Memory:
     """All memories with `rest < horizon`, shaped (last, rest, 1) to make tables over arms."""
-    return Memory(np.arange(3)[:, None, None], np.arange(horizon)[None, :, None])
+    return Memory(np.arange(LASTS)[:, None, None], np.arange(horizon)[None, :, None])
 
 
-def remember(memory: Memory, pulled: Mask, state: Ints) -> Memory:
-    """The memory one round later, after the `pulled` arms were seen in `state`."""
-    xp = namespace(pulled, state)
-    return Memory(xp.where(pulled, state, memory.last), xp.where(pulled, 0, memory.rest + 1))
+def read(memory: Memory, seen: Mask, state: Ints) -> Memory:
+    """The memory once the `seen` arms are found in `state`, before any is pulled."""
+    blind = None if memory.blind is None else np.where(seen, -1, memory.blind)
+    return Memory(np.where(seen, READ + state, memory.last), np.where(seen, 0, memory.rest), blind)
+
+
+def moved(memory: Memory, pulled: Mask) -> Memory:
+    """The memory one round later. The `pulled` arms have been read."""
+    return Memory(memory.last - READ * pulled, memory.rest + ~pulled)
 
 
 def step(good: Floats, p01: Floats, p11: Floats) -> Floats:
@@ -65,12 +84,29 @@ def advance(good: Floats, p01: Floats, p11: Floats, rounds: Ints, bits: int = 0)
 
 def _before_rest(arms: Arms, last: Ints) -> Floats:
     xp, (after_bad, after_good) = namespace(arms.p01, last), active_chain(arms)
-    return xp.where(last == UNSEEN, start(arms), xp.where(last == 1, after_good, after_bad))
+    pulled = xp.where(last == 1, after_good, after_bad)
+    return xp.where(last < UNSEEN, pulled, xp.where(last == UNSEEN, start(arms), last - READ))
+
+
+def _filter(good: Floats, resting: Any, active: Any, memory: Memory, bits: int) -> Floats:
+    """Carry P(good) forward through a gap."""
+
+    p01, p11 = resting
+
+    def pull_and_rest(good: Floats, rest: Ints) -> tuple[Floats, None]:
+        xp = namespace(good, rest)
+        return xp.where(
+            rest < 0, good, advance(step(good, *active), p01, p11, xp.maximum(rest, 0), bits)
+        ), None
+
+    good = advance(good, p01, p11, memory.rest, bits)
+    return good if memory.blind is None else scan(pull_and_rest, good, memory.blind)[0]
 
 
 def belief(arms: Arms, memory: Memory, bits: int = 0) -> Floats:
     """P(good now | memory)."""
-    return advance(_before_rest(arms, memory.last), arms.p01, arms.p11, memory.rest, bits)
+    good = _before_rest(arms, memory.last)
+    return _filter(good, (arms.p01, arms.p11), active_chain(arms), memory, bits)
 
 
 def chance(arms: Arms, memory: Memory, state: Ints, bits: int = 0) -> Floats:
@@ -80,13 +116,19 @@ def chance(arms: Arms, memory: Memory, state: Ints, bits: int = 0) -> Floats:
     event to an impossible one, and an impossible one to a rare one.
     """
     xp, good = namespace(arms.p01, state), _before_rest(arms, memory.last)
-    return advance(
-        xp.where(state, good, 1 - good),
-        xp.where(state, arms.p01, 1 - arms.p11),
-        xp.where(state, arms.p11, 1 - arms.p01),
-        memory.rest,
-        bits,
+
+    def oriented(p01: Floats, p11: Floats) -> tuple[Floats, Floats]:
+        return xp.where(state, p01, 1 - p11), xp.where(state, p11, 1 - p01)
+
+    active = None if memory.blind is None else oriented(*active_chain(arms))
+    return _filter(
+        xp.where(state, good, 1 - good), oriented(arms.p01, arms.p11), active, memory, bits
     )
+
+
+def pull_gain(arms: Arms, good: Floats) -> Floats:
+    """How much a pull adds to P(good) in the next round."""
+    return step(good, *active_chain(arms)) - step(good, arms.p01, arms.p11)
 
 
 def settling_time(arms: Arms) -> Floats:

@@ -2,44 +2,61 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 
 from .arrays import Array, bucket, pytree, static
-from .belief import Memory
+from .belief import LASTS, Memory
 
 NO_PULL = -1
 
 
 @dataclass(frozen=True)
 class Counts:
-    """One entry per kind of pull that occurred, sorted by arm and kind; `n` says how often."""
+    """One entry per kind of reading that occurred, sorted by arm and kind; `n` says how often."""
 
     arm: Array
-    last: Array
-    rest: Array
+    memory: Memory
     state: Array
     n: Array
+    kind: Array
+    """Numbers the distinct pairs of memory and state, from 0."""
     n_arms: int
-    bits: int
-    """A bucketed bound on the binary digits of `rest`."""
 
     @property
-    def memory(self) -> Memory:
-        return Memory(self.last, self.rest)
+    def last(self) -> Array:
+        return self.memory.last
+
+    @property
+    def rest(self) -> Array:
+        return self.memory.rest
+
+    @property
+    def bits(self) -> int:
+        """A bucketed bound on the binary digits of any rest."""
+        return bucket(int(self.memory.folded().rest.max(initial=0)).bit_length(), smallest=6)
+
+    def folded(self, kept: Array = slice(None)) -> "Counts":
+        """The `kept` entries, for arms that a pull does not change."""
+        if self.memory.blind is None and isinstance(kept, slice):
+            return self
+        memory = self.memory.folded().take(kept)
+        return count(self.n_arms, self.arm[kept], memory, self.state[kept], self.n[kept])
 
     def trials(self) -> "Trials":
-        """The same counts for compiled code. Padding has no pulls, and valid values."""
-        keys = np.stack([self.arm, self.last, self.rest])
-        first = np.diff(keys, prepend=-1).any(axis=0)
+        """The same counts for compiled code. Padding has no readings, and valid values."""
+        keys = np.vstack([self.arm, *jax.tree.leaves(self.memory)])
+        first = np.diff(keys, prepend=-2).any(axis=0)
         used = int(first.sum())
         size = bucket(used, smallest=128)
         found = np.zeros((2, size))
         found[self.state, first.cumsum() - 1] = self.n
-        arm, last, rest = np.pad(keys[:, first], ((0, 0), (0, size - used)))
-        return Trials(arm, Memory(last, rest), found[0], found[1], self.bits)
+        arm, last, rest, *blind = np.pad(keys[:, first], ((0, 0), (0, size - used)))
+        memory = Memory(last, rest, np.array(blind) if blind else None)
+        return Trials(arm, memory, found[0], found[1], self.bits)
 
     def per_arm(self, values: Array = 1) -> Array:
-        """The sum of `values` over each arm's pulls; by default, their number."""
+        """The sum of `values` over each arm's readings; by default, their number."""
         return np.bincount(self.arm, self.n * values, minlength=self.n_arms)
 
 
@@ -56,11 +73,12 @@ class Trials:
 
 def cell_of(memory: Memory) -> Array:
     """A memory as one integer, its *cell*."""
-    return memory.rest * 3 + memory.last
+    return memory.rest * LASTS + memory.last
 
 
 def memory_of(cell: Array) -> Memory:
-    return Memory(cell % 3, cell // 3)
+    """The inverse of `cell_of`. A memory that no cell can hold stands for itself."""
+    return cell if isinstance(cell, Memory) else Memory(cell % LASTS, cell // LASTS)
 
 
 def encode(memory: Memory, state: Array) -> Array:
@@ -72,12 +90,14 @@ def decode(kind: Array) -> tuple[Memory, Array]:
     return memory_of(kind >> 1), kind & 1
 
 
-def count(n_arms: int, arm: Array, kind: Array, n: Array | None = None) -> Counts:
-    """Count pulls, each given by its arm and encoded kind, and repeated `n` times."""
-    kinds, kind = np.unique(kind, return_inverse=True)
-    width = max(len(kinds), 1)
-    keys, entry = np.unique(np.asarray(arm, dtype=np.int64) * width + kind, return_inverse=True)
-    memory, state = decode(kinds[keys % width].astype(np.int64))
-    bits = bucket(int(memory.rest.max(initial=0)).bit_length(), smallest=6)
+def count(n_arms: int, arm: Array, memory: Memory, state: Array, n: Array | None = None) -> Counts:
+    """Count readings, each repeated `n` times."""
+    kinds, kind = np.unique(encode(memory, state), return_inverse=True)
+    if memory.blind is not None:
+        pattern = np.unique(memory.blind, axis=1, return_inverse=True)[1].ravel()
+        kinds, kind = np.unique(pattern * len(kinds) + kind, return_inverse=True)
+    keys, entry = np.unique(arm.astype(np.int64) * len(kinds) + kind, return_inverse=True)
+    example = np.empty(len(keys), dtype=int)
+    example[entry] = np.arange(len(entry))
     total = np.bincount(entry, n, minlength=len(keys)).astype(np.float64)
-    return Counts(keys // width, memory.last, memory.rest, state, total, n_arms, bits)
+    return Counts(arm[example], memory.take(example), state[example], total, kind[example], n_arms)

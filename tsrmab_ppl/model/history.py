@@ -6,15 +6,12 @@ from collections import Counter
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
 from .arrays import Array
-from .belief import UNSEEN, Memory, blank_memory
 from .checks import as_count, as_numbers, require, some
-from .counts import Counts, count, encode
 
 MOST_CELLS = 300_000_000
 
@@ -26,6 +23,10 @@ class Pulls(NamedTuple):
     round: Array
     arm: Array
     reward: Array
+    """-1 for a pull with no reading."""
+
+    def take(self, index: Array) -> "Pulls":
+        return Pulls(*(column[index] for column in self))
 
 
 def order_of(pulls: Pulls) -> Array:
@@ -42,13 +43,16 @@ class History:
 
     Args:
         rewards: Shaped (episodes, rounds, arms), or (rounds, arms) for one episode: 0 or 1 where
-            an arm was pulled and NaN elsewhere.
+            an arm was read and NaN elsewhere.
         arm_names: One distinct name per arm. By default, the column names of a DataFrame.
         elapsed: The rounds played so far in the last episode, if it is unfinished. So
-            `History(h.rewards, h.arm_names, elapsed=h.elapsed)` is a whole copy of `h`.
+            `History(h.rewards, h.arm_names, pulled=h.pulled, elapsed=h.elapsed)` copies `h`.
+        pulled: Shaped like `rewards`: true where an arm was pulled. By default, where it was read.
 
     Attributes:
-        pulls: The arrays `episode`, `round`, `arm` and `reward`.
+        pulls: The arrays `episode`, `round`, `arm` and `reward`, which is -1 without a reading.
+        readings: The same for the readings, whether the arm was pulled or not.
+        events, acted: The pulls and readings together, and which of them are pulls.
         shape: (episodes, rounds, arms), where rounds is the length of the longest episode.
         elapsed: The rounds played so far in the last episode.
         arm_names: A tuple of strings, or None.
@@ -56,13 +60,21 @@ class History:
     """
 
     pulls: Pulls
+    readings: Pulls
+    events: Pulls
+    acted: Array
     shape: tuple[int, int, int]
     elapsed: int
     arm_names: tuple[str, ...] | None
     notes: tuple[str, ...] = ()
 
     def __init__(
-        self, rewards: Any, arm_names: Sequence[Any] | None = None, *, elapsed: int | None = None
+        self,
+        rewards: Any,
+        arm_names: Sequence[Any] | None = None,
+        *,
+        pulled: Any = None,
+        elapsed: int | None = None,
     ) -> None:
         _require_even_dates(getattr(rewards, "index", None))
         cube = as_numbers("rewards", rewards)
@@ -72,10 +84,14 @@ class History:
                 f"least one arm, not {cube.shape}"
             )
         require("rewards", cube, np.isnan(cube) | (cube == 0) | (cube == 1), "0, 1 or NaN")
-        cube = cube if cube.ndim == 3 else cube[None]
+        acted = ~np.isnan(cube) if pulled is None else as_numbers("pulled", pulled)
+        if acted.shape != cube.shape:
+            raise ValueError(f"pulled has shape {acted.shape} but rewards has shape {cube.shape}")
+        require("pulled", acted, (acted == 0) | (acted == 1), "true or false")
+        cube, acted = (x if x.ndim == 3 else x[None] for x in (cube, acted == 1))
         if arm_names is None and any(isinstance(c, str) for c in getattr(rewards, "columns", ())):
             arm_names = list(rewards.columns)
-        where = np.nonzero(~np.isnan(cube))
+        where = np.nonzero(acted | ~np.isnan(cube))
         episode, round_, arm = where
         if elapsed is None:
             elapsed = cube.shape[1]
@@ -85,7 +101,8 @@ class History:
                 f"elapsed must be between {least} and {cube.shape[1]}, which takes in the last "
                 f"episode's pulls, not {elapsed}"
             )
-        _fill(self, Pulls(episode, round_, arm, cube[where]), cube.shape, elapsed, arm_names)
+        events = Pulls(episode, round_, arm, np.nan_to_num(cube[where], nan=-1))
+        _fill(self, events, cube.shape, elapsed, arm_names, acted[where])
 
     @property
     def n_arms(self) -> int:
@@ -97,10 +114,18 @@ class History:
 
     @property
     def rewards(self) -> Array:
-        """The array (episodes, rounds, arms), NaN where not pulled; built on each use."""
+        """The array (episodes, rounds, arms), NaN where not read; built on each use."""
         check_cells("the array of rewards", *self.shape)
         cube = np.full(self.shape, np.nan)
-        cube[self.pulls[:3]] = self.pulls.reward
+        cube[self.readings[:3]] = self.readings.reward
+        return cube
+
+    @property
+    def pulled(self) -> Array:
+        """The array (episodes, rounds, arms), true where pulled; built on each use."""
+        check_cells("the array of pulls", *self.shape)
+        cube = np.zeros(self.shape, dtype=bool)
+        cube[self.pulls[:3]] = True
         return cube
 
     def __repr__(self) -> str:
@@ -131,20 +156,37 @@ def _require_even_dates(index: Any) -> None:
         )
 
 
-def from_pulls(pulls: Pulls, shape: Any, elapsed: int, names: Sequence[Any] | None) -> History:
-    """A history from pulls that are already checked, in any order."""
-    return _fill(object.__new__(History), pulls, shape, elapsed, names)
+def from_pulls(
+    events: Pulls, shape: Any, elapsed: int, names: Sequence[Any] | None, acted: Array = None
+) -> History:
+    """A history from events that are already checked, in any order. By default all are pulls."""
+    return _fill(object.__new__(History), events, shape, elapsed, names, acted)
 
 
-def _fill(history: History, pulls: Pulls, shape: Any, elapsed: int, names: Any) -> History:
-    order = order_of(pulls)
-    history.pulls = Pulls(*(np.asarray(column, dtype=np.int64)[order] for column in pulls))
-    for column in history.pulls:
+def _fill(
+    history: History, events: Pulls, shape: Any, elapsed: int, names: Any, acted: Array
+) -> History:
+    order = order_of(events)
+    history.events = events = Pulls(*(np.asarray(x, dtype=np.int64)[order] for x in events))
+    history.acted = np.ones(len(order), dtype=bool) if acted is None else acted[order] == 1
+    history.pulls, history.readings = (
+        events if kept.all() else events.take(kept) for kept in (history.acted, events.reward >= 0)
+    )
+    for column in (*events, *history.pulls, *history.readings, history.acted):
         column.flags.writeable = False
     history.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
     history.elapsed = int(elapsed)
     history.arm_names = as_names(names, history.n_arms)
     return history
+
+
+def is_separate(history: History) -> bool:
+    """Whether there is a reading at rest, or a pull with no reading."""
+    return not history.n_pulls == len(history.readings.arm) == len(history.acted)
+
+
+def pulls_per_arm(history: History) -> Array:
+    return np.bincount(history.pulls.arm, minlength=history.n_arms)
 
 
 def no_history(n_arms: int, names: Sequence[Any] | None = None) -> History:
@@ -179,16 +221,6 @@ def check_cells(what: str, *shape: int) -> None:
         raise ValueError(f"{what} would have {sizes} cells; the limit is {MOST_CELLS:,}")
 
 
-_COUNTS: WeakKeyDictionary[History, Counts] = WeakKeyDictionary()
-
-
-def counts_of(history: History) -> Counts:
-    if history not in _COUNTS:
-        kinds = encode(memory_before_pulls(history.pulls), history.pulls.reward)
-        _COUNTS[history] = count(history.n_arms, history.pulls.arm, kinds)
-    return _COUNTS[history]
-
-
 def labels(history: History) -> list[Any]:
     """The arms' names, or else their numbers."""
     return list(history.arm_names or range(history.n_arms))
@@ -212,7 +244,8 @@ def timeline(history: History) -> range:
 
 def rng_after(history: History, seed: int) -> np.random.Generator:
     """Random numbers for what follows a history. They change whenever it grows."""
-    content = zlib.crc32(b"".join(column.astype("<i8").tobytes() for column in history.pulls))
+    content = zlib.crc32(b"".join(column.astype("<i8").tobytes() for column in history.events))
+    content = zlib.crc32(np.flatnonzero(~history.acted).astype("<i8").tobytes(), content)
     rounds = timeline(history).stop
     return np.random.default_rng([seed, rounds, content] if rounds else seed)
 
@@ -234,30 +267,9 @@ def arm_numbers(history: History, arms: Sequence[Any] | None) -> list[int]:
     return [known[arm] for arm in arms]
 
 
-def memory_before_pulls(pulls: Pulls) -> Memory:
-    """For each pull, what was known of its arm just before."""
-    first = (np.diff(pulls.arm, prepend=-1) != 0) | (np.diff(pulls.episode, prepend=-1) != 0)
-    return Memory(
-        np.where(first, UNSEEN, np.roll(pulls.reward, 1)),
-        np.where(first, pulls.round, pulls.round - np.roll(pulls.round, 1) - 1),
-    )
-
-
 def next_round(history: History, episode_length: int | None) -> tuple[int, int]:
     """The episode and round that come after the history."""
     episodes = history.shape[0]
     if episodes == 0 or history.elapsed == episode_length:
         return episodes, 0
     return episodes - 1, history.elapsed
-
-
-def memory_now(history: History, episode_length: int | None) -> Memory:
-    """What is known of each arm in the round after the history ends."""
-    memory, pulls = blank_memory(history.n_arms), history.pulls
-    if next_round(history, episode_length)[1] == 0:
-        return memory
-    latest = (np.diff(pulls.arm, append=-1) != 0) & (pulls.episode == history.shape[0] - 1)
-    memory.rest[:] = history.elapsed
-    memory.rest[pulls.arm[latest]] -= pulls.round[latest] + 1
-    memory.last[pulls.arm[latest]] = pulls.reward[latest]
-    return memory

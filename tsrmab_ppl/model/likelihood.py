@@ -7,13 +7,14 @@ from scipy import sparse
 
 from .arms import Arms, as_arms
 from .arrays import Array, Floats, namespace
-from .belief import belief, chance
-from .counts import Counts, Trials, decode, encode
-from .history import History, as_history, counts_of
+from .belief import Memory, belief, chance
+from .counts import Counts, Trials
+from .gaps import counts_of
+from .history import History, as_history
 
 
 def log_likelihood(arms: Arms, history: History) -> Floats:
-    """log P(each arm's rewards | parameters, times of the pulls); -inf where impossible.
+    """log P(each arm's readings | parameters, times of the pulls); -inf where impossible.
 
     The result is a float64 NumPy array shaped like `arms.p01`. Under `jit` or `grad` it is a JAX
     array in the caller's precision.
@@ -42,15 +43,16 @@ def log_terms(arms: Arms, trials: Trials) -> Array:
     return sum(n * jnp.log(jnp.where(n > 0, p, 1)) for n, p in outcomes)
 
 
-def count_matrix(counts: Counts) -> tuple[Array, Array]:
-    """The kinds of pull that occur, and a sparse matrix (arm, kind) of how often."""
-    kinds, column = np.unique(encode(counts.memory, counts.state), return_inverse=True)
-    shape = (counts.n_arms, len(kinds))
-    return kinds, sparse.csr_array((counts.n, (counts.arm, column)), shape=shape)
+def count_matrix(counts: Counts) -> tuple[Memory, Array, Array]:
+    """Each kind of reading's memory and state, and a sparse matrix (arm, kind) of how often."""
+    example = np.empty(counts.kind.max(initial=-1) + 1, dtype=int)
+    example[counts.kind] = np.arange(len(counts.kind))
+    matrix = sparse.csr_array((counts.n, (counts.arm, counts.kind)), (counts.n_arms, len(example)))
+    return counts.memory.take(example), counts.state[example], matrix
 
 
-def log_table(points: Arms, kinds: Array) -> Array:
-    """The log likelihood of one pull, shaped (kind, point)."""
-    likelihood = chance(points, *decode(kinds[..., None]))
+def log_table(points: Arms, memory: Memory, state: Array) -> Array:
+    """The log likelihood of readings, with an axis of points last."""
+    likelihood = chance(points, *jax.tree.map(lambda x: x[..., None], (memory, state)))
     with np.errstate(divide="ignore"):
         return namespace(likelihood).log(likelihood)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .arms import Arms, as_arms, parameters, unchecked
+from .arms import Arms, active_chain, as_arms, parameters, unchecked
 from .arrays import Array, float64
 from .enumeration import NotEnumerable, enumerate_prior
 from .identity import Marks, Traced, digest, source_digest
@@ -94,6 +94,12 @@ class Model:
         return bool(self.support or self.shapes)
 
     @cached_property
+    def reacts(self) -> bool:
+        """Whether a pull can change an arm's next move."""
+        arms = self.support.points if self.support else self.sample(16, np.random.default_rng(0))
+        return not np.array_equal(active_chain(arms), (arms.p01, arms.p11))
+
+    @cached_property
     def _traced(self) -> tuple[Traced, dict[str, Site]]:
         return trace_draw(self.prior, self.n_arms)
 
@@ -138,6 +144,13 @@ class Model:
         """Whether `sample` gives draws from the prior."""
         plain = self.support or not self.marks
         return bool(plain) or not any(site.reweighted for site in self.sites.values())
+
+    def require_reaction(self) -> None:
+        if not self.reacts:
+            raise ValueError(
+                "with earn='all' a pull matters only by changing its arm, and under this prior it "
+                "changes nothing; use action_dependent=True, or a prior that gives active_p01"
+            )
 
     def require_generative(self, purpose: str) -> None:
         if not self.generative:

@@ -12,37 +12,46 @@ from .arms import Arms, active_chain, start
 from .arrays import Array, is_traced
 from .belief import step
 from .checks import as_numbers, require
-from .history import History, as_history, counts_of
+from .gaps import counts_of
+from .history import History, as_history
 from .likelihood import log_terms
 from .priors import Prior
 
 
-def restless_bandit(prior: Prior, actions: Any, rewards: Any = None) -> None:
+def restless_bandit(prior: Prior, actions: Any, rewards: Any = None, *, seen: Any = None) -> None:
     """The generative model of the paper's section 2, with a latent state per arm and round.
 
     Args:
         prior: A NumPyro program `prior(n_arms) -> Arms`.
         actions: 1 where an arm is pulled, shaped (episodes, rounds, arms) or (rounds, arms).
-        rewards: Shaped like `actions`, and ignored where no arm is pulled. None draws them.
+        rewards: Shaped like `actions`, and ignored where no arm is seen. None draws them.
+        seen: 1 where an arm's state is read, shaped like `actions`. By default, where it is pulled.
 
     The sites `state` and `reward` are shaped (rounds, episodes, arms). When rewards are drawn,
     the site `rewards` holds them as `History` takes them.
     """
-    pulled, seen = _by_round(actions, rewards)
+    pulled = _by_round("actions", actions, None)[0]
+    if seen is not None and np.shape(seen) != np.shape(actions):
+        raise ValueError(f"seen has shape {np.shape(seen)} but actions has {np.shape(actions)}")
+    shown, readings = _by_round(
+        *(("actions", actions) if seen is None else ("seen", seen)), rewards
+    )
     _, episodes, n_arms = pulled.shape
     arms = prior(n_arms)
 
-    def play_round(good: Array, round_: tuple[Array, Array]) -> tuple[Array, Array]:
-        pulled, seen = round_
+    def play_round(good: Array, round_: tuple[Array, ...]) -> tuple[Array, Array]:
+        pulled, shown, reading = round_
         with numpyro.plate("episode", episodes, dim=-2), numpyro.plate("arm", n_arms, dim=-1):
             state = numpyro.sample("state", dist.Bernoulli(good), infer={"enumerate": "parallel"})
-            reward = numpyro.sample("reward", dist.Delta(1.0 * pulled * state), obs=seen)
+            reward = numpyro.sample("reward", dist.Delta(1.0 * shown * state), obs=reading)
         active, passive = step(state, *active_chain(arms)), step(state, arms.p01, arms.p11)
-        return jnp.where(pulled, active, passive), reward if seen is None else None
+        return jnp.where(pulled, active, passive), reward if reading is None else None
 
-    _, drawn = scan(play_round, start(arms) * jnp.ones((episodes, n_arms)), (pulled, seen))
+    _, drawn = scan(
+        play_round, start(arms) * jnp.ones((episodes, n_arms)), (pulled, shown, readings)
+    )
     if rewards is None:
-        cube = jnp.where(pulled, drawn, jnp.nan).swapaxes(0, 1)
+        cube = jnp.where(shown, drawn, jnp.nan).swapaxes(0, 1)
         numpyro.deterministic("rewards", cube.reshape(np.shape(actions)))
 
 
@@ -62,20 +71,20 @@ def collapsed_bandit(prior: Prior, history: History) -> Arms:
     return arms
 
 
-def _by_round(actions: Any, rewards: Any) -> tuple[Array, Array]:
+def _by_round(name: str, actions: Any, rewards: Any) -> tuple[Array, Array]:
     """Check the program's input, and put the round axis first."""
     shape = np.shape(actions)
     if len(shape) not in (2, 3):
-        raise ValueError(f"actions must have shape ([episodes,] rounds, arms), not {shape}")
+        raise ValueError(f"{name} must have shape ([episodes,] rounds, arms), not {shape}")
     if rewards is not None and np.shape(rewards) != shape:
-        raise ValueError(f"rewards has shape {np.shape(rewards)} but actions has shape {shape}")
+        raise ValueError(f"rewards has shape {np.shape(rewards)} but {name} has shape {shape}")
     if not is_traced(actions, rewards):
-        actions = as_numbers("actions", actions)
-        require("actions", actions, np.isin(actions, (0, 1)), "0 or 1")
+        actions = as_numbers(name, actions)
+        require(name, actions, np.isin(actions, (0, 1)), "0 or 1")
         if rewards is not None:
             rewards = as_numbers("rewards", rewards)
             valid = (actions == 0) | np.isin(rewards, (0, 1))
-            require("rewards", rewards, valid, "0 or 1 where an arm is pulled")
+            require("rewards", rewards, valid, "0 or 1 where an arm is pulled or seen")
 
     def by_round(cube: Array) -> Array:
         return jnp.asarray(cube).reshape(-1, *shape[-2:]).swapaxes(0, 1)

@@ -2,15 +2,15 @@
 
 from .arms import Arms
 from .arrays import Array, is_traced, namespace, pytree, static
-from .belief import settling_time
+from .belief import LASTS, settling_time
 from .rules import Rules
 
-_MOST_ENTRIES = 10_000_000
+_MOST_ENTRIES = 15_000_000
 
 
 def table_cells(points: Arms, rules: Rules) -> int:
     """The cells that a table needs; 0 if too many. Longer rests change nothing, or never occur."""
-    cells = 3 * min(settling_time(points).max() + 1, rules.episode_length or float("inf"))
+    cells = LASTS * min(settling_time(points).max() + 1, rules.episode_length or float("inf"))
     return int(cells) if cells * points.n_arms <= _MOST_ENTRIES else 0
 
 
@@ -23,7 +23,11 @@ class Table:
 
     def _within(self, cell: Array) -> Array:
         size = len(self.values)
-        return cell if self.whole else namespace(cell).where(cell < size, cell, size - 3 + cell % 3)
+        return (
+            cell
+            if self.whole
+            else namespace(cell).where(cell < size, cell, size - LASTS + cell % LASTS)
+        )
 
     def row(self, cell: Array, *more: Array) -> Array:
         return _take(self.values, (self._within(cell), *more))

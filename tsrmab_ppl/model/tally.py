@@ -9,7 +9,7 @@ import numpy as np
 
 from .arms import Arms, active_chain, start
 from .arrays import Array, bucket, namespace, set_at
-from .belief import UNSEEN
+from .belief import READ, UNSEEN
 from .counts import Counts, cell_of, memory_of
 
 
@@ -46,6 +46,7 @@ class Tally(NamedTuple):
 
 def tally_of(counts: Counts, arms: slice) -> Tally:
     """The tally of some arms, shaped (arm, slot)."""
+    counts = counts.folded()
     mine = slice(*np.searchsorted(counts.arm, [arms.start, arms.stop]))
     arm, cell = counts.arm[mine] - arms.start, cell_of(counts.memory)[mine]
     entry = np.diff([arm, cell], prepend=-1).any(axis=0).cumsum() - 1
@@ -68,7 +69,7 @@ class Slots(NamedTuple):
 
 def slots_of(tally: Tally, precision: Any) -> tuple[Slots, Array]:
     """The slots, and how many of their blocks are in use."""
-    last, rest = memory_of(jnp.maximum(tally.cell, 0))
+    last, rest, _ = memory_of(jnp.maximum(tally.cell, 0))
     columns = last, rest, rest & 1, tally.bad, tally.good
     # With few arms, larger blocks save more on the loop than they waste on free slots.
     size = 4 if tally.cell[..., 0].size > 32 else 16
@@ -102,6 +103,7 @@ def _terms(floor: float, slots: Slots, block: Array, chain: tuple[Array, ...]) -
     limit, log_memory, negative, after_bad, after_good, first = chain
     last, rest, odd, bad, good = (x[block] for x in slots)
     before = jnp.where(last == UNSEEN, first, jnp.where(last == 1, after_good, after_bad))
+    before = jnp.where(last > UNSEEN, last - READ, before)
     kept = jnp.exp(rest * log_memory) * jnp.where(odd * negative > 0, -1, 1)
     belief = before * kept + limit * (1 - kept)
     outcomes = (bad, 1 - belief), (good, belief)

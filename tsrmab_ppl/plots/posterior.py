@@ -8,9 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..inference.hidden import flanks
 from ..inference.posterior import Posterior, as_posterior, smoothed
-from ..model.belief import UNSEEN
 from ..model.checks import as_count
 from ..model.history import arm_numbers, labels, timeline
 from .canvas import colour, panels, plain
@@ -34,8 +32,8 @@ def plot_hidden_states(
         good, "RdYlBu", vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="none"
     )
     for row, arm in enumerate(chosen):
-        around = flanks(history, arm, time)
-        pulled = time[(around.following != UNSEEN) & (around.ahead == 0)]
+        mine = history.pulls.take(history.pulls.arm == arm)
+        pulled = np.intersect1d(mine.episode * history.shape[1] + mine.round, time)
         ax.plot(pulled + 1, np.full(len(pulled), row), ".", color="white", markersize=2.5)
     ax.hlines(np.arange(1, len(chosen)) - 0.5, *extent[:2], color="white", lw=2)
     resets = time[1:][time[1:] % history.shape[1] == 0]
@@ -74,7 +72,7 @@ def plot_intervals(summary: pd.DataFrame) -> Figure:
     for ax, name in zip(axes, names, strict=True):
         ax.hlines(rows, summary[f"{name}_low"], summary[f"{name}_high"], color=colours)
         ax.scatter(summary[f"{name}_mean"], rows, s=14, color=colours)
-        ax.set(title=name, xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
+        ax.set(title=name, xlim=(-1 if name == "effect" else 0, 1), ylim=(len(rows) - 0.5, -0.5))
         ax.grid(color="0.92")
         ax.set_axisbelow(True)
     axes[0].set_yticks(rows, [plain(name) for name in summary.index])

@@ -41,7 +41,7 @@ def render_report(posterior: Posterior, summary: pd.DataFrame, title: str) -> st
         prior=posterior.internal.method.model.description,
         summary=summary,
         shown=len(shown),
-        parameters=list(posterior.internal.fit.moments()),
+        parameters=[column.removesuffix("_mean") for column in summary if column.endswith("_mean")],
         rows=summary.iloc[np.sort(urgency[:_MOST_LISTED])].reset_index().to_dict("records"),
         flagged=list(summary.index[urgency[: summary["flagged"].sum()]]),
         two_modes=list(summary.index[summary["two_modes"]]),

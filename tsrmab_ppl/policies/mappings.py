@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..model.arms import Arms, active_chain, long_run, start
 from ..model.arrays import Floats, Mask
-from ..model.belief import Memory, belief, every_memory
+from ..model.belief import Memory, belief, every_memory, pull_gain
 from ..model.identity import Marks
 from ..model.rules import Rules
 from .optimal import OptimalPlan, check_size
 from .own import OwnPolicy
 from .ranking import settle, top
+from .seen import SeenPlan
 from .whittle import whittle
 
 Index: TypeAlias = Callable[[Arms, Floats], Floats]
@@ -23,14 +25,21 @@ Plan: TypeAlias = Callable[[int, Memory], Mask]
 _MOST_TABULATED = 20_000
 
 
-def best_fixed(arms: Arms, belief: Floats) -> Floats:
-    """The long-run reward of pulling an arm in every round."""
-    return long_run(*active_chain(arms), start(arms)) + 0 * belief
+def best_fixed(arms: Arms, belief: Floats, earn: str, see: str) -> Floats:
+    """What pulling an arm in every round adds to the long-run reward."""
+    pulled = long_run(*active_chain(arms), start(arms)) + 0 * belief
+    return pulled - arms.stationary if earn == "all" else pulled
 
 
-def myopic(arms: Arms, belief: Floats) -> Floats:
-    """The expected reward of pulling an arm now."""
-    return belief
+def myopic(arms: Arms, belief: Floats, earn: str, see: str) -> Floats:
+    """What a pull earns now; or if every arm earns, what it adds in the next round."""
+    return pull_gain(arms, belief) if earn == "all" else belief + 0 * arms.p01
+
+
+@cache
+def _index(name: str, earn: str, see: str) -> Index | None:
+    """One object for each, so that equal mappings share compiled code."""
+    return (function := POLICIES[name]) and partial(function, earn=earn, see=see)
 
 
 @dataclass(frozen=True)
@@ -54,8 +63,7 @@ class Mapping:
         """The policy for `arms`."""
         index = self.index
         if index is None:
-            assert rules.episode_length is not None
-            return OptimalPlan(arms, rules.budget, rules.episode_length)
+            return (SeenPlan if rules.see == "all" else OptimalPlan)(arms, rules)
         horizon = rules.episode_length or np.inf
         if self.function or horizon * arms.n_arms > _MOST_TABULATED:
             return lambda _, memory: top(settle(index(arms, belief(arms, memory))), rules.budget)
@@ -74,7 +82,7 @@ class Mapping:
 
 Policy: TypeAlias = str | Index
 
-POLICIES: dict[str, Index | None] = {
+POLICIES: dict[str, Any] = {
     "best-fixed": best_fixed,
     "myopic": myopic,
     "whittle": whittle,
@@ -93,5 +101,5 @@ def as_mapping(policy: Any, rules: Rules) -> Mapping:
             f"priorities, not {policy!r}"
         )
     if policy == "optimal":
-        check_size(rules.n_arms, rules.budget, rules.episode_length)
-    return Mapping(policy, POLICIES[policy])
+        check_size(rules)
+    return Mapping(policy, _index(policy, rules.earn, rules.see))

@@ -14,14 +14,16 @@ import numpy as np
 from ..model.arms import Arms
 from ..model.arrays import Array, Mask
 from ..model.belief import UNSEEN, Memory, belief, every_memory, settling_time
+from ..model.rules import Rules
 from .ranking import settle
 
 MOST_STATES = 20_000_000
 MOST_TRANSITIONS = 1_000_000_000
 
 
-def check_size(n_arms: int, budget: int, episode_length: int | None) -> None:
+def check_size(rules: Rules) -> None:
     """Refuse a problem that is too large, before any work."""
+    n_arms, budget, episode_length = rules.n_arms, rules.budget, rules.episode_length
     if episode_length is None:
         raise ValueError(
             "policy 'optimal' plans to the end of an episode, so it needs an episode_length; "
@@ -32,6 +34,8 @@ def check_size(n_arms: int, budget: int, episode_length: int | None) -> None:
     branches = ways + budget * math.log(2)
     slots = 2.0 * np.arange(min(episode_length, MOST_STATES // 2)) + 1
     states = branches + np.logaddexp.reduce((n_arms - budget) * np.log(slots))
+    if rules.see == "all":
+        states, branches = n_arms * math.log(2) + math.log(episode_length), ways + math.log(n_arms)
     if states > math.log(MOST_STATES) or states + branches > math.log(MOST_TRANSITIONS):
         raise ValueError(
             f"policy 'optimal' for {n_arms} arms, budget {budget} and {episode_length} rounds has "
@@ -48,7 +52,12 @@ def _scientific(log_size: float) -> str:
 class OptimalPlan:
     """The optimal policy for known `arms`. `value` is its expected reward in an episode."""
 
-    def __init__(self, arms: Arms, budget: int, episode_length: int) -> None:
+    def __init__(self, arms: Arms, rules: Rules) -> None:
+        budget, episode_length, self._all_earn = (
+            rules.budget,
+            rules.episode_length or 0,
+            rules.earn == "all",
+        )
         self._arms = range(arms.n_arms)
         self._choices = list(itertools.combinations(self._arms, budget))
         self._masks = np.array([np.isin(self._arms, choice) for choice in self._choices])
@@ -60,6 +69,10 @@ class OptimalPlan:
         self.value = float(max(self._action_values(0, [np.array(0)] * arms.n_arms)))
 
     def __call__(self, round_: int, memory: Memory) -> Mask:
+        if memory.blind is not None or np.any(memory.last > UNSEEN):
+            raise ValueError(
+                "policy 'optimal' plans for arms that are read exactly when pulled; use 'whittle'"
+            )
         seen = 1 + 2 * np.minimum(memory.rest, self._longest) + memory.last
         slots = list(np.moveaxis(np.where(memory.last == UNSEEN, 0, seen), -1, 0))
         values = np.stack(self._action_values(round_, slots), axis=-1)
@@ -95,6 +108,7 @@ class OptimalPlan:
 
         futures = self._values.get(round_ + 1)
         return [
-            sum(good[k] for k in choice) + (expected(futures[i], rested, choice) if futures else 0)
+            sum(good[k] for k in (self._arms if self._all_earn else choice))
+            + (expected(futures[i], rested, choice) if futures else 0)
             for i, choice in enumerate(self._choices)
         ]

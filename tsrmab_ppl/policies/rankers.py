@@ -12,7 +12,7 @@ import numpy as np
 
 from ..model.arms import Arms, apply, filled
 from ..model.arrays import Array, cores, is_traced, namespace, pytree, static
-from ..model.belief import belief
+from ..model.belief import LASTS, belief
 from ..model.counts import memory_of
 from ..model.rules import Rules
 from ..model.tables import Table, table_cells
@@ -36,7 +36,7 @@ class Formulas:
 
     def index(self, points: Any, cell: Array) -> Array:
         """The index at each of several points, shaped (arm, run, point)."""
-        good = self.belief(points, cell[..., None])
+        good = self.belief(points, jax.tree.map(lambda x: x[..., None], cell))
         xp, index = namespace(good), self.mapping.ranking("this learner")
         if not self.mapping.function:
             return index(self._arms(points), good)
@@ -66,7 +66,7 @@ class Planner(Formulas):
         runs = np.transpose(jax.tree.leaves(filled(self._arms(points))), (2, 0, 1))
         plans = (self._plan(*map(tuple, values.tolist())) for values in runs)
         return np.transpose(
-            [plan(int(round_), memory_of(cell[:, i])) for i, plan in enumerate(plans)]
+            [plan(int(round_), memory_of(cell).take(i)) for i, plan in enumerate(plans)]
         )
 
 
@@ -106,4 +106,4 @@ def ranker_for(mapping: Mapping, rules: Rules, points: Arms | None, truth: Arms 
     index = mapping.index(rows, beliefs)
     ranks = np.unique(settle(index), return_inverse=True)[1].astype(np.int32)
     tables = beliefs, ranks.reshape(index.shape), index[:, : points.n_arms]
-    return Tables(*(Table(values, size // 3 == rules.episode_length) for values in tables))
+    return Tables(*(Table(values, size // LASTS == rules.episode_length) for values in tables))

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..model.arms import Arms
 from ..model.arrays import Array, blocks
-from ..model.belief import Memory, blank_memory, remember
+from ..model.belief import Memory, blank_memory
 from ..model.checks import as_choice, as_count, as_rng
 from .mappings import Plan, Policy
 from .optimal import OptimalPlan
+from .seen import SeenPlan
 from .simulation import World, prepare
 
 # The most (state, arm) entries in one round.
@@ -32,6 +33,8 @@ def policy_value(
     *,
     episodes: int = 10_000,
     seed: int = 0,
+    earn: str = "pulled",
+    see: str = "pulled",
 ) -> PolicyValue:
     """The expected reward per episode of a policy that knows `arms`.
 
@@ -40,11 +43,11 @@ def policy_value(
     """
     method = as_choice("method", method, ("auto", "exact", "simulate"))
     episodes, rng = as_count("episodes", episodes, least=2), as_rng(seed)
-    world, plan = prepare(arms, policy, budget, episode_length)
+    world, plan = prepare(arms, policy, budget, episode_length, earn, see)
     if method != "simulate":
-        if isinstance(plan, OptimalPlan):
+        if isinstance(plan, OptimalPlan | SeenPlan):
             return PolicyValue(plan.value, 0.0)
-        value = _exact(world, plan, arms.n_arms, budget, episode_length, _LIMITS[method])
+        value = _exact(world, plan, _LIMITS[method])
         if value is not None:
             return PolicyValue(value, 0.0)
         if method == "exact":
@@ -59,26 +62,25 @@ def policy_value(
     return PolicyValue(float(totals.mean()), float(totals.std(ddof=1) / np.sqrt(episodes)))
 
 
-def _exact(
-    world: World, plan: Plan, n_arms: int, budget: int, length: int, limit: int
-) -> float | None:
+def _exact(world: World, plan: Plan, limit: int) -> float | None:
     """Push the distribution over belief states forward. None if it outgrows `limit`."""
-    memory, mass, value = blank_memory(1, n_arms), np.ones(1), 0.0
-    for round_ in range(length):
-        pulled, good = plan(round_, memory), world.belief(memory)
-        value += float(mass @ (pulled * good).sum(axis=1))
-        if round_ == length - 1:
-            break
-        if len(mass) * n_arms * 2**budget > limit:
+    rules = world.rules
+    readings = rules.n_arms if rules.see == "all" else rules.budget
+    memory, mass, value = blank_memory(1, rules.n_arms), np.ones(1), 0.0
+    for round_ in range(rules.episode_length or 0):
+        good = world.belief(memory)
+        seen = np.ones(good.shape, dtype=bool) if rules.see == "all" else plan(round_, memory)
+        if round_ + 1 == rules.episode_length and rules.see != "all":  # No outcome matters now.
+            return value + float(mass @ world.play_round(plan, round_, memory, seen)[0].expected)
+        if len(mass) * rules.n_arms * 2**readings > limit:
             return None
-        outcomes = np.array(list(itertools.product((0, 1), repeat=budget)))
-        state = outcomes[:, np.maximum(pulled.cumsum(axis=1) - 1, 0)]
-        likelihood = np.where(pulled, np.where(state, good, 1 - good), 1).prod(axis=-1)
-        last, rest = np.broadcast_arrays(*remember(memory, pulled, state))
-        possible = likelihood > 0
-        memory, mass = _merge(
-            world, Memory(last[possible], rest[possible]), (mass * likelihood)[possible]
-        )
+        outcomes = np.array(list(itertools.product((0, 1), repeat=readings)))
+        state = outcomes[:, np.maximum(seen.cumsum(axis=1) - 1, 0)]
+        mass = mass * np.where(seen, np.where(state, good, 1 - good), 1).prod(axis=-1)
+        found, memory = world.play_round(plan, round_, memory, state)
+        value += float((mass * found.expected).sum())
+        last, rest = np.broadcast_arrays(*memory[:2], state)[:2]
+        memory, mass = _merge(world, Memory(last[mass > 0], rest[mass > 0]), mass[mass > 0])
     return value
 
 

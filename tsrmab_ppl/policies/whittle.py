@@ -1,32 +1,41 @@
 """The Whittle index: the subsidy for resting at which pulling an arm and resting it tie.
 
-At any subsidy it is best to pull exactly when the belief is above a threshold, so every arm of
-this model is indexable (docs/policies.md has the proof). At the index of a belief w, that
-threshold is w. The index then follows from three first passages above w on the belief chain: from
-w, and from the two beliefs that a pull can leave. For arms that ignore pulls, at discount 1, this
-is the closed form of Liu and Zhao (2010).
+In the paper's setting it is best, at any subsidy, to pull exactly when the belief is above a
+threshold, so every arm is indexable (docs/policies.md has the proof). At the index of a belief w,
+that threshold is w. The index then follows from three first passages above w on the belief chain:
+from w, and from the two beliefs that a pull can leave. For arms that ignore pulls, at discount 1,
+this is the closed form of Liu and Zhao (2010). The other settings reduce to it.
 """
 
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.arms import Arms, active_chain, as_arms
+from ..model.arms import Arms, active_chain, as_arms, filled, unchecked
 from ..model.arrays import Floats, is_traced, namespace
 from ..model.belief import step
 from ..model.checks import as_finite, as_probabilities
+from ..model.rules import check_setting
 
 _TINY = 1e-30
 _LONGEST_WAIT = 2**30
 
 
-def whittle_index(arms: Arms, belief: Any, discount: float = 1.0) -> Floats:
+def whittle_index(
+    arms: Arms, belief: Any, discount: float = 1.0, *, earn: str = "pulled", see: str = "pulled"
+) -> Floats:
     """The Whittle index of each arm when it is good with probability `belief`.
 
     `belief` broadcasts against the parameters. A `discount` of 1 is average reward, taken as the
     limit of the discounted index. The function also runs under `jit`, in a policy of your own.
+
+    With `earn="all"` an arm earns whether pulled or not. With `see="all"` its state is shown before
+    each choice, so `belief` is 0 or 1; between them, the result is the mean of the two indices.
     """
+    check_setting(earn, see)
     arms = as_arms("arms", arms)
     belief = jnp.asarray(belief) if is_traced(belief) else as_probabilities("belief", belief)
     if not 0 <= as_finite("discount", discount) <= 1:
@@ -37,11 +46,46 @@ def whittle_index(arms: Arms, belief: Any, discount: float = 1.0) -> Floats:
         raise ValueError(
             f"belief has shape {belief.shape}, which does not fit arms of shape {arms.p01.shape}"
         ) from None
-    return whittle(arms, belief, discount)
+    return whittle(arms, belief, earn, see, discount)
 
 
-def whittle(arms: Arms, belief: Floats, discount: float = 1.0) -> Floats:
-    """`whittle_index` for checked input. It is continuous, so rounding picks no branch."""
+def whittle(arms: Arms, belief: Floats, earn: str, see: str, discount: float = 1.0) -> Floats:
+    """`whittle_index` for checked input."""
+    if earn == see == "pulled":
+        return _paid_for_pulls(arms, belief, discount)
+    xp, (after_bad, after_good) = namespace(arms.p01, belief), active_chain(arms)
+    gains = after_bad - arms.p01, after_good - arms.p11
+    # What a good state in the next round is worth, if the arm is then never or always pulled.
+    never, always = (
+        discount / xp.maximum(1 - discount * memory, 1e-12)
+        for memory in (arms.p11 - arms.p01, after_good - after_bad)
+    )
+    if earn == "pulled":
+        return step(belief, always * gains[0], 1)
+    high = gains[1] >= gains[0]
+    if see == "all":
+        return step(
+            belief,
+            xp.where(high, always, never) * gains[0],
+            xp.where(high, never, always) * gains[1],
+        )
+    # Less its worth at rest, an arm earns only when pulled, and linearly in its belief. So it is
+    # an arm of the paper's, whose good state is the one in which a pull gains more.
+    relabelled = jax.tree.map(partial(xp.where, high), filled(arms), _swapped(arms))
+    index = _paid_for_pulls(relabelled, xp.where(high, belief, 1 - belief), discount)
+    return never * (xp.minimum(*gains) + xp.abs(gains[1] - gains[0]) * index)
+
+
+def _swapped(arms: Arms) -> Arms:
+    """The same arms with good and bad exchanged."""
+    p01, p11, active_p01, active_p11, initial = (1 - x for x in jax.tree.leaves(filled(arms)))
+    return unchecked(
+        p01=p11, p11=p01, active_p01=active_p11, active_p11=active_p01, initial=initial
+    )
+
+
+def _paid_for_pulls(arms: Arms, belief: Floats, discount: float) -> Floats:
+    """The index in the paper's setting. It is continuous, so rounding picks no branch."""
     xp = namespace(arms.p01, belief)
     drifted = step(belief, arms.p01, arms.p11)
     rising = (belief < arms.stationary) & (arms.p11 - arms.p01 < 1)

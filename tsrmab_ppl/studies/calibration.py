@@ -14,7 +14,8 @@ from ..model.arms import PARAMETERS, Arms, parameters
 from ..model.arrays import Array
 from ..model.belief import UNSEEN
 from ..model.checks import as_count, as_fraction, as_seed
-from ..model.history import History, from_pulls, memory_before_pulls
+from ..model.gaps import memory_before_readings
+from ..model.history import History, from_pulls
 from ..model.likelihood import log_likelihood
 from ..model.priors import Prior
 from ..model.rules import Rules
@@ -57,6 +58,8 @@ def calibrate(
     draws: int | None = None,
     chains: int | None = None,
     warmup: int | None = None,
+    earn: str = "pulled",
+    see: str = "pulled",
 ) -> Calibration:
     """Draw a system, gather data, fit, and rank the truth among the draws; then test the ranks.
 
@@ -71,14 +74,21 @@ def calibrate(
 
     The other arguments are those of `regret_study`.
     """
-    rules, episodes = Rules(n_arms, budget, episode_length), as_count("episodes", episodes)
+    rules, episodes = (
+        Rules(n_arms, budget, episode_length, earn, see),
+        as_count("episodes", episodes),
+    )
     simulations, level = as_count("simulations", simulations, least=10), as_fraction("level", level)
     mapping = as_mapping(policy, rules)
-    chosen = as_method(prior, rules.n_arms, method, draws, chains, warmup)
+    chosen = as_method(prior, rules.n_arms, method, draws, chains, warmup, rules)
+    if earn == "all":
+        chosen.model.require_reaction()
+    if ignore_gaps and see == "all":
+        raise ValueError("with see='all' there are no gaps for ignore_gaps to ignore")
     chosen.model.require_generative("calibration")
     if callable(method) and ignore_gaps:
         raise ValueError("ignore_gaps applies to the built-in methods, not to a function")
-    settings: dict[str, Any] = vars(rules) | {
+    settings: dict[str, Any] = rules.settings | {
         "prior": chosen.model.identity,
         "episode_length": rules.episode_length or "none",
         "episodes": episodes,
@@ -121,9 +131,10 @@ class _Job:
         n_arms, length = self.rules.n_arms, self.rules.episode_length or self.episodes
         episodes = self.episodes if self.rules.episode_length else 1
         systems = self.method.model.sample(2, rng)
-        plan = self.mapping.plan(systems[1], replace(self.rules, episode_length=length))
+        rules = replace(self.rules, episode_length=length)
+        plan = self.mapping.plan(systems[1], rules)
         noise = rng.random((length, episodes, n_arms))
-        history = record(World(systems[0], length).play(plan, noise), (episodes, length, n_arms))
+        history = record(World(systems[0], rules).play(plan, noise), (episodes, length, n_arms))
         draws = self._draws(history, rng)
 
         def quantities(arms: Arms) -> dict[str, Array]:
@@ -140,7 +151,7 @@ class _Job:
     def _draws(self, history: History, rng: np.random.Generator) -> Arms:
         if self.ignore_gaps:
             pulls, each = history.pulls, np.arange(history.n_pulls)
-            first = np.maximum.accumulate(each * (memory_before_pulls(pulls).last == UNSEEN))
+            first = np.maximum.accumulate(each * (memory_before_readings(history).last == UNSEEN))
             pulls = pulls._replace(round=pulls.round[first] + each - first)
             history = from_pulls(pulls, history.shape, history.elapsed, None)
         fit = self.method.fit(history, rng, _LENGTH)

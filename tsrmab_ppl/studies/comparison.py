@@ -9,7 +9,7 @@ import xarray as xr
 from ..model.checks import require_type, some
 from .results import mean_and_se
 
-_SHARED = ("n_arms", "budget", "episode_length", "episodes", "seed")
+_SHARED = ("n_arms", "budget", "episode_length", "episodes", "seed", "earn")
 
 
 def compare(studies: Mapping[Any, xr.Dataset], baseline: Any) -> pd.DataFrame:

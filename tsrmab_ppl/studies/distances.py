@@ -73,7 +73,7 @@ def distances(
 
 
 def _exact(posterior: Posterior) -> Posterior:
-    for method in usable_methods(posterior.internal.method.model):
+    for method in usable_methods(posterior.internal.method.model, posterior.history):
         if method in ("exact", "quadrature"):
             return infer(posterior.history, posterior.prior, method)
     raise ValueError("this prior has no exact or quadrature posterior; give reference=")

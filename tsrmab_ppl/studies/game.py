@@ -12,7 +12,7 @@ from ..control.learners import State, Thompson
 from ..inference.diagnostics import FOR_ONE_DRAW
 from ..inference.exact import normalised
 from ..model.arrays import Array, is_traced, namespace, pytree, scan, static
-from ..model.belief import UNSEEN
+from ..model.belief import LASTS, READ, UNSEEN
 from ..model.counts import NO_PULL
 from ..model.rules import Rules
 from ..policies.ranking import top_by_run
@@ -50,10 +50,12 @@ class Game:
             due = self.learner.due(state) & self.real
             numbers = uniform[np.arange(len(due)), draws - first].T
             state = _if(due.any(), self.learner.refit, state, due, numbers)
-            mine, kinds, value = self._follow(self.learner.priority, state, cells[0], noise)
-            theirs, _, best = self._follow(self._benchmark, state, cells[1], noise)
+            mine, kinds, pulled, value = self._follow(self.learner.priority, state, cells[0], noise)
+            theirs, *_, best = self._follow(self._benchmark, state, cells[1], noise)
             found = {"value": value, "benchmark_value": best} | _health(state, due)
-            return Position(self.learner.learn(state, kinds), (mine, theirs), draws + due), found
+            return Position(
+                self.learner.learn(state, kinds, pulled), (mine, theirs), draws + due
+            ), found
 
         def episode(position: Position, number: Array) -> tuple[Position, dict[str, Array]]:
             before = position.state.posterior.evidence
@@ -73,23 +75,29 @@ class Game:
         return self.learner.ranker.priority(self.truth, cell, round_)
 
     def _follow(self, priority: Any, state: State, cell: Array, noise: Array) -> tuple[Array, ...]:
-        """Play a stretch. Return the memories, the kinds of pull, and the expected rewards."""
+        """Play a stretch. Return the memories, kinds of reading, pulls and expected rewards."""
         xp, resets = namespace(noise), bool(self.rules.episode_length)
 
         def play_round(carry: tuple[Array, ...], noise: Array) -> tuple[tuple[Array, ...], Any]:
             cell, round_, total = carry
-            ranks, good = (
-                priority(state, cell, round_),
-                self.learner.ranker.belief(self.truth, cell),
+            good = self.learner.ranker.belief(self.truth, cell)
+            reading = (noise < good).astype(np.int32)
+            if sees_all := self.rules.see == "all":
+                known, good = READ + reading, reading
+            else:
+                known = cell
+            ranks = priority(state, known, round_)
+            after = xp.where(top_by_run(ranks, self.rules.budget), reading, known + LASTS)
+            pulled = after < UNSEEN
+            earned = xp.where(
+                xp.isnan(ranks), np.nan, xp.where(pulled | (self.rules.earn == "all"), good, 0)
             )
-            after = xp.where(top_by_run(ranks, self.rules.budget), noise < good, cell + 3)
-            earned = xp.where(xp.isnan(ranks), np.nan, xp.where(after < 2, good, 0))
-            kind = xp.where(after < 2, 2 * cell + after, NO_PULL)
-            return (after, round_ + 1, total + earned), (kind, None if resets else earned)
+            kind = 2 * cell + reading if sees_all else xp.where(pulled, 2 * cell + after, NO_PULL)
+            return (after, round_ + 1, total + earned), (kind, pulled, None if resets else earned)
 
         first = cell, state.clock.round, xp.zeros(cell.shape)
-        (cell, _, total), (kinds, each) = scan(play_round, first, noise)
-        return cell, kinds, (total[None] if resets else each).sum(axis=1)
+        (cell, _, total), (kinds, pulled, each) = scan(play_round, first, noise)
+        return cell, kinds, pulled, (total[None] if resets else each).sum(axis=1)
 
 
 play_compiled = jax.jit(Game.play)

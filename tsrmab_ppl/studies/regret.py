@@ -37,6 +37,8 @@ def regret_study(
     *,
     checkpoint: Folder | None = None,
     progress: Progress | None = None,
+    earn: str = "pulled",
+    see: str = "pulled",
     **options: Any,
 ) -> xr.Dataset:
     """Play a learner and its benchmark, the same mapping on the true parameters, many times.
@@ -54,6 +56,7 @@ def regret_study(
         executor: Any `concurrent.futures` executor. By default, one thread per core.
         checkpoint: A folder for finished chunks, from which the same study resumes.
         progress: Called with the runs finished and the runs in all.
+        earn, see: As for `ThompsonSampler`. With `see="all"`, your `select` is given the states.
         options: For the learner: `resample_every`, `optimism`, `refit_every`, `draws`, `chains`
             and `warmup`. The other arguments are the learner's too.
 
@@ -67,7 +70,7 @@ def regret_study(
     truth = None if truth is None else as_system("truth", truth)
     as_names(options.pop("arm_names", None), n_arms)
     recipe = as_recipe(
-        learner, prior, Rules(n_arms, budget, episode_length), policy, method, **options
+        learner, prior, Rules(n_arms, budget, episode_length, earn, see), policy, method, **options
     )
     if truth is None:
         recipe.method.model.require_generative("a study without truth=")

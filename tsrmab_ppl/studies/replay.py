@@ -15,7 +15,7 @@ from ..inference.methods import MethodChoice
 from ..io.logs import read_log
 from ..model.arrays import blocks
 from ..model.checks import as_seed
-from ..model.history import History, labels, no_history, timeline
+from ..model.history import History, is_separate, labels, no_history, timeline
 from ..model.priors import Prior
 from ..model.rules import Rules
 from ..policies.mappings import Policy
@@ -53,6 +53,8 @@ def replay(
     seed: int = 0,
     *,
     progress: Progress | None = None,
+    earn: str = "pulled",
+    see: str = "pulled",
     **options: Any,
 ) -> Replay:
     """Run a learner over a trace that records every arm in every round.
@@ -65,24 +67,43 @@ def replay(
     if not isinstance(trace, History):
         is_log = isinstance(trace, str | os.PathLike | pd.DataFrame)
         trace = read_log(trace) if is_log else History(trace)
+    if earn == "all":
+        raise ValueError(
+            "replay with earn='all' would need the states that other pulls would have led to, and "
+            "a trace cannot say what a pull would have changed; fit it, and run regret_study"
+        )
+    if is_separate(trace) and trace.n_pulls:
+        raise ValueError(
+            "this trace marks pulls, which may have changed it; to replay its readings as they "
+            "are, give trace.rewards, or leave out --action"
+        )
     episodes, length, n_arms = trace.shape
     total = len(timeline(trace))
-    if not trace.n_pulls or total > MOST_ROUNDS:
+    if not len(trace.acted) or total > MOST_ROUNDS:
         raise ValueError(
-            f"trace has {trace.n_pulls:,} readings in {total:,} rounds; "
+            f"trace has {len(trace.acted):,} readings in {total:,} rounds; "
             f"replay needs some readings, and at most {MOST_ROUNDS:,} rounds"
         )
     if episodes > 1 and episode_length != length:
         raise ValueError(f"episode_length is {episode_length} but trace has episodes of {length}")
     recipe = as_recipe(
-        learner, prior, Rules(n_arms, budget, episode_length), policy, method, **options
+        learner, prior, Rules(n_arms, budget, episode_length, earn, see), policy, method, **options
     )
-    player = Player(recipe, as_seed(seed), no_history(n_arms, trace.arm_names), total)
+    if (
+        see == "all"
+        and len(trace.acted) < total * n_arms
+        and not recipe.method.accepts(recipe.method.model)
+        and not recipe.method.marks
+    ):
+        raise ValueError("this prior's quadrature needs a trace without blanks; use method='nuts'")
+    player = Player(
+        recipe, as_seed(seed), no_history(n_arms, trace.arm_names), total * (see == "pulled")
+    )
 
     states, earned = trace.rewards.reshape(-1, n_arms)[:total], np.empty(total)
     for block in blocks(total, player.learner.schedule.period):
-        kinds = player.replay(np.nan_to_num(states[block], nan=-1).astype(int))
-        earned[block] = (np.maximum(kinds, 0) & 1).sum(axis=1) / budget
+        pulled = player.replay(np.nan_to_num(states[block], nan=-1).astype(int))
+        earned[block] = (pulled & (states[block] == 1)).sum(axis=1) / budget
         if progress and (block.stop // 50 > block.start // 50 or block.stop == total):
             progress(block.stop, total)
 
@@ -105,7 +126,7 @@ def replay(
     ).rename_axis("round")
     learned, random, fixed = map(float, rounds.mean())
     names = [labels(trace)[k] for k in best]
-    blank = 1 - trace.n_pulls / states.size
+    blank = 1 - len(trace.acted) / states.size
     return Replay(
         learned, random, fixed, names, blank, rounds, player.record.history(), diagnostics
     )
