@@ -62,9 +62,7 @@ for see, good, models in (
     turns = [timed(tp.whittle_index, arms, good, DISCOUNT, earn="all", see=see) for _ in range(3)]
     ours, found = min(turns, key=lambda turn: turn[0])
     error = np.abs(expected.T.reshape(found.shape) - found)[:, :COMPARED]
-    print(
-        f"All earn, see={see}: median difference {np.nanmedian(error):.2g}, largest {np.nanmax(error):.2g}"
-    )
+    print(f"All earn, see={see}: the largest difference is {np.nanmax(error):.2g}")
     target(f"peer {theirs:.2f} s over ours {ours:.4f} s", theirs / ours, least=100)
 
 system = tp.Arms([0.3, 0.4, 0.5, 0.6], [0.7, 0.6, 0.5, 0.4])

@@ -152,11 +152,16 @@ def prior_of(flags: Flags, default: str) -> "Prior":
 
 
 def setting_of(flags: Flags, history: "History | None" = None) -> dict[str, Any]:
-    """`earn` and `see`. A log that reads resting arms implies that all are seen."""
+    """`earn` and `see`. A log that mostly reads resting arms implies that all are seen."""
+    from ..model.history import share_read_at_rest
+
     see = flags["see"]
-    if see is None and history is not None and not history.acted.all():
-        see = "all"
-        note("The log reads resting arms too, so --see all is assumed, unless --see pulled.")
+    if see is None and history is not None and (share := share_read_at_rest(history)):
+        see, other = ("all", "pulled") if share >= 0.5 else ("pulled", "all")
+        note(
+            f"The log reads resting arms in {share:.0%} of their rounds, so --see {see} is "
+            f"assumed, unless --see {other}."
+        )
     return {"earn": flags["earn"], "see": "pulled" if see is None else see}
 
 

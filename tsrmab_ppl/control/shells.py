@@ -180,6 +180,22 @@ class ThompsonSampler(_Shell):
 
     _LEARNER = "thompson"
 
+    def __init__(
+        self,
+        prior: Prior,
+        n_arms: int,
+        budget: int,
+        episode_length: int | None,
+        policy: Policy = "whittle",
+        method: MethodChoice = "auto",
+        seed: int = 0,
+        *,
+        resample_every: int | None = None,
+        **options: Any,
+    ) -> None:
+        options |= {"resample_every": resample_every}
+        super().__init__(prior, n_arms, budget, episode_length, policy, method, seed, **options)
+
 
 class BayesUCB(_Shell):
     """Each round, pull the arms with the highest mean index plus `optimism` standard deviations.
@@ -192,3 +208,20 @@ class BayesUCB(_Shell):
     """
 
     _LEARNER = "bayes-ucb"
+
+    def __init__(
+        self,
+        prior: Prior,
+        n_arms: int,
+        budget: int,
+        episode_length: int | None,
+        policy: Policy = "whittle",
+        method: MethodChoice = "auto",
+        seed: int = 0,
+        *,
+        optimism: float = 1.0,
+        refit_every: int | None = None,
+        **options: Any,
+    ) -> None:
+        options |= {"optimism": optimism, "refit_every": refit_every}
+        super().__init__(prior, n_arms, budget, episode_length, policy, method, seed, **options)

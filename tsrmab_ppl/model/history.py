@@ -185,6 +185,14 @@ def is_separate(history: History) -> bool:
     return not history.n_pulls == len(history.readings.arm) == len(history.acted)
 
 
+def share_read_at_rest(history: History) -> float:
+    """Of the rounds at rest between each arm's first and last events, the share with a reading."""
+    events = history.events
+    gaps = np.diff(events.round)[(np.diff(events.arm) == 0) & (np.diff(events.episode) == 0)] - 1
+    read = np.count_nonzero(~history.acted)
+    return read / max(read + gaps.sum(), 1)
+
+
 def pulls_per_arm(history: History) -> Array:
     return np.bincount(history.pulls.arm, minlength=history.n_arms)
 
