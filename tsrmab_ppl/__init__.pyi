@@ -16,6 +16,7 @@ from .model.priors import HierarchicalPrior as HierarchicalPrior
 from .model.program import collapsed_bandit as collapsed_bandit
 from .model.program import restless_bandit as restless_bandit
 from .plots.calibration import plot_calibration as plot_calibration
+from .plots.forecast import plot_forecast as plot_forecast
 from .plots.posterior import plot_hidden_states as plot_hidden_states
 from .plots.studies import plot_regret as plot_regret
 from .plots.studies import plot_replay as plot_replay
@@ -26,6 +27,7 @@ from .studies.bound import regret_bound as regret_bound
 from .studies.calibration import calibrate as calibrate
 from .studies.comparison import compare as compare
 from .studies.distances import distances as distances
+from .studies.forecast import forecast as forecast
 from .studies.regret import regret_study as regret_study
 from .studies.replay import replay as replay
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import typer
 
-from . import experiments, logs
-from .output import note
+from . import advice, experiments, logs
+from .output import note, note_warning
 
 app = typer.Typer(
     help="Bayesian inference and Thompson sampling for restless bandits.",
@@ -21,7 +21,8 @@ app = typer.Typer(
 )
 for command in (
     logs.fit,
-    logs.recommend,
+    advice.recommend,
+    advice.forecast,
     logs.replay,
     experiments.reproduce,
     experiments.study,
@@ -44,7 +45,7 @@ def _keep_compiled_code() -> None:
 
 def main() -> None:
     """Exit with 2 for bad input and 1 for a failed fit, each with one message."""
-    warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+    warnings.showwarning = note_warning
     _keep_compiled_code()
     # Collecting garbage takes a quarter of the time that the libraries need to load and unload.
     gc.set_threshold(100_000)

@@ -21,12 +21,15 @@ def _flag(panel: str, text: str, *names: str, **more: Any) -> Any:
     return Option(*names, help=text, rich_help_panel=panel, **more)
 
 
-_MODEL, _LOG = "Model and inference", "Reading the log"
+_MODEL, _LOG, _RULES = "Model and inference", "Reading the log", "Rules"
 _LEARNER, _LARGE = "Learner", "Large studies"
 POLICIES = "best-fixed, myopic, whittle or optimal"
 LEARNERS = "thompson, bayes-ucb or random"
 
 Log = Annotated[Path, Argument(help="A CSV, TSV, xlsx or Parquet file, in long or wide form.")]
+Roster = Annotated[
+    Path | None, Option(metavar="FILE", help="A row per arm that may be pulled, with covariates.")
+]
 Budget = Annotated[int, Option(help="Arms to pull in each round.")]
 ArmCount = Annotated[int, Option("--arms", "--n-arms", help="The number of arms.")]
 Length = Annotated[
@@ -56,7 +59,7 @@ MODEL_FLAGS = {
     "model": (Path | None, None, "A Python file that defines a prior."),
     "action_dependent": (bool | None, None, "Learn a second chain, for the round after a pull."),
     "learn_initial": (bool, False, "Learn the distribution of an episode's first state."),
-    "method": (str, "auto", "auto, exact, quadrature, nuts, laplace or svi."),
+    "method": (str, "auto", "auto, exact, quadrature, pooled, nuts, laplace or svi."),
     "draws": (int | None, None, "Draws per chain."),
     "chains": (int | None, None, "The number of chains."),
     "warmup": (int | None, None, "Warm-up steps per chain."),
@@ -80,6 +83,8 @@ LOG_FLAGS = {
 SETTING_FLAGS = {
     "earn": (str, "pulled", "pulled, or all if every arm earns whether pulled or not."),
     "see": (str | None, None, "pulled, or all if every state is shown before each choice."),
+    "cooldown": (int, 0, "The least rounds that an arm rests after a pull."),
+    "max_wait": (int | None, None, "The most rounds in a row that an available arm rests."),
 }
 
 Flags = dict[str, Any]
@@ -95,7 +100,8 @@ def sharing(*groups: dict[str, Any]) -> Callable[[Any], Any]:
             for name, (kind, default, text) in group.items():
                 dashed = name.replace("_", "-")
                 names = f"--{dashed}" + f"/--no-{dashed}" * (kind == bool | None)
-                flag = _flag(_LOG if group is LOG_FLAGS else _MODEL, text, names)
+                panel = _LOG if group is LOG_FLAGS else _MODEL if group is MODEL_FLAGS else _RULES
+                flag = _flag(panel, text, names)
                 command.__annotations__[name] = annotation = Annotated[kind, flag]
                 parameters.append(
                     Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
@@ -133,26 +139,34 @@ def listed(values: list[str] | None) -> list[str]:
     return list(dict.fromkeys(filter(None, parts)))
 
 
-def prior_of(flags: Flags, default: str) -> "Prior":
+def prior_of(flags: Flags, default: str, covariates: Any = None) -> "Prior":
     from ..io.models import load_prior
-    from ..model.checks import as_choice
+    from ..model.checks import as_choice, some
     from ..model.priors import BY_FLAG
 
     extras = {name: bool(flags[name]) for name in ("action_dependent", "learn_initial")}
-    if flags["model"] is None:
-        if flags.get("action") and flags["action_dependent"] is None:
-            extras["action_dependent"] = True
-            note("With --action, the prior is action-dependent, unless --no-action-dependent.")
-        return BY_FLAG[as_choice("--prior", flags["prior"] or default, BY_FLAG)](**extras)
-    if flags["prior"] or any(extras.values()):
-        raise ValueError(
-            "--model gives the whole prior; drop --prior, --action-dependent and --learn-initial"
-        )
-    return load_prior(flags["model"])
+    columns = [] if covariates is None else list(map(repr, covariates))
+    if columns and flags["prior"] != "hierarchical":
+        note(f"The covariates {some(columns)} were not used; --prior hierarchical uses them.")
+    if flags["model"] is not None:
+        if flags["prior"] or any(extras.values()):
+            raise ValueError(
+                "--model gives the whole prior; drop --prior and the flags that shape it"
+            )
+        return load_prior(flags["model"])
+    if flags.get("action") and flags["action_dependent"] is None:
+        extras["action_dependent"] = True
+        note("With --action, the prior is action-dependent, unless --no-action-dependent.")
+    if (name := as_choice("--prior", flags["prior"] or default, BY_FLAG)) != "hierarchical":
+        return BY_FLAG[name](**extras)
+    prior = BY_FLAG[name](**extras, covariates=covariates)
+    if columns and (used := prior.population.design.used):
+        note(f"Covariates: {'; '.join(f'{name!r} as {how}' for name, how in used.items())}.")
+    return prior
 
 
 def setting_of(flags: Flags, history: "History | None" = None) -> dict[str, Any]:
-    """`earn` and `see`. A log that mostly reads resting arms implies that all are seen."""
+    """The rules' flags. A log that mostly reads resting arms implies that all are seen."""
     from ..model.history import share_read_at_rest
 
     see = flags["see"]
@@ -162,21 +176,7 @@ def setting_of(flags: Flags, history: "History | None" = None) -> dict[str, Any]
             f"The log reads resting arms in {share:.0%} of their rounds, so --see {see} is "
             f"assumed, unless --see {other}."
         )
-    return {"earn": flags["earn"], "see": "pulled" if see is None else see}
-
-
-def history_of(flags: Flags, new_arms: list[str] | None = None) -> "History":
-    from ..io.logs import read_log
-
-    history = read_log(
-        flags["log"],
-        episode_length=length_of(flags),
-        new_arms=new_arms or (),
-        **given(flags, *LOG_FLAGS),
-    )
-    for sentence in history.notes:
-        note(sentence)
-    return history
+    return given(flags, *SETTING_FLAGS) | {"see": "pulled" if see is None else see}
 
 
 @contextmanager

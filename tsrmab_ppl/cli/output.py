@@ -3,6 +3,7 @@
 import json
 import math
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,8 +23,29 @@ def say(text: str = "") -> None:
     print(_printable(text))
 
 
+_collectors: list[list[str]] = []
+
+
 def note(text: str) -> None:
+    for notes in _collectors:
+        notes.append(text)
     print(_printable(text), file=sys.stderr)
+
+
+def note_warning(message: Any, *_: Any, **__: Any) -> None:
+    note(f"Warning: {message}")
+
+
+@contextmanager
+def collected_notes() -> Iterator[list[str]]:
+    """The notes and warnings that are given meanwhile."""
+    _collectors.append(notes := list[str]())
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = note_warning
+            yield notes
+    finally:
+        _collectors.pop()
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: int = 1) -> None:
@@ -68,7 +90,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 class Folder:
     """The output folder. It is made before the work starts, so that a bad one costs nothing."""
 
-    def __init__(self, path: Path, keep: Path | None = None) -> None:
+    def __init__(self, path: Path, *keep: Path | None) -> None:
         path.mkdir(parents=True, exist_ok=True)
         self._path, self._keep, self._names = path, keep, list[str]()
 
@@ -77,8 +99,11 @@ class Folder:
         from ..model.files import replacing
 
         path = self._path / name
-        if self._keep and path.exists() and path.samefile(self._keep):
-            raise ValueError(f"{path} is the log itself and would be overwritten; change --out")
+        for role, kept in zip(("log", "roster"), self._keep, strict=False):
+            if kept and path.exists() and path.samefile(kept):
+                raise ValueError(
+                    f"{path} is the {role} itself and would be overwritten; change --out"
+                )
         with replacing(path) as unfinished:
             writer(unfinished)
         self._names.append(name)

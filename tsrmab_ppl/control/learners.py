@@ -13,6 +13,7 @@ import numpy as np
 from ..inference.method import Carried, Online
 from ..model.arrays import Array, namespace, pytree, static
 from ..model.history import History
+from ..policies.limits import Turn
 from ..policies.rankers import Ranker
 from ..policies.ranking import settle
 from .schedule import Clock, Schedule
@@ -51,10 +52,10 @@ class Thompson:
         posterior = self.method.draw(state.posterior, due, uniform)
         return State(posterior, self.schedule.restart(state.clock, due))
 
-    def priority(self, state: State, cell: Array, round_: Array) -> Array:
+    def priority(self, state: State, cell: Array, turn: Turn) -> Array:
         """Act as if the draw were the truth."""
         drawn = jax.tree.map(lambda points: points[..., 0], state.posterior.points)
-        return self.ranker.priority(drawn, cell, round_)
+        return self.ranker.priority(drawn, cell, turn.round)
 
     def learn(self, state: State, kinds: Array, pulled: Array) -> State:
         """Update the posterior on some rounds' readings."""
@@ -69,7 +70,7 @@ class BayesUcb(Thompson):
     options = "optimism", "refit_every"
     draws = 64
 
-    def priority(self, state: State, cell: Array, round_: Array) -> Array:
+    def priority(self, state: State, cell: Array, turn: Turn) -> Array:
         _, points, weights, _ = state.posterior
         mean, sd = mean_and_sd(self.ranker.index(points, cell), weights, axis=-1)
         return settle(mean + self.optimism * sd)
@@ -89,7 +90,7 @@ class Random(Thompson):
     def refit(self, state: State, due: Array, uniform: Array) -> State:
         return state._replace(posterior=state.posterior._replace(weights=uniform))
 
-    def priority(self, state: State, cell: Array, round_: Array) -> Array:
+    def priority(self, state: State, cell: Array, turn: Turn) -> Array:
         return state.posterior.weights
 
 

@@ -13,6 +13,7 @@ from ..model.belief import READ
 from ..model.history import History
 from ..model.rules import Rules
 from ..model.tracing import HANDLERS
+from ..policies.limits import Turn
 from .learners import State, Thompson
 from .turns import as_pulled
 
@@ -20,7 +21,6 @@ from .turns import as_pulled
 @dataclass
 class _Run:
     learner: Any
-    rounds: int = 0
     selection: Array = None
 
 
@@ -44,23 +44,28 @@ class OwnObjects:
             )
         return Carried(runs, None)
 
-    def select(self, state: Carried, cell: Array) -> Array:
-        pulled = np.zeros((self.rules.n_arms, len(state.evidence)), dtype=bool)
-        for i, run in enumerate(state.evidence):
-            seen = [np.where(np.isin(cell[:, i], (READ, READ + 1)), cell[:, i] - READ, np.nan)] * (
-                self.rules.see == "all"
-            )
-            try:
+    def select(self, state: Carried, cell: Array, turn: Turn) -> Array:
+        """A `select` that takes `available` is told who is free. All are held to the limits."""
+        pulled = np.zeros(cell.shape, dtype=bool)
+        states = np.where(np.isin(cell, (READ, READ + 1)), cell - READ, np.nan)
+        free, run = turn.free(pulled), state.evidence[0]
+        told = turn.restricts and "available" in inspect.signature(run.learner.select).parameters
+        try:
+            for i, run in enumerate(state.evidence):
+                seen = [states[:, i]] if self.rules.see == "all" else []
                 with HANDLERS:
-                    run.selection = as_pulled(run.learner.select(*seen), range(len(pulled)), None)
+                    chosen = run.learner.select(*seen, **{"available": free[:, i]} if told else {})
+                run.selection = as_pulled(chosen, range(len(pulled)), None)
                 if (n := len(run.selection)) > self.rules.budget:
                     raise ValueError(f"it selected {n} arms, and the budget is {self.rules.budget}")
-            except ValueError as error:
-                when = divmod(run.rounds, self.rules.episode_length or run.rounds + 1)
-                raise ValueError(
-                    f"learner {self.name} failed in episode {when[0]}, round {when[1]}: {error}"
-                ) from error
-            pulled[run.selection, i] = True
+                pulled[run.selection, i] = True
+            if turn.restricts and (limit := turn.broken_by(pulled)):
+                raise ValueError(limit)
+        except ValueError as error:
+            episode = turn.time // (self.rules.episode_length or turn.time + 1)
+            raise ValueError(
+                f"learner {self.name} failed in episode {episode}, round {turn.round}: {error}"
+            ) from error
         return pulled
 
     def learn(self, state: Carried, kinds: Array, pulled: Array) -> Carried:
@@ -74,7 +79,6 @@ class OwnObjects:
                     observe(kind[seen] & 1, arms=run.selection[seen])
                 else:
                     observe(np.where(seen, kind & 1, np.nan))
-            run.rounds += 1
         return state
 
     def check(self, state: Carried, labels: Sequence[Any]) -> None:
@@ -90,5 +94,5 @@ class OwnLearner(Thompson):
     def refit(self, state: State, due: Array, uniform: Array) -> State:
         return state
 
-    def priority(self, state: State, cell: Array, round_: Array) -> Array:
-        return self.method.select(state.posterior, cell)
+    def priority(self, state: State, cell: Array, turn: Turn) -> Array:
+        return self.method.select(state.posterior, cell, turn)

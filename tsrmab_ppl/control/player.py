@@ -16,8 +16,7 @@ from ..model.counts import NO_PULL, cell_of, memory_of
 from ..model.gaps import memory_now
 from ..model.history import History, labels, rng_after, timeline
 from ..model.record import Record
-from ..model.rules import Rules
-from ..policies.ranking import top_by_run
+from ..policies.limits import Turn, waits_after
 from .learners import State, Thompson
 from .recipe import Recipe
 
@@ -37,13 +36,19 @@ class Health(NamedTuple):
 class Player:
     """Holds a learner's state, and trusts its input."""
 
-    def __init__(self, recipe: Recipe, seed: int, history: History, rounds: int = 0) -> None:
+    def __init__(
+        self, recipe: Recipe, seed: int, history: History, rounds: int = 0, available: Array = None
+    ) -> None:
         self.seed, self.labels, self.rng = seed, labels(history), rng_after(history, seed)
         self.selection: Array | None = None
         self.seen: Array | None = None
         """This round's readings before the choice, with -1 for none."""
         self.health: list[Health] = []
         self._take_up(recipe, history, rounds)
+        self.turn = Turn(recipe.rules, np.int64(self.record.round), available)
+        if recipe.rules.limited:
+            since, waited = waits_after(history, recipe.rules, self.record.round)
+            self.turn = replace(self.turn, since=since[:, None], waited=waited[:, None])
 
     def _take_up(self, recipe: Recipe, history: History, rounds: int = 0) -> None:
         """Start from a history, in the quickest way that is right for it."""
@@ -61,7 +66,7 @@ class Player:
     def _pulls_matter(recipe: Recipe) -> bool:
         return bool(recipe.method.marks) or recipe.method.model.reacts
 
-    def select(self, seen: Array | None = None) -> Array:
+    def select(self, seen: Array = None, available: Array = None) -> Array:
         if self.selection is None:
             memory = memory_of(self.cell)
             if self._filters:
@@ -77,9 +82,9 @@ class Player:
             cell = jax.tree.map(
                 lambda x: x[..., None], memory if self._filters else cell_of(memory)
             )
-            priority = self.learner.priority(self.state, cell, self.record.round)
-            self.selection = np.flatnonzero(top_by_run(priority, self.recipe.rules.budget))
-            self.seen = seen
+            turn = self.turn if available is None else replace(self.turn, available=available)
+            priority = self.learner.priority(self.state, cell, turn)
+            self.selection, self.seen, self.turn = np.flatnonzero(turn.choose(priority)), seen, turn
         return self.selection
 
     def _refit(self) -> None:
@@ -112,6 +117,7 @@ class Player:
         """End the round, on each arm's reading or -1. If those are impossible, nothing changes."""
         state, kind = self._learned(reading, pulled)
         self._advance(state, _after(self.cell, reading, pulled), kind[None], pulled[None])
+        self.turn = replace(self.turn.after(pulled[:, None]), available=None)
         method, unread = self.recipe.method, reading < 0
         blind = not self._filters and (pulled & unread).any() and self._pulls_matter(self.recipe)
         if blind or (not method.accepts(method.model) and not method.marks and unread.any()):
@@ -123,7 +129,7 @@ class Player:
         Returns the pulls that found a reading.
         """
         self._refit()
-        given = self.learner, self.recipe.rules, self.state, self.cell[:, None]
+        given = self.learner, self.turn, self.state, self.cell[:, None]
         # A user's policy stays outside, where a NaN from it is refused.
         quick = (
             self.recipe.rules.see == "pulled"
@@ -132,11 +138,11 @@ class Player:
         )
         if quick and len(readings) == self.learner.schedule.period > 4:
             with float64():
-                state, cell, kinds, pulled = jax.device_get(
+                state, cell, self.turn, kinds, pulled = jax.device_get(
                     _follow_compiled(*given, readings[..., None])
                 )
         else:
-            state, cell, kinds, pulled = _follow(*given, readings[..., None])
+            state, cell, self.turn, kinds, pulled = _follow(*given, readings[..., None])
         self._advance(state, cell[:, 0].copy(), kinds[..., 0], pulled[..., 0])
         return pulled[..., 0]
 
@@ -162,18 +168,18 @@ def _after(cell: Array, reading: Array, pulled: Array) -> Array:
     return xp.where(reading < 0, cell + LASTS, xp.where(pulled, reading, reading + READ + LASTS))
 
 
-def _follow(learner: Thompson, rules: Rules, state: State, cell: Array, readings: Array) -> Any:
-    def play_round(carry: tuple[Array, Array], reading: Array) -> tuple[Any, Any]:
-        xp, (cell, round_) = namespace(reading), carry
-        shown = (reading >= 0) & (rules.see == "all")
-        priority = learner.priority(state, xp.where(shown, READ + reading, cell), round_)
-        pulled = top_by_run(priority, rules.budget) & (reading >= 0)
+def _follow(learner: Thompson, turn: Turn, state: State, cell: Array, readings: Array) -> Any:
+    def play_round(carry: tuple[Array, Turn], reading: Array) -> tuple[Any, Any]:
+        xp, (cell, turn) = namespace(reading), carry
+        shown = (reading >= 0) & (turn.rules.see == "all")
+        chosen = turn.choose(learner.priority(state, xp.where(shown, READ + reading, cell), turn))
+        pulled = chosen & (reading >= 0)
         reading = xp.where(pulled | shown, reading, -1)
         kind = xp.where(reading >= 0, 2 * cell + reading, NO_PULL)
-        return (_after(cell, reading, pulled), round_ + 1), (kind, pulled)
+        return (_after(cell, reading, pulled), turn.after(chosen)), (kind, pulled)
 
-    (cell, _), (kinds, pulled) = scan(play_round, (cell, state.clock.round), readings)
-    return learner.learn(state, kinds, pulled), cell, kinds, pulled
+    (cell, turn), (kinds, pulled) = scan(play_round, (cell, turn), readings)
+    return learner.learn(state, kinds, pulled), cell, turn, kinds, pulled
 
 
-_follow_compiled = jax.jit(_follow, static_argnums=1)
+_follow_compiled = jax.jit(_follow)

@@ -88,6 +88,7 @@ def as_recipe(
     rules: Rules,
     policy: Policy,
     method: MethodChoice,
+    available: Any = None,
     /,
     **options: Any,
 ) -> Recipe:
@@ -99,7 +100,7 @@ def as_recipe(
             f"learner '{learner}' has no option {unknown[0]}; its options are "
             + ", ".join((*takes, *Length._fields))
         )
-    mapping = as_mapping(policy, rules)
+    mapping = as_mapping(policy, rules, available)
     # A learner of the user's fits nothing of ours, so it can play under any prior.
     fitted_by: Any = (lambda *_: None) if callable(learner) else method
     draws, chains, warmup = map(options.get, Length._fields)

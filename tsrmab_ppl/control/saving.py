@@ -1,6 +1,7 @@
 """A player as plain data and arrays, and back."""
 
 import warnings
+from dataclasses import fields, replace
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from ..model.arrays import Array
 from ..model.belief import LASTS
 from ..model.history import Pulls, from_pulls
 from ..model.identity import is_same
-from ..model.priors import described
+from ..model.priors import described, for_arms
 from ..model.rules import Rules
 from .archive import FORMAT, group, grouped, versions
 from .player import Health, Player
@@ -42,9 +43,8 @@ def snapshot(player: Player) -> tuple[dict[str, Any], dict[str, Array]]:
     }
     # What is no array, such as the record kept for a user's method, follows from the pulls.
     state = {name: x for name, x in _named(player.state).items() if hasattr(x, "dtype")}
-    return header, grouped("pulls", history.events._asdict()) | {"acted": history.acted} | grouped(
-        "state", state
-    )
+    arrays = grouped("pulls", history.events._asdict()) | {"acted": history.acted}
+    return header, arrays | grouped("state", state) | grouped("turn", _named(player.turn))
 
 
 def restore(
@@ -58,20 +58,18 @@ def restore(
     settings, marks = dict(header["settings"]), header.get("marks", {})
     saved = {"prior": described(**header["prior"]), "policy": header["policy"]}
     saved["method"] = None if marks.get("method") else settings["method"]
+    shape, elapsed, names = header["history"]
+    given = given | {"prior": for_arms(given["prior"], names)}
     for name, value in given.items():
         if saved[name] is None and value is None:
             raise ValueError(f"{where} was saved with your own {name}; pass it as {name}=")
         if saved[name] is not None and value not in (None, saved[name]):
             raise ValueError(f"{where} was saved with {name} {saved[name]!r}, not {value!r}")
     prior, policy, method = (saved[name] or given[name] for name in saved)
-    rules = Rules(
-        *map(settings.pop, ("n_arms", "budget", "episode_length")),
-        *(settings.pop(name, "pulled") for name in ("earn", "see")),
-    )
+    rules = Rules(**{f.name: settings.pop(f.name) for f in fields(Rules) if f.name in settings})
     seed, _ = settings.pop("seed"), settings.pop("method")
     recipe = as_recipe(learner, prior, rules, policy, method, **settings)
 
-    shape, elapsed, names = header["history"]
     history = from_pulls(
         Pulls(**group(arrays, "pulls")), shape, elapsed, names, arrays.get("acted")
     )
@@ -79,6 +77,7 @@ def restore(
     player.rng.bit_generator.state = header["generator"]
     player.selection = header["selection"] and np.array(header["selection"])
     player.seen = header.get("seen") and np.array(header["seen"])
+    player.turn = replace(player.turn, **group(arrays, "turn"))
     player.health = [Health(*row) for row in header["health"]]
     changed = _changed(header, player)
     for role in changed:

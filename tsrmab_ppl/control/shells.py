@@ -16,8 +16,9 @@ from ..inference.posterior import Posterior, warn_of_problem
 from ..model.arrays import Array
 from ..model.checks import as_seed
 from ..model.history import History
-from ..model.priors import Prior
+from ..model.priors import Prior, for_arms
 from ..model.rules import Rules
+from ..policies.limits import as_available
 from ..policies.mappings import Policy
 from .archive import read_archive, write_archive
 from .player import Player
@@ -43,11 +44,15 @@ class _Shell:
         arm_names: Sequence[Any] | None = None,
         earn: str = "pulled",
         see: str = "pulled",
+        cooldown: int = 0,
+        max_wait: int | None = None,
         **options: Any,
     ) -> None:
-        rules = Rules(n_arms, budget, episode_length, earn, see)
+        rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
+        history = first_history(history, rules, arm_names)
+        prior = for_arms(prior, history.arm_names)
         recipe = as_recipe(self._LEARNER, prior, rules, policy, method, **options)
-        self.__setstate__(Player(recipe, as_seed(seed), first_history(history, rules, arm_names)))
+        self.__setstate__(Player(recipe, as_seed(seed), history))
 
     def __setstate__(self, player: Player) -> None:
         self._player, rules = player, player.recipe.rules
@@ -58,20 +63,26 @@ class _Shell:
         )
         self._posterior: Posterior | None = None
 
-    def select(self, seen: Any = None) -> Array:
+    def select(self, seen: Any = None, available: Any = None) -> Array:
         """The arms to pull in this round, ascending. The answer stands until `observe`.
 
         `seen` has this round's reading of each arm, with NaN where there is none. It is needed
-        with `see="all"`.
+        with `see="all"`. `available` is a mask of the arms that may be pulled in this round. If
+        fewer than `budget` are free, fewer are chosen.
         """
         player, refits = self._player, len(self._player.health)
+        if (available := as_available(available, player.labels)) is not None:
+            player.recipe.mapping.ranking("select with available")
+            before = True if player.turn.available is None else player.turn.available
+            if player.selection is not None and np.any(available != before):
+                raise ValueError("available differs from this round's earlier select")
         if seen is not None:
             seen = as_seen(seen, player.labels)
             if player.selection is not None and not np.array_equal(seen, player.seen):  # type: ignore[arg-type]
                 raise ValueError("seen contradicts this round's earlier select; call observe first")
         elif player.selection is None:
             self._require_seen()
-        selection = player.select(seen)
+        selection = player.select(seen, available)
         if player.health[refits:] and (problem := player.health[-1].problem):
             warnings.warn(f"In {player.record.now}: {problem}", InferenceWarning, stacklevel=2)
         return selection.copy()
@@ -174,6 +185,8 @@ class ThompsonSampler(_Shell):
         arm_names: Names for the arms.
         earn: "pulled", or "all" if every arm earns its state whether pulled or not.
         see: "pulled", or "all" if every state is shown before each choice.
+        cooldown: The least rounds that an arm rests after a pull.
+        max_wait: The most rounds in a row that an available arm rests.
         draws, chains, warmup: The length of each refit by a sampling method. If none is given,
             refits are short, and one that fails its diagnostics is run again at length.
     """

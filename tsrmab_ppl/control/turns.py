@@ -1,5 +1,6 @@
 """Checks on what a learner is given: a history to start from, and each round's pulls."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +14,6 @@ from ..model.history import (
     History,
     as_history,
     as_names,
-    from_pulls,
     no_history,
     require_same_names,
 )
@@ -39,7 +39,9 @@ def first_history(history: Any, rules: Rules, arm_names: Sequence[Any] | None) -
     check_episode_length(history, rules.episode_length)
     names = as_names(arm_names, n_arms) or history.arm_names
     require_same_names("arm_names", names, history)
-    return from_pulls(history.events, history.shape, history.elapsed, names, history.acted)
+    named = copy.copy(history)
+    named.arm_names = names
+    return named
 
 
 def as_pulled(arms: Any, labels: Sequence[Any], selected: Array | None) -> Array:

@@ -61,8 +61,8 @@ class Diagnostics(NamedTuple):
             )
         if self.unsettled.any():
             found.append(
-                "The search for the best Gaussian had not come to rest: use 'nuts', or centre and "
-                "scale the prior's sites."
+                "The search for the best Gaussian had not come to rest, or found a poor one: use "
+                "'nuts', or centre and scale the prior's sites."
             )
         if len(split := np.flatnonzero(self.two_modes)):
             found.append(

@@ -1,5 +1,6 @@
 """Export to ArviZ. This is the only module that knows how its two generations differ."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,15 +35,19 @@ def draws_group(variables: dict[str, Array], chains: int, *dims: str, **coords: 
     )
 
 
-def arms_group(arms: Arms, latent: dict[str, Array], chains: int, history: History) -> xr.Dataset:
-    """The arms' parameters, and the prior's other sites."""
+def arms_group(
+    arms: Arms, latent: dict[str, Array], chains: int, history: History, terms: Sequence[str] = ()
+) -> xr.Dataset:
+    """The arms' parameters, and the prior's other sites. Slopes are by the covariates' `terms`."""
     group = draws_group(parameters(arms), chains, "arm", arm=labels(history))
     for site, values in latent.items():
         name = site.replace("/", ".")  # NumPyro's scopes use a slash, which netCDF reserves.
         while name in (*group.variables, *group.dims) or (name != site and name in latent):
             name += "_"
         dims = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
-        if dims and values.shape[-1] == history.n_arms:
+        if terms and site.endswith("_slope"):
+            dims, group.coords["covariate"] = ["covariate"], list(terms)
+        elif dims and values.shape[-1] == history.n_arms:
             dims[-1] = "arm"
         group[name] = ((*_DRAWS, *dims), values)
     return group

@@ -1,7 +1,7 @@
 """What a full fit returns."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,11 +24,17 @@ class InferenceWarning(UserWarning):
     """A posterior was produced, but there is evidence that it is inaccurate."""
 
 
+def draws_for(n_arms: int, most: int = 4000) -> int:
+    """How many draws to spend: `most`, or down to 100 for very many arms."""
+    return int(np.clip(10_000_000 // n_arms, 100, most))
+
+
 class Fit(ABC):
     """A distribution over the parameters of all arms."""
 
     n_arms: int
     diagnostics: Diagnostics | None = None
+    latent: dict[str, Array] | None = None
     finite = False
     """Whether `support` is exact."""
 
@@ -62,7 +68,7 @@ class Fit(ABC):
         """The fit's own chains, or else so many new ones."""
         check_cells("the draws", chains * draws, self.n_arms)
         found = self.sample(chains * draws, rng)
-        return SampledFit(apply(lambda x: x.reshape(chains, draws, -1), found), {}, {})
+        return SampledFit(apply(lambda x: x.reshape(chains, draws, -1), found))
 
 
 @dataclass
@@ -70,9 +76,9 @@ class SampledFit(Fit):
     """A posterior known through draws, all shaped (chain, draw, ...)."""
 
     arms: Arms
-    latent: dict[str, Array]
+    latent: dict[str, Array] = field(default_factory=dict)
     """The prior's other sites, such as a population's mean."""
-    statistics: dict[str, Array]
+    statistics: dict[str, Array] = field(default_factory=dict)
     """The sampler's record of each draw. Empty where draws are independent."""
     diagnostics: Diagnostics | None = None
 

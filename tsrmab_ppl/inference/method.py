@@ -74,10 +74,16 @@ class Method(ABC):
     needs: ClassVar[str] = "a continuous prior"
     refit_every: ClassVar[int] = 50
     """The rounds between the refits of Bayes-UCB, by default."""
+    diagnoses: ClassVar[bool] = True
 
     @staticmethod
     def accepts(model: Model) -> bool:
         return model.continuous
+
+    @staticmethod
+    def is_default(model: Model) -> bool:
+        """Whether `auto` may choose it, for a prior that it accepts."""
+        return True
 
     @property
     def marks(self) -> Marks | None:
@@ -86,6 +92,14 @@ class Method(ABC):
 
     @abstractmethod
     def fit(self, history: History, rng: np.random.Generator, default: Length = FULL) -> Fit: ...
+
+    def draw(
+        self, history: History, n: int, uniform: float, when: str
+    ) -> tuple[Arms, Diagnostics | None]:
+        """`n` draws from a short fit of its own."""
+        rng = np.random.default_rng(int(uniform * 2**53))
+        fit = self.fit(history, rng, Length(100, 2, 150))
+        return fit.sample(n, rng), fit.diagnostics
 
     @abstractmethod
     def online(self, rules: Rules, n: int, rounds: int) -> Online:

@@ -16,12 +16,13 @@ from .guides import Laplace, Svi
 from .method import Length, Method
 from .nuts import Nuts
 from .own import OwnMethod
+from .pooled import Pooled
 from .quadrature import Quadrature
 
 MethodChoice: TypeAlias = str | Callable[[History, int, int], Arms]
 
 # The first that accepts a prior is its default.
-_KINDS: tuple[type[Method], ...] = Exact, Nuts, Quadrature, Laplace, Svi
+_KINDS: tuple[type[Method], ...] = Exact, Pooled, Nuts, Quadrature, Laplace, Svi
 METHODS = {kind.name: kind for kind in _KINDS}
 
 
@@ -60,6 +61,7 @@ def as_method(
 
 def usable_methods(model: Model, data: History | Rules | None = None) -> list[str]:
     usable = [name for name, kind in METHODS.items() if kind.accepts(model)]
+    usable.sort(key=lambda name: not METHODS[name].is_default(model))
     if isinstance(data, History):
         seen = is_separate(data) and separates(model.shapes or {}, counts_of(data))
     else:

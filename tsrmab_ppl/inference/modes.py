@@ -85,7 +85,7 @@ def either_sign(model: Model) -> Mask:
 
 
 def two_mode_arms(model: Model, fit: Fit, counts: Counts) -> Mask:
-    draws = fit.sample(32, np.random.default_rng(0))
+    draws = fit.sample(int(np.clip(2**21 // (len(counts.n) + 1), 1, 32)), np.random.default_rng(0))
     suspect = has_mirror(draws, partial(log_likelihood_by_arm, counts=counts))
     return suspect & either_sign(model) if suspect.any() else suspect
 

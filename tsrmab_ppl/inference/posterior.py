@@ -12,16 +12,16 @@ from ..model.arms import Arms, unchecked
 from ..model.arrays import Array, Floats
 from ..model.checks import as_choice, as_count, as_fraction, as_rng, require_type
 from ..model.history import History, arm_numbers, as_history, check_cells, labels
-from ..model.priors import Prior
+from ..model.priors import Prior, for_arms
 from . import export
 from .checking import check_markov
 from .diagnostics import FOR_ESTIMATES
-from .fit import Fit, InferenceWarning
+from .fit import Fit, InferenceWarning, draws_for
 from .hidden import sample_paths, smooth
 from .method import FULL, Method
 from .methods import MethodChoice, as_method
 from .predictive import pointwise, replicate
-from .summary import draws_for, summarise
+from .summary import summarise, summarise_population
 
 
 def infer(
@@ -38,9 +38,10 @@ def infer(
     Args:
         history: The pulls so far.
         prior: A built-in prior, or a function `prior(n_arms) -> Arms`.
-        method: `exact`, `quadrature`, `nuts`, `laplace` or `svi`. `auto` is exact for a finite
-            prior, quadrature for `BetaPrior` if every state is seen, and NUTS otherwise. Or a
-            function `(history, n, seed)` that returns `n` draws.
+        method: `exact`, `quadrature`, `pooled`, `nuts`, `laplace` or `svi`. `auto` is exact for a
+            finite prior, quadrature for `BetaPrior` if every state is seen, pooled for
+            `HierarchicalPrior` on over 400 arms, and NUTS otherwise. Or a function
+            `(history, n, seed)` that returns `n` draws.
         seed: The source of all randomness.
         draws: Draws per chain. For `exact` and `quadrature`, only `to_arviz` uses them.
         chains: The number of chains.
@@ -49,7 +50,7 @@ def infer(
     Warns:
         InferenceWarning: Once, if the diagnostics show a problem.
     """
-    history = as_history(history)
+    prior = for_arms(prior, as_history(history).arm_names)
     posterior = Posterior(
         history, as_method(prior, history.n_arms, method, draws, chains, warmup, history), seed
     )
@@ -120,6 +121,15 @@ class Posterior:
         interval = as_fraction("interval", interval)
         return summarise(self._method, self._fit, self.history, interval)
 
+    def population(self, interval: float = 0.9) -> pd.DataFrame:
+        """Under `HierarchicalPrior`: what the arms share, and what each covariate does.
+
+        A row for each `trait` and `term`, with `mean`, `sd`, `low` and `high` on the logit scale.
+        The terms are "(average)", "(spread)" and the covariates: a number's slope is for one
+        standard deviation, and a level's is against the average arm.
+        """
+        return summarise_population(self._method, self._fit, as_fraction("interval", interval))
+
     @property
     def divergences(self) -> int:
         """The number of divergent steps of NUTS; 0 for other methods."""
@@ -185,7 +195,8 @@ class Posterior:
         history, rng, length = self.history, as_rng(seed), self._method.length.otherwise(FULL)
         fit = self._fit.as_chains(length.chains, length.draws, rng)
         chains, draws = len(fit.arms.p01), fit.flat()
-        groups = {"posterior": export.arms_group(draws, fit.latent, chains, history)}
+        terms = self._method.model.population.terms if self._method.model.population else []
+        groups = {"posterior": export.arms_group(draws, fit.latent, chains, history, terms)}
         if fit.statistics:
             flat = {name: values.ravel() for name, values in fit.statistics.items()}
             groups["sample_stats"] = export.draws_group(flat, chains)
@@ -203,9 +214,17 @@ class Posterior:
         if log_likelihood:
             unit = "pull" if log_likelihood is True else log_likelihood
             unit = as_choice("log_likelihood", unit, ("pull", "episode"))
-            terms = {"reward": pointwise(draws, history, unit)}
+            each = {"reward": pointwise(draws, history, unit)}
             if self._fit.finite:  # Tied values make the Pareto fit in az.loo return NaN.
-                terms["reward"] += 1e-9 * rng.random((len(draws.p01), 1))
+                each["reward"] += 1e-9 * rng.random((len(draws.p01), 1))
             dim = "pull" if unit == "pull" else "arm_episode"
-            groups["log_likelihood"] = export.draws_group(terms, chains, dim)
+            groups["log_likelihood"] = export.draws_group(each, chains, dim)
         return export.container(groups | export.data_groups(history))
+
+
+def covariate_slopes(posterior: Posterior) -> pd.DataFrame | None:
+    """The rows of `population` for the covariates, if there are any."""
+    population = posterior.internal.method.model.population
+    if not (population and population.terms and posterior.internal.fit.latent):
+        return None
+    return posterior.population().drop(["(average)", "(spread)"], level="term")

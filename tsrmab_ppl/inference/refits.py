@@ -37,8 +37,6 @@ _ATTEMPTS = 5
 class Sampler(Method):
     """A method whose refits go through the queue."""
 
-    diagnoses: ClassVar[bool] = True
-
     @cached_property
     def unit(self) -> Model:
         return Model(self.model.prior, 1) if self.model.independent else self.model

@@ -10,14 +10,9 @@ from ..model.counts import Counts
 from ..model.gaps import counts_of
 from ..model.history import History, labels, no_history, pulls_per_arm
 from ..model.model import Model
-from .fit import Fit, FitError, Moments
+from .fit import Fit, FitError, Moments, draws_for
 from .method import Method
 from .modes import has_two_modes
-
-
-def draws_for(n_arms: int, most: int = 4000) -> int:
-    """How many draws to spend on a summary: `most`, or down to 100 for very many arms."""
-    return int(np.clip(10_000_000 // n_arms, 100, most))
 
 
 def summarise(method: Method, fit: Fit, history: History, interval: float) -> pd.DataFrame:
@@ -39,6 +34,20 @@ def summarise(method: Method, fit: Fit, history: History, interval: float) -> pd
     table["uninformed"] = np.array([", ".join(names[row]) for row in rows])
     table["two_modes"] = has_two_modes(draws)
     return pd.DataFrame(table, index=pd.Index(labels(history), name="arm"))
+
+
+def summarise_population(method: Method, fit: Fit, interval: float) -> pd.DataFrame:
+    population, rows = method.model.population, {}
+    if not population or not fit.latent:
+        raise ValueError("only a HierarchicalPrior, fitted by a built-in method, has a population")
+    for trait in population.traits:
+        draws = [fit.latent[f"{trait}_loc"], fit.latent[f"{trait}_scale"]]
+        draws += list(np.moveaxis(fit.latent[f"{trait}_slope"], -1, 0)) if population.terms else []
+        for term, x in zip(["(average)", "(spread)", *population.terms], draws, strict=True):
+            ends = np.quantile(x, [(1 - interval) / 2, (1 + interval) / 2])
+            rows[trait, term] = x.mean(), x.std(), *ends
+    index = pd.MultiIndex.from_tuples(rows, names=["trait", "term"])
+    return pd.DataFrame(rows.values(), index, ["mean", "sd", "low", "high"])
 
 
 def _effect(draws: Arms, counts: Counts, interval: float) -> dict[str, Array]:
@@ -65,7 +74,8 @@ def _before_data(method: Method) -> Moments | None:
     """The prior's moments, unless it has none to be found."""
     model, rng = method.model, np.random.default_rng(0)
     if model.generative:
-        model = model if model.marks else Model(model.prior, 1)
+        alike = not (model.marks or (model.population and model.population.design))
+        model = Model(model.prior, 1) if alike else model
         draws = model.sample(draws_for(10 * model.n_arms), rng)
         return {name: (x.mean(axis=0), x.std(axis=0)) for name, x in parameters(draws).items()}
     try:

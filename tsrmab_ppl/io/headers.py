@@ -21,6 +21,8 @@ _NAMES = {
     ),
     "episode": ("episode", "ep", ""),
 }
+# These count only in a roster or a log with actions. Elsewhere they may be the names of arms.
+_IN_PROGRAMMES = {"arm": "member client person mother", "reward": "engaged engagement listened"}
 
 Given = dict[str, list[str]]
 """The columns that the user named for each role."""
@@ -47,7 +49,8 @@ def candidates(header: list[str], role: str, given: Given) -> list[int]:
     taken = {plain(name) for names in given.values() for name in split(header, names)}
     cells = ["" if plain(cell) in taken else plain(cell) for cell in header]
     stems = [re.sub(r"(?<=..)(id|name|number|no|s)$", "", cell) for cell in cells]
-    for tier in map(str.split, _NAMES[role]):
+    more = _IN_PROGRAMMES.get(role, "") if "action" not in given or given["action"] else ""
+    for tier in map(str.split, (*_NAMES[role], more)):
         for words in (cells, stems):
             if found := [i for i, word in enumerate(words) if word in tier]:
                 return found

@@ -75,6 +75,12 @@ def read_log(
     given = {role: _texts(names) for role, names in named.items()}
     labels = Labels(None if good is None else as_text(good), _texts(missing))
     table = read_table(source, lambda row: is_long_header(row, given), encoding, sheet)
+    if len(table.header) < 2:
+        raise table.error(
+            -1,
+            "found one column, but a log has a column of rounds and at least one more, separated "
+            "by commas, semicolons or tabs",
+        )
     if transposed := transposed or (not wide and is_transposed(table, given)):
         table, layout = to_long_form(table, given)
     else:
@@ -137,7 +143,7 @@ def read_log(
     readings = np.bincount(arms, rewards[cell] != MISSING, minlength=len(names))
     if idle := [repr(names[k]) for k in np.flatnonzero(readings == 0)]:
         table.notes.append(f"Arms with no reading: {some(idle)}.")
-    names = with_new_arms(names, new_arms)
+    logged, names = len(names), with_new_arms(names, new_arms)
     if not 0 < len(names) <= MOST_ARMS:
         raise ValueError(f"{table.name} has {len(names):,} arms; it needs 1 to {MOST_ARMS:,}")
 
@@ -156,6 +162,8 @@ def read_log(
         f"{counted(history.n_pulls, 'pull')} and {counted(blanks, 'blank')}."
     )
     history.notes = (understood, *rounds.notes, *table.notes)
+    history.n_new = len(names) - logged
+    history.calendar = rounds.calendar if layout.episode is None else None
     return history
 
 

@@ -88,8 +88,8 @@ def _skeleton(name: str) -> str:
     return re.sub(r"[^\w|]|_", "", _NUMBER.sub(r"\1|", name.casefold()))
 
 
-def note_near_misses(table: Table, names: list[str]) -> None:
-    """Names that differ only in how they were typed may be slips, or distinct."""
+def near_misses(names: list[str]) -> list[list[str]]:
+    """Groups of names that differ only in how they were typed. They may be slips, or distinct."""
     alike = defaultdict(list)
     for name in names:
         alike[_skeleton(name)].append(name)
@@ -97,7 +97,11 @@ def note_near_misses(table: Table, names: list[str]) -> None:
         rest = name.encode("ascii", "ignore").decode()
         if len(rest) == len(name) - 1 > 1 and name not in alike.get(_skeleton(rest), [name]):
             alike[_skeleton(rest)].append(name)
-    if pairs := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
+    return [group for group in alike.values() if len(group) > 1]
+
+
+def note_near_misses(table: Table, names: list[str]) -> None:
+    if pairs := [" and ".join(map(repr, group)) for group in near_misses(names)]:
         table.notes.append(f"Similar names kept as separate arms: {some(pairs)}.")
     if odd := [repr(name) for name in names if _NO_NAME.fullmatch(name)]:
         table.notes.append(

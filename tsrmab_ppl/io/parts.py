@@ -141,7 +141,9 @@ def read_time(
         f"{first + size - 1}. If it holds more, add a row for the last with a blank reward."
     )
     step_text = rounds.description.rpartition(", ")[2]
-    return parts, rounds._replace(description="from {} to {}, {}".format(*ends, step_text))
+    return parts, rounds._replace(
+        calendar=None, description="from {} to {}, {}".format(*ends, step_text)
+    )
 
 
 def _numbers(column: Column) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..model.arrays import Array
+from .calendar import Calendar, calendar_of
 from .dates import Dates, from_epoch, looks_like_date, read_dates
 from .steps import Step, as_step, step_near
 from .tables import Column
@@ -24,6 +25,7 @@ class Rounds(NamedTuple):
     """For each cell; -1 where it is blank."""
     description: str
     notes: list[str]
+    calendar: Calendar | None = None
 
 
 def read_rounds(column: Column, arm: Array, step: str | int | None, order: str | None) -> Rounds:
@@ -37,7 +39,8 @@ def read_rounds(column: Column, arm: Array, step: str | int | None, order: str |
             dates = None
         else:
             notes.append(f"Read the rounds as Unix times, from {dates.clock.min()} UTC.")
-    timeline = Timeline(dates or read_integers(column, texts), code, arm, notes)
+    integers = None if dates else read_integers(column, texts)
+    timeline = Timeline(dates or integers, code, arm, notes)
     if dates:
         number, unit = _from_dates(column, texts, dates, timeline, step or dates.unit)
         if unit.length <= 3600 and not dates.zoned:
@@ -48,7 +51,8 @@ def read_rounds(column: Column, arm: Array, step: str | int | None, order: str |
     of_text[code] = number
     first, last = texts[timeline.time.argmin()], texts[timeline.time.argmax()]
     notes += _doubts(of_text[:-1], texts, any("--step" in note for note in notes))
-    return Rounds(number, f"from {first} to {last}, step {unit}", notes)
+    calendar = calendar_of(of_text[:-1], dates.clock if dates else integers, unit)
+    return Rounds(number, f"from {first} to {last}, step {unit}", notes, calendar)
 
 
 def _doubts(number: Array, texts: list[str], step_noted: bool) -> list[str]:

@@ -130,10 +130,7 @@ def find_header(path: Path, rows: list[list[str]], is_header: IsHeader) -> int:
     if not any(spans):
         raise ValueError(f"{path} is empty")
     if not wide:
-        raise ValueError(
-            f"{path}, line 1: found one column, but a log has a column of rounds and at least one "
-            "more, separated by commas, semicolons or tabs"
-        )
+        return spans.index(1)
     first = next(i for i, span in enumerate(spans) if span >= wide[len(wide) * 4 // 5])
     # A row of data is wider than the header if it has a remark in a column without a name.
     above = [i for i in range(first) if spans[i] == spans[first] - 1 > 1]

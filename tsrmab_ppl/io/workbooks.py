@@ -87,7 +87,8 @@ def read_workbook(path: Path, data: bytes, is_header: IsHeader, sheet: str | Non
         }
     except (CalamineError, zipfile.BadZipFile, ElementTree.ParseError, KeyError) as error:
         raise ValueError(f"{path} is damaged, or is not a workbook: {error}") from error
-    tables = [name for name, found in sheets.items() if found.width > 1 and found.height > 1]
+    tables = [name for name, found in sheets.items() if found.height > 1]
+    tables = [name for name in tables if sheets[name].width > 1] or tables
     if len(tables) > 1:
         raise ValueError(f"{path} has tables in sheets {', '.join(tables)}; choose with --sheet")
     rows = sheets[tables[0]].to_python(skip_empty_area=False) if tables else []

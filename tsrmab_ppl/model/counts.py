@@ -43,6 +43,12 @@ class Counts:
         memory = self.memory.folded().take(kept)
         return count(self.n_arms, self.arm[kept], memory, self.state[kept], self.n[kept])
 
+    def of_arms(self, arms: slice) -> "Counts":
+        """The counts of some arms, numbered from 0."""
+        mine = slice(*np.searchsorted(self.arm, [arms.start, arms.stop]))
+        columns = self.memory.take(mine), self.state[mine], self.n[mine], self.kind[mine]
+        return Counts(self.arm[mine] - arms.start, *columns, arms.stop - arms.start)
+
     def trials(self) -> "Trials":
         """The same counts for compiled code. Padding has no readings, and valid values."""
         keys = np.vstack([self.arm, *jax.tree.leaves(self.memory)])

@@ -1,5 +1,6 @@
 """What was pulled when, and what was found."""
 
+import copy
 import math
 import zlib
 from collections import Counter
@@ -57,6 +58,8 @@ class History:
         elapsed: The rounds played so far in the last episode.
         arm_names: A tuple of strings, or None.
         notes: For a history from `read_log`, sentences that say how the log was understood.
+        n_new: How many of the arms, at the end, were added to the log as new.
+        calendar: For a log, what gives the dates or numbers that it has for some rounds.
     """
 
     pulls: Pulls
@@ -67,6 +70,8 @@ class History:
     elapsed: int
     arm_names: tuple[str, ...] | None
     notes: tuple[str, ...] = ()
+    n_new: int = 0
+    calendar: Any = None
 
     def __init__(
         self,
@@ -180,6 +185,15 @@ def _fill(
     return history
 
 
+def with_new_arms(history: History, names: Sequence[str]) -> History:
+    """The same history with more arms, of which it has seen nothing."""
+    wider = copy.copy(history)
+    wider.shape = *history.shape[:2], history.n_arms + len(names)
+    wider.arm_names = as_names([*labels(history), *names], wider.n_arms)
+    wider.n_new = history.n_new + len(names)
+    return wider
+
+
 def is_separate(history: History) -> bool:
     """Whether there is a reading at rest, or a pull with no reading."""
     return not history.n_pulls == len(history.readings.arm) == len(history.acted)
@@ -248,6 +262,16 @@ def timeline(history: History) -> range:
     return range(
         max(history.shape[0] - 1, 0) * history.shape[1] + history.elapsed * (history.shape[0] > 0)
     )
+
+
+def round_names(history: History, times: Array) -> list[str]:
+    """For rounds counted as in `timeline`, the log's own dates or numbers if it has any."""
+    if history.calendar:
+        return history.calendar(times)
+    places = zip(*np.divmod(times, max(history.shape[1], 1)), strict=True)
+    if history.shape[0] > 1:
+        return [f"episode {episode + 1}, round {round_ + 1}" for episode, round_ in places]
+    return [f"round {time + 1}" for time in times]
 
 
 def rng_after(history: History, seed: int) -> np.random.Generator:

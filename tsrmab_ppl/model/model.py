@@ -12,6 +12,7 @@ from .arms import Arms, active_chain, as_arms, parameters, unchecked
 from .arrays import Array, float64
 from .enumeration import NotEnumerable, enumerate_prior
 from .identity import Marks, Traced, digest, source_digest
+from .population import Population
 from .priors import BUILT_IN, Prior, Shapes, Support, describe, offers
 from .tracing import Point, Site, probe, trace_density, trace_draw
 
@@ -28,11 +29,13 @@ class Model:
         marks: What recognises a user's function later; None for a built-in prior.
         support: The points of a prior that is a finite choice for each arm.
         shapes: The shapes of a prior that is an independent Beta on each parameter.
+        population: For a prior whose arms are independent given a few shared parameters.
         obstacle: Why a prior with discrete sites has no `support`.
     """
 
     support: Support | None = None
     shapes: Shapes | None = None
+    population: Population | None = None
     obstacle = ""
     description: dict[str, Any]
 
@@ -42,6 +45,8 @@ class Model:
         self.key: tuple[Any, ...] = prior, n_arms
         if (offered := offers(prior)) is not None:
             vars(self).update(offered, description=describe(prior))
+            if self.population:
+                self.population.require_size(n_arms)
             return
         if any(prior is kind for kind in BUILT_IN.values()):
             raise ValueError(f"prior must be an instance: write {prior.__name__}()")
@@ -96,6 +101,8 @@ class Model:
     @cached_property
     def reacts(self) -> bool:
         """Whether a pull can change an arm's next move."""
+        if self.population:
+            return self.prior.action_dependent  # type: ignore[attr-defined]
         arms = self.support.points if self.support else self.sample(16, np.random.default_rng(0))
         return not np.array_equal(active_chain(arms), (arms.p01, arms.p11))
 

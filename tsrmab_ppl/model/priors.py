@@ -1,20 +1,25 @@
 """The built-in priors. Each is a NumPyro program `prior(n_arms) -> Arms`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from functools import lru_cache
+import json
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from scipy.special import log_softmax
 
 from .arms import Arms, apply, as_system, parameters, unchecked
 from .arrays import Array, choose, namespace
 from .checks import as_numbers, as_probabilities, require
+from .covariates import as_covariates, design_of, in_order
+from .identity import digest
+from .population import Population
 
 Prior: TypeAlias = Callable[[int], Arms]
 Shapes: TypeAlias = dict[str, tuple[float, float]]
@@ -125,8 +130,22 @@ def _grid(prior: GridPrior) -> Support:
     return Support(points[kept], log_softmax(log_prior[kept])[None], axes, kept)
 
 
+class _ByContent:
+    """Equality for a prior that holds arrays."""
+
+    @cached_property
+    def _content(self) -> str:
+        return digest(json.dumps(describe(self)).encode())
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and self._content == other._content
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+
 @dataclass(frozen=True, eq=False)
-class FinitePrior:
+class FinitePrior(_ByContent):
     """Every arm is one of `points`, independently. Inference is exact.
 
     Attributes:
@@ -144,12 +163,6 @@ class FinitePrior:
         vars(self).update(
             points=points, weights=_as_weights(self.weights, "points", points.p01.shape)
         )
-
-    def __eq__(self, other: Any) -> bool:
-        return type(other) is type(self) and describe(self) == describe(other)
-
-    def __hash__(self) -> int:
-        return hash(self.points.p01.tobytes())
 
     def __call__(self, n_arms: int) -> Arms:
         return _sample_point(_listed(self), n_arms)
@@ -205,27 +218,53 @@ def beta_log_density(shapes: tuple[float, float], logit: Array) -> Array:
     return linear - (shapes[0] + shapes[1]) * xp.log1p(xp.exp(-xp.where(logit < 0, -logit, logit)))
 
 
-@dataclass(frozen=True)
-class HierarchicalPrior:
+@dataclass(frozen=True, eq=False)
+class HierarchicalPrior(_ByContent):
     """Arms come from a population that is learned, so those with little data borrow from the rest.
 
     Each parameter's logit is Normal(`<name>_loc`, `<name>_scale`) across arms, with
     loc ~ Normal(0, 1.5) and scale ~ HalfNormal(1).
+
+    Attributes:
+        covariates: A DataFrame with a row per arm, of numbers or categories. Rows are matched to
+            the arms by the index, or by position if it is 0, 1, 2, ... They shift each arm's means
+            by `<name>_slope`. With covariates, even with no columns, a pull adds `effect_p01` and
+            `effect_p11` to the arm's own logits, and those are pooled in place of the active chain.
     """
 
     action_dependent: bool = False
     learn_initial: bool = False
+    _: KW_ONLY
+    covariates: Any = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.covariates is not None:
+            vars(self).update(covariates=as_covariates(self.covariates))
+        design = self.population.design
+        for name, why in design.left_out.items() if design else ():
+            warnings.warn(f"Covariate {name!r} {why}, so it is left out.", stacklevel=3)
+
+    @cached_property
+    def population(self) -> Population:
+        if self.covariates is None:
+            return Population(learned(self), None)
+        traits = tuple(name.replace("active_", "effect_") for name in learned(self))
+        return Population(traits, design_of(self.covariates))
 
     def __call__(self, n_arms: int) -> Arms:
-        draws = {}
-        for name in learned(self):
-            loc = numpyro.sample(f"{name}_loc", dist.Normal(0, 1.5))
-            scale = numpyro.sample(f"{name}_scale", dist.HalfNormal(1))
-            with numpyro.plate("arm", n_arms, dim=-1):
-                # Offsets in standard units keep NUTS out of the funnel when arms are alike.
-                offset = numpyro.sample(f"{name}_offset", dist.Normal(0, 1))
-                draws[name] = numpyro.deterministic(name, jax.nn.sigmoid(loc + scale * offset))
-        return Arms(**draws)
+        return self.population.program(n_arms)
+
+
+def for_arms(prior: Any, names: Sequence[str] | None) -> Any:
+    """The prior with its covariates, if it has any, in the order of these arms."""
+    if not names or type(prior) is not HierarchicalPrior or prior.covariates is None:
+        return prior
+    if tuple(prior.covariates.index) == tuple(names):
+        return prior
+    ordered = replace(prior, covariates=None)  # Its warnings have been given.
+    vars(ordered).update(covariates=in_order(prior.covariates, names))
+    del ordered.population
+    return ordered
 
 
 BY_FLAG: dict[str, Any] = {"grid": GridPrior, "beta": BetaPrior, "hierarchical": HierarchicalPrior}
@@ -234,7 +273,7 @@ _OFFERS: dict[str, Callable[[Any], dict[str, Any]]] = {
     "grid": lambda prior: {"support": _grid(prior)},
     "finite": lambda prior: {"support": _listed(prior)},
     "beta": lambda prior: {"shapes": _shapes(prior)},
-    "hierarchical": lambda prior: {},
+    "hierarchical": lambda prior: {"population": prior.population},
 }
 
 
@@ -250,13 +289,16 @@ def offers(prior: Prior) -> dict[str, Any] | None:
 
 def describe(prior: Any) -> dict[str, Any]:
     """A built-in prior in plain data."""
-    found = {field.name: getattr(prior, field.name) for field in fields(prior)}
+    found = {each.name: getattr(prior, each.name) for each in fields(prior)}
     if "points" in found:
         found["points"] = {name: x.tolist() for name, x in parameters(prior.points).items()}
+    if (frame := found.pop("covariates", None)) is not None:
+        found["covariates"] = {"index": frame.index.tolist(), "data": frame.to_dict("list")}
     return {"kind": _kind(prior), **found}
 
 
 def described(kind: str, **given: Any) -> Prior | None:
     """The inverse of `describe`; None for a user's prior."""
-    points = {"points": Arms(**given["points"])} if "points" in given else {}
-    return BUILT_IN[kind](**given | points) if kind in BUILT_IN else None
+    kinds = {"points": Arms, "covariates": pd.DataFrame}
+    given |= {name: build(**given[name]) for name, build in kinds.items() if name in given}
+    return BUILT_IN[kind](**given) if kind in BUILT_IN else None

@@ -15,7 +15,7 @@ from .checks import as_numbers, require
 from .gaps import counts_of
 from .history import History, as_history
 from .likelihood import log_terms
-from .priors import Prior
+from .priors import Prior, for_arms
 
 
 def restless_bandit(prior: Prior, actions: Any, rewards: Any = None, *, seen: Any = None) -> None:
@@ -61,7 +61,7 @@ def collapsed_bandit(prior: Prior, history: History) -> Arms:
     Give it to stock `MCMC`, to any guide, or through `initialize_model` to BlackJAX. Its sites are
     the prior's. Turn on double precision for a log of more than some thousands of pulls an arm.
     """
-    arms = prior(as_history(history).n_arms)
+    arms = for_arms(prior, as_history(history).arm_names)(history.n_arms)
     if arms.p01.shape != (history.n_arms,):
         raise ValueError(
             f"the prior returned parameters of shape {arms.p01.shape}, not ({history.n_arms},); "

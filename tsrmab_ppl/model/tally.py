@@ -46,14 +46,13 @@ class Tally(NamedTuple):
 
 def tally_of(counts: Counts, arms: slice) -> Tally:
     """The tally of some arms, shaped (arm, slot)."""
-    counts = counts.folded()
-    mine = slice(*np.searchsorted(counts.arm, [arms.start, arms.stop]))
-    arm, cell = counts.arm[mine] - arms.start, cell_of(counts.memory)[mine]
+    counts = counts.of_arms(arms).folded()
+    arm, cell = counts.arm, cell_of(counts.memory)
     entry = np.diff([arm, cell], prepend=-1).any(axis=0).cumsum() - 1
     slot = entry - entry[np.searchsorted(arm, arm)]
     shape = arms.stop - arms.start, bucket(slot.max(initial=0) + 1, 64, factor=4)
     cells, found = np.full(shape, -1), np.zeros((2, *shape), dtype=np.int32)
-    cells[arm, slot], found[counts.state[mine], arm, slot] = cell, counts.n[mine]
+    cells[arm, slot], found[counts.state, arm, slot] = cell, counts.n
     return Tally(cells, *found)
 
 

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 
@@ -31,6 +32,15 @@ def panels(rows: int, columns: int, size: tuple[float, float], **shared: Any) ->
 
 def colour(number: int) -> str:
     return COLOURS[number % len(COLOURS)]
+
+
+def label_rounds(ax: Any, calendar: Any) -> None:
+    """Mark an axis that counts rounds from 1 with the log's own dates or numbers, if it has any."""
+    ax.xaxis.set_major_locator(MaxNLocator(6 if calendar else 8, integer=True))
+    if calendar:
+        ax.xaxis.set_major_formatter(
+            lambda x, _: calendar([round(x) - 1])[0].removeprefix("round ")
+        )
 
 
 def plain(text: Any, most: int = 28) -> str:

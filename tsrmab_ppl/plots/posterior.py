@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from ..inference.posterior import Posterior, as_posterior, smoothed
 from ..model.checks import as_count
 from ..model.history import arm_numbers, labels, timeline
-from .canvas import colour, panels, plain
+from .canvas import colour, label_rounds, panels, plain
 
 MOST_ROWS = 24
 
@@ -40,7 +39,7 @@ def plot_hidden_states(
     ax.vlines(resets + 0.5, *extent[2:], color="black", lw=0.8)
     names = labels(history)
     ax.set_yticks(range(len(chosen)), [plain(names[k]) for k in chosen])
-    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    label_rounds(ax, history.calendar)
     ax.set_xlabel("round (dots mark pulls" + (", lines mark resets)" if len(resets) else ")"))
     figure.colorbar(image, label="P(good)", fraction=0.03, pad=0.01)
     return figure
@@ -76,4 +75,18 @@ def plot_intervals(summary: pd.DataFrame) -> Figure:
         ax.grid(color="0.92")
         ax.set_axisbelow(True)
     axes[0].set_yticks(rows, [plain(name) for name in summary.index])
+    return figure
+
+
+def plot_slopes(slopes: pd.DataFrame) -> Figure:
+    """The mean and interval of each covariate's slope, by trait."""
+    traits, terms = slopes.index.unique("trait"), slopes.index.unique("term")
+    figure, axes = panels(1, len(traits), (10, 1.1 + 0.26 * len(terms)), sharex=True, sharey=True)
+    rows = np.arange(len(terms))
+    for ax, (trait, mine) in zip(axes, slopes.groupby("trait", sort=False), strict=True):
+        ax.axvline(0, color="0.6", lw=0.8)
+        ax.hlines(rows, mine["low"], mine["high"], color=colour(0))
+        ax.scatter(mine["mean"], rows, s=14, color=colour(0))
+        ax.set(title=trait, ylim=(len(rows) - 0.5, -0.5))
+    axes[0].set_yticks(rows, [plain(term) for term in terms])
     return figure

@@ -1,16 +1,13 @@
 """A self-contained HTML report of a fit."""
 
-import base64
-from importlib.resources import files
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 
-from ..control.archive import versions
-from ..inference.posterior import Posterior
-from .posterior import MOST_ROWS, plot_hidden_states, plot_intervals, plot_population
+from ..inference.posterior import Posterior, covariate_slopes
+from .pages import render
+from .posterior import MOST_ROWS, plot_hidden_states, plot_intervals, plot_population, plot_slopes
 
 _MOST_LISTED = 10_000
 
@@ -31,11 +28,11 @@ def render_report(posterior: Posterior, summary: pd.DataFrame, title: str) -> st
         "intervals": plot_intervals(summary.iloc[shown]),
         "states": plot_hidden_states(posterior, list(summary.index[shown])),
     }
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    template = environment.from_string((files(__package__) / "report.html").read_text("utf-8"))
-    return template.render(
+    if (slopes := covariate_slopes(posterior)) is not None:
+        figures["slopes"] = plot_slopes(slopes)
+    return render(
+        "report.html",
+        figures,
         title=title,
         posterior=posterior,
         prior=posterior.internal.method.model.description,
@@ -45,6 +42,4 @@ def render_report(posterior: Posterior, summary: pd.DataFrame, title: str) -> st
         rows=summary.iloc[np.sort(urgency[:_MOST_LISTED])].reset_index().to_dict("records"),
         flagged=list(summary.index[urgency[: summary["flagged"].sum()]]),
         two_modes=list(summary.index[summary["two_modes"]]),
-        images={name: base64.b64encode(f._repr_png_()).decode() for name, f in figures.items()},
-        versions=versions(),
     )

@@ -11,7 +11,7 @@ from ..model.checks import require_type
 from ..studies.paper import FIXED_SYSTEM, Reproduction
 from ..studies.replay import Replay
 from ..studies.results import log_log_fit, mean_and_se
-from .canvas import colour, panels, plain
+from .canvas import colour, label_rounds, panels, plain
 
 
 def _band(ax: Any, values: xr.DataArray, number: int) -> Any:
@@ -91,5 +91,6 @@ def plot_replay(result: Replay) -> Figure:
         label = f"{name}: {running[column].iloc[-1]:.3f}"
         ax.plot(running.index + 1, running[column], color=colour(number), label=label)
     ax.set(xlabel="round", ylabel="reward per pull so far", title="Replay")
+    label_rounds(ax, result.history.calendar)
     figure.legend(frameon=False, loc="outside lower center", ncols=3)
     return figure

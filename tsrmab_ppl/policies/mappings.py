@@ -14,13 +14,13 @@ from ..model.identity import Marks
 from ..model.rules import Rules
 from .optimal import OptimalPlan, check_size
 from .own import OwnPolicy
-from .ranking import settle, top
+from .ranking import settle
 from .seen import SeenPlan
 from .whittle import whittle
 
 Index: TypeAlias = Callable[[Arms, Floats], Floats]
-Plan: TypeAlias = Callable[[int, Memory], Mask]
-"""`plan(round, memory)` marks the arms to pull."""
+Plan: TypeAlias = Callable[[int, Memory], Floats | Mask]
+"""`plan(round, memory)` gives the arms' settled priorities, or marks those to pull."""
 
 _MOST_TABULATED = 20_000
 
@@ -66,10 +66,10 @@ class Mapping:
             return (SeenPlan if rules.see == "all" else OptimalPlan)(arms, rules)
         horizon = rules.episode_length or np.inf
         if self.function or horizon * arms.n_arms > _MOST_TABULATED:
-            return lambda _, memory: top(settle(index(arms, belief(arms, memory))), rules.budget)
+            return lambda _, memory: settle(index(arms, belief(arms, memory)))
         table = settle(index(arms, belief(arms, every_memory(int(horizon)))))
         each = np.arange(arms.n_arms)
-        return lambda _, memory: top(table[memory.last, memory.rest, each], rules.budget)
+        return lambda _, memory: table[memory.last, memory.rest, each]
 
     def ranking(self, purpose: str) -> Index:
         """The index, for a purpose that needs one."""
@@ -90,8 +90,8 @@ POLICIES: dict[str, Any] = {
 }
 
 
-def as_mapping(policy: Any, rules: Rules) -> Mapping:
-    """Check a `policy` argument for these rules."""
+def as_mapping(policy: Any, rules: Rules, available: Any = None) -> Mapping:
+    """Check a `policy` argument for these rules, and for arms that may not be `available`."""
     if callable(policy):
         own = OwnPolicy(policy, rules.n_arms)
         return Mapping(own.name, own, own)
@@ -101,5 +101,10 @@ def as_mapping(policy: Any, rules: Rules) -> Mapping:
             f"priorities, not {policy!r}"
         )
     if policy == "optimal":
+        if rules.limited or available is not None:
+            raise ValueError(
+                "policy 'optimal' plans as if any arm could be pulled in any round, so it cannot "
+                "take available, cooldown or max_wait; use 'whittle'"
+            )
         check_size(rules)
     return Mapping(policy, _index(policy, rules.earn, rules.see))

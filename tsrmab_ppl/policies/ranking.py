@@ -19,6 +19,10 @@ def settle(priority: Floats) -> Floats:
 
 def top(settled: Floats, budget: int) -> Mask:
     """Mark the `budget` arms of highest settled priority."""
+    if settled.shape[-1] > 256:  # Finding the cut is far quicker than sorting.
+        cut = np.partition(settled, -budget, axis=-1)[..., -budget, None]
+        above, level = settled > cut, settled == cut
+        return above | level & (level.cumsum(axis=-1) <= budget - above.sum(axis=-1)[..., None])
     order = np.argsort(-settled, axis=-1, kind="stable")
     pulled = np.zeros(settled.shape, dtype=bool)
     np.put_along_axis(pulled, order[..., :budget], True, axis=-1)

@@ -60,6 +60,8 @@ def calibrate(
     warmup: int | None = None,
     earn: str = "pulled",
     see: str = "pulled",
+    cooldown: int = 0,
+    max_wait: int | None = None,
 ) -> Calibration:
     """Draw a system, gather data, fit, and rank the truth among the draws; then test the ranks.
 
@@ -74,10 +76,8 @@ def calibrate(
 
     The other arguments are those of `regret_study`.
     """
-    rules, episodes = (
-        Rules(n_arms, budget, episode_length, earn, see),
-        as_count("episodes", episodes),
-    )
+    rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
+    episodes = as_count("episodes", episodes)
     simulations, level = as_count("simulations", simulations, least=10), as_fraction("level", level)
     mapping = as_mapping(policy, rules)
     chosen = as_method(prior, rules.n_arms, method, draws, chains, warmup, rules)
@@ -132,9 +132,8 @@ class _Job:
         episodes = self.episodes if self.rules.episode_length else 1
         systems = self.method.model.sample(2, rng)
         rules = replace(self.rules, episode_length=length)
-        plan = self.mapping.plan(systems[1], rules)
-        noise = rng.random((length, episodes, n_arms))
-        history = record(World(systems[0], rules).play(plan, noise), (episodes, length, n_arms))
+        world = World(systems[0], rules, self.mapping, assumed=systems[1])
+        history = record(world.play(episodes, rng), (episodes, length, n_arms))
         draws = self._draws(history, rng)
 
         def quantities(arms: Arms) -> dict[str, Array]:

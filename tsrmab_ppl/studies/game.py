@@ -15,13 +15,20 @@ from ..model.arrays import Array, is_traced, namespace, pytree, scan, static
 from ..model.belief import LASTS, READ, UNSEEN
 from ..model.counts import NO_PULL
 from ..model.rules import Rules
-from ..policies.ranking import top_by_run
+from ..policies.limits import Turn
+
+
+class Side(NamedTuple):
+    """Where one player stands."""
+
+    cell: Array  # (arm, run)
+    turn: Turn
 
 
 class Position(NamedTuple):
     state: State
-    cells: tuple[Array, Array]
-    """The learner's memories and the benchmark's, each shaped (arm, run)."""
+    sides: tuple[Side, Side]
+    """The learner's and the benchmark's."""
     draws: Array
     """How many times each run's learner has drawn."""
 
@@ -46,12 +53,12 @@ class Game:
         xp, first = namespace(noise), position.draws
 
         def stretch(position: Position, noise: Array) -> tuple[Position, dict[str, Array]]:
-            state, cells, draws = position
+            state, sides, draws = position
             due = self.learner.due(state) & self.real
             numbers = uniform[np.arange(len(due)), draws - first].T
             state = _if(due.any(), self.learner.refit, state, due, numbers)
-            mine, kinds, pulled, value = self._follow(self.learner.priority, state, cells[0], noise)
-            theirs, *_, best = self._follow(self._benchmark, state, cells[1], noise)
+            mine, kinds, pulled, value = self._follow(self.learner.priority, state, sides[0], noise)
+            theirs, *_, best = self._follow(self._benchmark, state, sides[1], noise)
             found = {"value": value, "benchmark_value": best} | _health(state, due)
             return Position(
                 self.learner.learn(state, kinds, pulled), (mine, theirs), draws + due
@@ -66,38 +73,45 @@ class Game:
                     np.arange(len(before)), :, self.true_points
                 ]
             if self.rules.episode_length:
-                position = position._replace(cells=(xp.full_like(position.cells[0], UNSEEN),) * 2)
+                mine, theirs = (
+                    s._replace(cell=xp.full_like(s.cell, UNSEEN)) for s in position.sides
+                )
+                position = position._replace(sides=(mine, theirs))
             return position, found
 
         return scan(episode, position, xp.arange(noise.shape[1]))
 
-    def _benchmark(self, state: State, cell: Array, round_: Array) -> Array:
-        return self.learner.ranker.priority(self.truth, cell, round_)
+    def _benchmark(self, state: State, cell: Array, turn: Turn) -> Array:
+        return self.learner.ranker.priority(self.truth, cell, turn.round)
 
-    def _follow(self, priority: Any, state: State, cell: Array, noise: Array) -> tuple[Array, ...]:
-        """Play a stretch. Return the memories, kinds of reading, pulls and expected rewards."""
+    def _follow(self, priority: Any, state: State, side: Side, noise: Array) -> tuple[Array, ...]:
+        """Play a stretch. Return the side after it, readings, pulls and expected rewards."""
         xp, resets = namespace(noise), bool(self.rules.episode_length)
 
-        def play_round(carry: tuple[Array, ...], noise: Array) -> tuple[tuple[Array, ...], Any]:
-            cell, round_, total = carry
+        def play_round(carry: tuple[Side, Array], noise: Array) -> tuple[Any, Any]:
+            (cell, turn), total = carry
             good = self.learner.ranker.belief(self.truth, cell)
             reading = (noise < good).astype(np.int32)
             if sees_all := self.rules.see == "all":
                 known, good = READ + reading, reading
             else:
                 known = cell
-            ranks = priority(state, known, round_)
-            after = xp.where(top_by_run(ranks, self.rules.budget), reading, known + LASTS)
+            ranks = priority(state, known, turn)
+            after = xp.where(turn.choose(ranks), reading, known + LASTS)
             pulled = after < UNSEEN
             earned = xp.where(
                 xp.isnan(ranks), np.nan, xp.where(pulled | (self.rules.earn == "all"), good, 0)
             )
             kind = 2 * cell + reading if sees_all else xp.where(pulled, 2 * cell + after, NO_PULL)
-            return (after, round_ + 1, total + earned), (kind, pulled, None if resets else earned)
+            return (Side(after, turn.after(pulled)), total + earned), (
+                kind,
+                pulled,
+                None if resets else earned,
+            )
 
-        first = cell, state.clock.round, xp.zeros(cell.shape)
-        (cell, _, total), (kinds, pulled, each) = scan(play_round, first, noise)
-        return cell, kinds, pulled, (total[None] if resets else each).sum(axis=1)
+        first = side, xp.zeros(side.cell.shape)
+        (side, total), (kinds, pulled, each) = scan(play_round, first, noise)
+        return side, kinds, pulled, (total[None] if resets else each).sum(axis=1)
 
 
 play_compiled = jax.jit(Game.play)

@@ -14,8 +14,10 @@ from ..inference.methods import MethodChoice
 from ..model.arms import Arms, as_system, parameters
 from ..model.checks import as_count, as_seed
 from ..model.history import as_names
-from ..model.priors import Prior
+from ..model.identity import digest
+from ..model.priors import Prior, for_arms
 from ..model.rules import Rules
+from ..policies.limits import as_available
 from ..policies.mappings import Policy
 from .chunks import Folder, Progress, run_chunks
 from .runs import Runs
@@ -39,6 +41,9 @@ def regret_study(
     progress: Progress | None = None,
     earn: str = "pulled",
     see: str = "pulled",
+    available: Any = None,
+    cooldown: int = 0,
+    max_wait: int | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Play a learner and its benchmark, the same mapping on the true parameters, many times.
@@ -56,7 +61,9 @@ def regret_study(
         executor: Any `concurrent.futures` executor. By default, one thread per core.
         checkpoint: A folder for finished chunks, from which the same study resumes.
         progress: Called with the runs finished and the runs in all.
-        earn, see: As for `ThompsonSampler`. With `see="all"`, your `select` is given the states.
+        earn, see, cooldown, max_wait: As for `ThompsonSampler`; the benchmark keeps to them too.
+            With `see="all"`, your `select` is given the states.
+        available: A mask by arm; or by round and arm, for one episode or for all.
         options: For the learner: `resample_every`, `optimism`, `refit_every`, `draws`, `chains`
             and `warmup`. The other arguments are the learner's too.
 
@@ -68,16 +75,17 @@ def regret_study(
     """
     episodes, runs = as_count("episodes", episodes), as_count("runs", runs)
     truth = None if truth is None else as_system("truth", truth)
-    as_names(options.pop("arm_names", None), n_arms)
-    recipe = as_recipe(
-        learner, prior, Rules(n_arms, budget, episode_length, earn, see), policy, method, **options
-    )
+    rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
+    names = as_names(options.pop("arm_names", None), n_arms)
+    rounds = episode_length, episodes * (episode_length or 1)
+    available = as_available(available, names or range(n_arms), *rounds)
+    recipe = as_recipe(learner, for_arms(prior, names), rules, policy, method, available, **options)
     if truth is None:
         recipe.method.model.require_generative("a study without truth=")
     elif truth.n_arms != n_arms:
         raise ValueError(f"n_arms is {n_arms} but truth has {truth.n_arms} arms")
 
-    job = Runs(recipe, episodes, truth, as_seed(seed))
+    job = Runs(recipe, episodes, truth, as_seed(seed), available)
     settings = _settings(job)
     found, versions = run_chunks(job, runs, settings, recipe.marks, executor, checkpoint, progress)
     found = {"regret": (found["benchmark_value"] - found["value"]).cumsum(axis=1), **found}
@@ -110,6 +118,8 @@ def _settings(job: Runs) -> dict[str, Any]:
         "seed": job.seed,
         "truth": json.dumps(truth) if truth else "from the prior",
     }
+    if job.available is not None:
+        settings["available"] = digest(job.available.tobytes())
     if callable(recipe.learner):
         settings["method"] = "none"
     return {name: value for name, value in settings.items() if value is not None}

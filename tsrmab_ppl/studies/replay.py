@@ -16,8 +16,9 @@ from ..io.logs import read_log
 from ..model.arrays import blocks
 from ..model.checks import as_seed
 from ..model.history import History, is_separate, labels, no_history, timeline
-from ..model.priors import Prior
+from ..model.priors import Prior, for_arms
 from ..model.rules import Rules
+from ..policies.limits import as_available
 from ..policies.mappings import Policy
 from .chunks import Progress, check_progress
 
@@ -55,13 +56,16 @@ def replay(
     progress: Progress | None = None,
     earn: str = "pulled",
     see: str = "pulled",
+    available: Any = None,
+    cooldown: int = 0,
+    max_wait: int | None = None,
     **options: Any,
 ) -> Replay:
     """Run a learner over a trace that records every arm in every round.
 
     `trace` is a `History`, an array as `History` takes it, or anything that `read_log` reads. A
-    pull of a blank cell earns and teaches nothing. `options` go to the learner, as in
-    `regret_study`.
+    pull of a blank cell earns and teaches nothing. The settings and `options` are those of
+    `regret_study`. Random choice and the best fixed arms are scored without any limits.
     """
     check_progress(progress)
     if not isinstance(trace, History):
@@ -86,9 +90,10 @@ def replay(
         )
     if episodes > 1 and episode_length != length:
         raise ValueError(f"episode_length is {episode_length} but trace has episodes of {length}")
-    recipe = as_recipe(
-        learner, prior, Rules(n_arms, budget, episode_length, earn, see), policy, method, **options
-    )
+    rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
+    available = as_available(available, labels(trace), episode_length, total)
+    prior = for_arms(prior, trace.arm_names)
+    recipe = as_recipe(learner, prior, rules, policy, method, available, **options)
     if (
         see == "all"
         and len(trace.acted) < total * n_arms
@@ -97,7 +102,11 @@ def replay(
     ):
         raise ValueError("this prior's quadrature needs a trace without blanks; use method='nuts'")
     player = Player(
-        recipe, as_seed(seed), no_history(n_arms, trace.arm_names), total * (see == "pulled")
+        recipe,
+        as_seed(seed),
+        no_history(n_arms, trace.arm_names),
+        total * (see == "pulled"),
+        available,
     )
 
     states, earned = trace.rewards.reshape(-1, n_arms)[:total], np.empty(total)
@@ -127,6 +136,6 @@ def replay(
     learned, random, fixed = map(float, rounds.mean())
     names = [labels(trace)[k] for k in best]
     blank = 1 - len(trace.acted) / states.size
-    return Replay(
-        learned, random, fixed, names, blank, rounds, player.record.history(), diagnostics
-    )
+    seen = player.record.history()
+    seen.calendar = trace.calendar
+    return Replay(learned, random, fixed, names, blank, rounds, seen, diagnostics)

@@ -15,8 +15,9 @@ from ..model.arms import Arms, apply, parameters
 from ..model.arrays import Array, float64, pad
 from ..model.belief import UNSEEN
 from ..model.history import no_history
+from ..policies.limits import first_turn
 from ..policies.own import check_priorities
-from .game import Game, Position, play_compiled
+from .game import Game, Position, Side, play_compiled
 
 _ROUNDS_AT_ONCE = 500
 # How the stretches of an episode combine.
@@ -32,9 +33,10 @@ class Runs:
     """Without resets, rounds."""
     truth: Arms | None
     seed: int
+    available: Array = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Runs, (self.recipe, self.episodes, self.truth, self.seed)
+        return Runs, (self.recipe, self.episodes, self.truth, self.seed, self.available)
 
     @cached_property
     def learner(self) -> Thompson:
@@ -94,7 +96,8 @@ class Runs:
         game = Game(learner, truth, self._true_points(), np.arange(size) < len(numbers), rules)
         state = learner.start(no_history(rules.n_arms), pad(np.array(seeds), size).tolist())
         cell = np.full((rules.n_arms, size), UNSEEN, dtype=np.int32)
-        position = Position(state, (cell, cell), np.zeros(size, dtype=np.int32))
+        side = Side(cell, first_turn(rules, self.available, size))
+        position = Position(state, (side, side), np.zeros(size, dtype=np.int32))
         for call in range(calls):
             noise = np.empty((size, *shape, rules.n_arms), dtype=np.uint32)
             uniform = np.empty((size, shape[0] * shape[1], rules.n_arms))

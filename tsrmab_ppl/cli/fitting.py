@@ -1,0 +1,72 @@
+"""From the flags to a log, its roster and its posterior."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import tsrmab_ppl as tp
+
+from . import options as o
+from .output import note, progress_bar
+
+if TYPE_CHECKING:
+    from ..inference.posterior import Posterior
+    from ..model.arrays import Array
+    from ..model.history import History
+    from ..model.priors import Prior
+
+
+class Data(NamedTuple):
+    history: "History"
+    listed: "Array"
+    """By arm, whether it is in the roster; None without one."""
+    prior: "Prior"
+
+
+def read(flags: o.Flags, default_prior: str = "beta") -> Data:
+    """Read the log and any roster, say how they were understood, and build the prior."""
+    import pandas as pd
+
+    from ..io.logs import read_log
+    from ..io.roster import read_roster
+
+    with progress_bar("Reading"):
+        history = read_log(
+            flags["log"],
+            episode_length=o.length_of(flags),
+            new_arms=o.listed(flags.get("new_arms")),
+            **o.given(flags, *o.LOG_FLAGS),
+        )
+        listed, covariates = (
+            None,
+            pd.DataFrame(index=history.arm_names) if flags["action"] else None,
+        )
+        if flags.get("roster"):
+            given = o.given(flags, "arm", "encoding", "date_order")
+            history, listed, covariates = read_roster(flags["roster"], history, **given)
+    for sentence in history.notes:
+        note(sentence)
+    return Data(history, listed, o.prior_of(flags, default_prior, covariates))
+
+
+def infer(flags: o.Flags, data: Data, prefer: str = "") -> "Posterior":
+    """Fit the log, and say first if that will be slow."""
+    from ..inference.fit import draws_for
+    from ..inference.methods import as_method, usable_methods
+    from ..inference.nuts import nuts_seconds
+    from ..model.gaps import counts_of
+
+    (history, _, prior), lengths = data, o.lengths(flags)
+    method = as_method(prior, history.n_arms, flags["method"], **lengths, data=history)
+    usable = usable_methods(method.model, history)
+    name = prefer if flags["method"] == "auto" and prefer in usable else method.name
+    if name == "pooled" and flags["method"] == "auto":
+        note(f"NUTS would be too slow for {history.n_arms:,} arms, so the method is pooled.")
+    if name != "nuts":
+        lengths = {"draws": draws_for(history.n_arms) // 4} | lengths
+    elif (seconds := nuts_seconds(counts_of(history), method.length)) > 90:
+        close = [
+            f"{x} is much faster and near-exact" for x in ("quadrature", "pooled") if x in usable
+        ]
+        faster = next(iter(close), "svi is faster, but approximate")
+        note(f"NUTS on this log may take {seconds / 60:.0f} minutes or more; --method {faster}.")
+    with progress_bar(f"Fitting by {name}"):
+        return tp.infer(history, prior, name, flags["seed"], **lengths)

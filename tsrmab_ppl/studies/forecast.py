@@ -1,0 +1,152 @@
+"""What a budget will buy over the rounds after a log."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..control.recommend import Request, as_request
+from ..inference.fit import draws_for
+from ..inference.posterior import Posterior, as_posterior
+from ..model.arms import Arms, active_chain, start
+from ..model.arrays import Array, Floats, blocks, in_threads
+from ..model.belief import belief, step
+from ..model.checks import as_count, as_optional_count, as_rng
+from ..model.history import History, arm_numbers, labels
+from ..policies.limits import NOT_YET, as_available
+from ..policies.ranking import settle
+
+POLICIES = ("none", "random", "round-robin", "whittle")
+MOST_ROUNDS = 100_000
+
+
+def forecast(
+    posterior: Posterior,
+    budget: int | Sequence[int],
+    rounds: int,
+    episode_length: int | None = None,
+    seed: int = 0,
+    *,
+    draws: int | None = None,
+    arms: Sequence[Any] | None = None,
+    earn: str = "pulled",
+    see: str = "pulled",
+    available: Any = None,
+    cooldown: int = 0,
+    max_wait: int | None = None,
+) -> pd.DataFrame:
+    """The total reward over the next `rounds`, for one budget or several, under four policies.
+
+    Each simulated future draws a system from the posterior, and starts in the round for which
+    `recommend` would advise. "whittle" ranks by the index at the posterior mean and at what it has
+    seen since. It never knows the drawn system, and learns no more about the parameters.
+    "round-robin" pulls the arms that have rested longest, and "none" pulls no arm.
+
+    Args:
+        draws: The number of futures: 1,000 by default, or down to 100 for very many arms.
+        arms: The arms that take part, by name or number; by default all. Others earn nothing.
+        available: A mask by arm, or by round and arm. An arm that is not available still earns.
+        episode_length, earn, see, cooldown, max_wait: As for `recommend`.
+
+    Returns:
+        A row for each `policy` and `budget`: the total's `mean` and its 90% interval from `low` to
+        `high`, and `gain_mean`, `gain_low` and `gain_high` for its gain over "none".
+    """
+    history, rng = as_posterior("posterior", posterior).history, as_rng(seed)
+    setting = {"earn": earn, "see": see, "cooldown": cooldown, "max_wait": max_wait}
+    requests = as_requests(history, budget, rounds, episode_length, arms, available, **setting)
+    if earn == "all":
+        posterior.internal.method.model.require_reaction()
+    n = as_optional_count("draws", draws, least=2) or draws_for(4 * history.n_arms, 1000)
+    systems, assumed = posterior.internal.fit.sample(n, rng), posterior.mean()
+
+    def totals(job: tuple[slice, int]) -> Array:
+        futures = _Futures(systems[job[0]], assumed, rounds, job[1])
+        none = futures.play("none", next(iter(requests.values())))
+        return [
+            [
+                futures.play(name, request) if name != "none" else none
+                for request in requests.values()
+            ]
+            for name in POLICIES
+        ]
+
+    parts = list(blocks(n, 2**16 // history.n_arms))
+    seeds = rng.integers(2**63, size=len(parts))
+    total = np.concatenate(in_threads(totals, zip(parts, seeds, strict=True)), axis=-1)
+    table: dict[str, Array] = {}
+    for prefix, x in (("", total), ("gain_", total - total[0])):
+        low, high = np.quantile(x, [0.05, 0.95], axis=-1)
+        table |= {f"{prefix}mean": x.mean(axis=-1), f"{prefix}low": low, f"{prefix}high": high}
+    index = pd.MultiIndex.from_product([POLICIES, requests], names=["policy", "budget"])
+    return pd.DataFrame({name: x.ravel() for name, x in table.items()}, index)
+
+
+def as_requests(
+    history: History,
+    budget: Any,
+    rounds: int,
+    length: int | None,
+    arms: Sequence[Any] | None,
+    available: Any,
+    **setting: Any,
+) -> dict[int, Request]:
+    """A checked request for each budget. This needs no fit, so it can run before one."""
+    if as_count("rounds", rounds) > MOST_ROUNDS:
+        raise ValueError(f"rounds must be at most {MOST_ROUNDS:,}, not {rounds:,}")
+    if not (budgets := sorted({as_count("budget", x) for x in np.ravel(np.array(budget, object))})):
+        raise ValueError("budget is empty; give one, or a list of them")
+    outside = np.setdiff1d(np.arange(history.n_arms), arm_numbers(history, arms))
+    barred = [labels(history)[k] for k in outside]
+    available, found = as_available(available, labels(history), rounds), {}
+    for each in budgets:
+        request = as_request(history, each, length, "whittle", "bayes-ucb", barred, None, **setting)
+        if available is not None:
+            mask = np.roll(available[:, request.free], request.turn.time, axis=0)
+            request = request._replace(turn=replace(request.turn, available=mask))
+        found[each] = request
+    return found
+
+
+@dataclass(frozen=True)
+class _Futures:
+    """Some drawn systems. Every policy meets the same luck in them."""
+
+    systems: Arms
+    assumed: Arms
+    rounds: int
+    seed: int
+
+    def play(self, policy: str, request: Request) -> Array:
+        """The total reward in each system."""
+        _, mapping, memory, free, turn, _ = request
+        rules, truth, assumed = turn.rules, self.systems[:, free], self.assumed[free]
+        luck, lots = (np.random.default_rng([self.seed, stream]) for stream in (0, 1))
+        chance, believed = (belief(arms, memory.take(free)) for arms in (truth, assumed))
+        # An arm that was never pulled is ahead of all that were.
+        rested = np.where(turn.since < NOT_YET, turn.since, NOT_YET + turn.waited).T + 0 * chance
+        total, pulled = np.zeros(len(chance)), np.zeros(chance.shape, dtype=bool)
+        for _ in range(self.rounds):
+            state = luck.random(chance.shape) < chance
+            believed = np.where(rules.see == "all", state, believed)
+            if policy == "whittle":
+                pulled = turn.choose(settle(mapping.ranking(policy)(assumed, believed)).T).T
+            elif policy != "none":
+                pulled = turn.choose(
+                    (lots.random(state.shape) if policy == "random" else rested).T
+                ).T
+            total += (state & (pulled | (rules.earn == "all"))).sum(axis=1)
+            rested, turn = np.where(pulled, 0, rested + 1), turn.after(pulled.T)
+            if turn.round == 0:
+                chance, believed = start(truth), start(assumed)
+            else:
+                chance = _moved(truth, state, pulled)
+                believed = _moved(assumed, np.where(pulled, state, believed), pulled)
+            believed = np.broadcast_to(believed, chance.shape)
+        return total
+
+
+def _moved(arms: Arms, good: Floats, pulled: Array) -> Floats:
+    return np.where(pulled, step(good, *active_chain(arms)), step(good, arms.p01, arms.p11))
