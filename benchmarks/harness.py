@@ -36,6 +36,7 @@ def target(
 ) -> None:
     met = least <= value <= most
     goal = f"at most {most:g}" if most < float("inf") else f"at least {least:g}"
+    goal = f"{least:g} to {most:g}" if most - least < float("inf") else goal
     print(f"{'met   ' if met else 'MISSED'} {name}: {value:.3g} ({goal})", flush=True)
     if not met:
         _missed.append(name)

@@ -39,11 +39,17 @@ def share(name: str, learner: pd.DataFrame, random: pd.DataFrame) -> tuple[float
 
 
 # Twenty decisions need 21 rounds. The first round's reward is the same for every policy.
-seen = sys.argv[1], 0.5, BETA, 8, 3, 21, 30
-both = [totals(*seen, see="all", runs=8, learner=name) for name in ("thompson", "random")]
-target("seen: Thompson's share", share("seen, Thompson sampling", *both)[0], least=0.8)
+# These episodes do not start from the stationary distribution, so the prior learns their start.
+seen = 8, 3, 21, 30
+random = totals(sys.argv[1], 0.5, BETA, *seen, see="all", runs=16, learner="random")
+for learn_initial in (False, True):
+    prior = tp.BetaPrior(action_dependent=True, learn_initial=learn_initial)
+    learner = totals(sys.argv[1], 0.5, prior, *seen, see="all", runs=16)
+    found = share(f"seen, Thompson sampling, {learn_initial=}", learner, random)[0]
+target("seen: Thompson's share", found, least=0.8)
 
-levels = itertools.product(np.linspace(0.1, 0.9, 5), np.linspace(0.1, 0.9, 5), *[[0, 0.3, 0.7]] * 2)
+# States persist, and a pull can only help.
+levels = itertools.product([0.1, 0.3, 0.5], [0.5, 0.7, 0.9], *[[0, 0.3, 0.6, 0.9]] * 2)
 p01, p11, wakes, keeps = np.transpose(list(levels))
 helpful = tp.FinitePrior(tp.Arms(p01, p11, p01 + wakes * (1 - p01), p11 + keeps * (1 - p11), 1))
 size = 50, 5, 181, 1
@@ -53,14 +59,14 @@ target(
     f"hidden: gain with known arms, ± {known.sem():.1f}", known.mean(), least=279 - 2 * known.sem()
 )
 random = totals(sys.argv[2], 1, helpful, *size, runs=8, learner="random")
-alone = totals(sys.argv[2], 1, helpful, *size, runs=8, learner="bayes-ucb", optimism=0)
+alone = totals(sys.argv[2], 1, helpful, *size, runs=8, learner="bayes-ucb")
 target(
     "hidden: a learner's gain in standard errors",
     share("hidden, arms alone", alone, random)[1],
     least=3,
 )
 pooled = tp.HierarchicalPrior(action_dependent=True, learn_initial=True)
-options = {"learner": "bayes-ucb", "optimism": 0, "refit_every": 20, "method": "svi", "runs": 8}
+options = {"learner": "bayes-ucb", "refit_every": 20, "method": "svi", "runs": 8}
 target(
     "hidden: pooled share",
     share("hidden, pooled", totals(sys.argv[2], 1, pooled, *size, **options), random)[0],

@@ -31,6 +31,32 @@ def write_log(path: Path, n_arms: int) -> None:
     pd.DataFrame(log).to_csv(path, index=False)
 
 
+def write_programme(folder: Path, members: int) -> None:
+    """A year of weekly rounds, and a roster with five covariates."""
+    from programmes import simulate
+
+    programme = simulate(members, 53, seed=0)
+    programme.log().to_csv(folder / f"log{members}.csv", index=False)
+    programme.roster[members // 50 :].to_csv(folder / f"roster{members}.csv")
+
+
+def weekly_job(folder: Path, members: int) -> tuple[float, float]:
+    files = folder / f"log{members}.csv", "--roster", folder / f"roster{members}.csv"
+    flags = [
+        "--action",
+        "called",
+        "--earn",
+        "all",
+        "--prior",
+        "hierarchical",
+        "--cooldown",
+        "2",
+        "--budget",
+    ]
+    job = *files, *flags, members // 100, "--out", folder
+    return in_process("-m", "tsrmab_ppl", "recommend", *job)
+
+
 READ = """
 import sys, time, tsrmab_ppl as tp
 read, start = tp.read_log, time.perf_counter()
@@ -59,6 +85,7 @@ if __name__ == "__main__":
         logs = {n_arms: Path(folder) / f"{n_arms}.csv" for n_arms in (10_000, 100_000)}
         with multiprocessing.Pool(1) as pool:  # Keeps this process, and so its children, small.
             pool.starmap(write_log, [(path, n_arms) for n_arms, path in logs.items()])
+            pool.starmap(write_programme, [(Path(folder), n_arms) for n_arms in logs])
         compare_reading(logs[100_000])
         seconds = {}
         for prior in ("grid", "beta"):
@@ -75,5 +102,10 @@ if __name__ == "__main__":
             if prior == "grid":
                 target("grid: s", large[0], most=60)
                 target("grid: MB", large[1], most=4000)
+        small, large = (weekly_job(Path(folder), n_arms) for n_arms in logs)
+    target(f"weekly job: {large[0]:.0f} s over grid", large[0] / seconds["grid"], most=6)
+    target("weekly job: MB", large[1], most=4000)
+    target("weekly job: growth of time", large[0] / small[0], most=10)
+    target("weekly job: growth of memory", large[1] / small[1], most=10)
     target("quadrature over grid", seconds["beta"] / seconds["grid"], most=2)
     finish()

@@ -75,7 +75,7 @@ def restore(
     )
     player = Player(recipe, seed, history)
     player.rng.bit_generator.state = header["generator"]
-    player.selection = header["selection"] and np.array(header["selection"])
+    player.selection = None if header["selection"] is None else np.array(header["selection"], int)
     player.seen = header.get("seen") and np.array(header["seen"])
     player.turn = replace(player.turn, **group(arrays, "turn"))
     player.health = [Health(*row) for row in header["health"]]

@@ -37,8 +37,9 @@ def log_likelihood_by_arm(arms: Arms, counts: Counts) -> Floats:
 
 
 def log_terms(arms: Arms, trials: Trials) -> Array:
-    """The log likelihood of each entry of `trials`, for samplers."""
-    good = belief(arms[trials.arm], trials.memory, trials.bits)
+    """The log likelihood of each entry of `trials`, for samplers. Here the arm axis is first."""
+    trials = jax.tree.map(lambda x: x.reshape(x.shape + (1,) * (arms.p01.ndim - 1)), trials)
+    good = belief(arms[trials.arm.ravel()], trials.memory, trials.bits)
     outcomes = (trials.bad, 1 - good), (trials.good, good)
     return sum(n * jnp.log(jnp.where(n > 0, p, 1)) for n, p in outcomes)
 

@@ -263,7 +263,7 @@ def for_arms(prior: Any, names: Sequence[str] | None) -> Any:
         return prior
     ordered = replace(prior, covariates=None)  # Its warnings have been given.
     vars(ordered).update(covariates=in_order(prior.covariates, names))
-    del ordered.population
+    del vars(ordered)["population"]
     return ordered
 
 
