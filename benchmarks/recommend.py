@@ -53,7 +53,7 @@ def weekly_job(folder: Path, members: int) -> tuple[float, float]:
         "2",
         "--budget",
     ]
-    job = *files, *flags, members // 100, "--out", folder
+    job = *files, *flags.split(), members // 100, "--out", folder
     return in_process("-m", "tsrmab_ppl", "recommend", *job)
 
 
