@@ -42,17 +42,7 @@ def write_programme(folder: Path, members: int) -> None:
 
 def weekly_job(folder: Path, members: int) -> tuple[float, float]:
     files = folder / f"log{members}.csv", "--roster", folder / f"roster{members}.csv"
-    flags = [
-        "--action",
-        "called",
-        "--earn",
-        "all",
-        "--prior",
-        "hierarchical",
-        "--cooldown",
-        "2",
-        "--budget",
-    ]
+    flags = "--action called --earn all --prior hierarchical --cooldown 2 --budget"
     job = *files, *flags.split(), members // 100, "--out", folder
     return in_process("-m", "tsrmab_ppl", "recommend", *job)
 

@@ -7,11 +7,12 @@ from .inference.posterior import Posterior as Posterior
 from .inference.posterior import infer as infer
 from .io.logs import read_log as read_log
 from .model.arms import Arms as Arms
+from .model.finite import FinitePrior as FinitePrior
+from .model.finite import GridPrior as GridPrior
+from .model.finite import PersistentPrior as PersistentPrior
 from .model.history import History as History
 from .model.likelihood import log_likelihood as log_likelihood
 from .model.priors import BetaPrior as BetaPrior
-from .model.priors import FinitePrior as FinitePrior
-from .model.priors import GridPrior as GridPrior
 from .model.priors import HierarchicalPrior as HierarchicalPrior
 from .model.program import collapsed_bandit as collapsed_bandit
 from .model.program import restless_bandit as restless_bandit
@@ -26,6 +27,7 @@ from .policies.whittle import whittle_index as whittle_index
 from .studies.bound import regret_bound as regret_bound
 from .studies.calibration import calibrate as calibrate
 from .studies.comparison import compare as compare
+from .studies.contest import compare_priors as compare_priors
 from .studies.distances import distances as distances
 from .studies.forecast import forecast as forecast
 from .studies.regret import regret_study as regret_study

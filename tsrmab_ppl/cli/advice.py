@@ -67,12 +67,15 @@ def recommend(
     flags = locals() | shared
     from ..control.recipe import options_for
     from ..control.recommend import advise, as_request, shown
+    from ..model.model import Model
 
     with collected_notes() as notes:
-        history, listed, _ = data = fitting.read(flags)
+        history, listed, prior = data = fitting.read(flags)
         hope = options_for([learner], o.given(flags, "optimism"))[learner].get("optimism", 1.0)
         choice = o.length_of(flags), policy, learner, _excluded(flags, history), listed
-        request = as_request(history, budget, *choice, **_setting(flags, history))
+        request = as_request(
+            history, budget, *choice, Model(prior, history.n_arms).noisy, **_setting(flags, history)
+        )
         folder = out and Folder(out, log, roster)
         posterior = fitting.infer(flags, data, prefer="quadrature")
         with progress_bar("Choosing"):

@@ -69,10 +69,10 @@ def _truth(text: str) -> "Arms":
         columns = list(zip(*(map(float, arm.split(":")) for arm in text.split(",")), strict=True))
     except ValueError:
         columns = []
-    if len(columns) not in (2, 4, 5):
+    if len(columns) not in (2, 4, 5, 7):
         raise ValueError(
-            "--truth must list p01:p11[:active_p01:active_p11[:initial]] for each arm, such as "
-            f"0.3:0.7,0.4:0.6, not {text!r}"
+            "--truth must list p01:p11[:active_p01:active_p11[:initial[:false_good:false_bad]]] "
+            f"for each arm, such as 0.3:0.7,0.4:0.6, not {text!r}"
         )
     return tp.Arms(*columns)
 

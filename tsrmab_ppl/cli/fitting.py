@@ -52,7 +52,6 @@ def infer(flags: o.Flags, data: Data, prefer: str = "") -> "Posterior":
     from ..inference.fit import draws_for
     from ..inference.methods import as_method, usable_methods
     from ..inference.nuts import nuts_seconds
-    from ..model.gaps import counts_of
 
     (history, _, prior), lengths = data, o.lengths(flags)
     method = as_method(prior, history.n_arms, flags["method"], **lengths, data=history)
@@ -62,7 +61,7 @@ def infer(flags: o.Flags, data: Data, prefer: str = "") -> "Posterior":
         note(f"NUTS would be too slow for {history.n_arms:,} arms, so the method is pooled.")
     if name != "nuts":
         lengths = {"draws": draws_for(history.n_arms) // 4} | lengths
-    elif (seconds := nuts_seconds(counts_of(history), method.length)) > 90:
+    elif (seconds := nuts_seconds(history, method)) > 90:
         close = [
             f"{x} is much faster and near-exact" for x in ("quadrature", "pooled") if x in usable
         ]

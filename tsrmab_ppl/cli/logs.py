@@ -1,11 +1,13 @@
 """The commands that look back at a log."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
 
 import tsrmab_ppl as tp
 
-from . import fitting
+from . import fitting, priors
 from . import options as o
 from .output import Folder, note, number, progress_bar, say, show_json, show_table
 
@@ -24,6 +26,9 @@ def fit(
     json: o.Json = False,
     seed: o.Seed = 0,
     roster: o.Roster = None,
+    compare: Annotated[
+        bool, Option("--compare", help="Also rank the priors by how well they predict the log.")
+    ] = False,
     **shared: Any,
 ) -> None:
     """Estimate each arm's chain from a log. By default: Beta prior, NUTS."""
@@ -36,9 +41,17 @@ def fit(
     posterior = fitting.infer(flags, data)
     history, slopes = data.history, covariate_slopes(posterior)
     summary = posterior.summary().join(posterior.check_model(seed=seed))
+    together = posterior.check_independence(seed=seed)
+    ranking = priors.compare(flags, data) if compare else None
     if json:
         arms = summary.reset_index().to_dict("records")
         facts = {"method": posterior.method, "divergences": posterior.divergences}
+        facts["together"] = together._asdict()
+        if ranking:
+            facts |= {
+                "comparison": ranking[0].reset_index().to_dict("records"),
+                "advice": ranking[1],
+            }
         if slopes is not None:
             facts["covariates"] = slopes.reset_index().to_dict("records")
         show_json({"arms": arms, **facts, "problem": posterior.problem, "notes": history.notes})
@@ -47,7 +60,11 @@ def fit(
         if slopes is not None:
             _show_slopes(slopes)
     if flagged := list(summary.index[summary["flagged"]]):
-        note(f"Model check: these arms do not look like first-order chains: {some(flagged, 12)}.")
+        note(
+            f"Model check: these arms do not look like first-order chains: {some(flagged, 12)}."
+            + " Run fit --compare to find a prior that predicts them better." * (not compare)
+        )
+    note(together.verdict)
     if split := list(summary.index[summary["two_modes"]]):
         note(
             f"Two modes: the means of these arms lie between two likely values: {some(split, 12)}."
@@ -58,9 +75,13 @@ def fit(
         folder.table("summary.csv", summary.reset_index())
         if slopes is not None:
             folder.table("covariates.csv", slopes.reset_index())
-        folder.page("report.html", render_report(posterior, summary, log.name))
+        folder.page("report.html", render_report(posterior, summary, log.name, together, ranking))
         folder.dataset("posterior.nc", posterior.to_arviz(seed=seed))
+        if ranking:
+            folder.table("comparison.csv", ranking[0].reset_index())
         folder.announce()
+    if ranking and not json:
+        priors.show(*ranking)
 
 
 def _show_summary(summary: "pd.DataFrame") -> None:
@@ -136,14 +157,16 @@ def replay(
         note(f"{percent:g}% of the trace has no reading; a pull there earns nothing.")
     if json:
         keys = "reward_per_pull", "best_fixed_in_hindsight", "random", "best_fixed_arms", "blank"
-        show_json({key: getattr(result, key) for key in keys} | {"notes": trace.notes})
+        found = {key: getattr(result, key) for key in (*keys, "simple_rules")}
+        show_json(found | {"notes": trace.notes})
     else:
         rewards = {
             f"{learner}, {policy}": result.reward_per_pull,
+            **result.simple_rules,
             "random": result.random,
             "best fixed in hindsight": result.best_fixed_in_hindsight,
         }
         show_table(["", "reward per pull"], [[name, number(x, 4)] for name, x in rewards.items()])
     folder.figure("replay.png", tp.plot_replay(result))
-    folder.table("replay.csv", result.rounds.reset_index())
+    folder.table("replay.csv", result.rounds.join(result.simple_rounds).reset_index())
     folder.announce()

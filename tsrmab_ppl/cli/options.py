@@ -24,7 +24,7 @@ def _flag(panel: str, text: str, *names: str, **more: Any) -> Any:
 _MODEL, _LOG, _RULES = "Model and inference", "Reading the log", "Rules"
 _LEARNER, _LARGE = "Learner", "Large studies"
 POLICIES = "best-fixed, myopic, whittle or optimal"
-LEARNERS = "thompson, bayes-ucb or random"
+LEARNERS = "thompson, bayes-ucb, random, stationary, forgetting, win-stay or round-robin"
 
 Log = Annotated[Path, Argument(help="A CSV, TSV, xlsx or Parquet file, in long or wide form.")]
 Roster = Annotated[
@@ -55,10 +55,11 @@ Checkpoint = Annotated[Path | None, _flag(_LARGE, "A folder to resume from.", me
 
 # Groups of flags, each with its type, default and help.
 MODEL_FLAGS = {
-    "prior": (str | None, None, "grid, beta or hierarchical."),
+    "prior": (str | None, None, "grid, beta, hierarchical or persistent."),
     "model": (Path | None, None, "A Python file that defines a prior."),
     "action_dependent": (bool | None, None, "Learn a second chain, for the round after a pull."),
     "learn_initial": (bool, False, "Learn the distribution of an episode's first state."),
+    "noisy": (bool | None, None, "Learn the error rates of readings; persistent does by default."),
     "method": (str, "auto", "auto, exact, quadrature, pooled, nuts, laplace or svi."),
     "draws": (int | None, None, "Draws per chain."),
     "chains": (int | None, None, "The number of chains."),
@@ -145,6 +146,7 @@ def prior_of(flags: Flags, default: str, covariates: Any = None) -> "Prior":
     from ..model.priors import BY_FLAG
 
     extras = {name: bool(flags[name]) for name in ("action_dependent", "learn_initial")}
+    extras |= given(flags, "noisy")
     columns = [] if covariates is None else list(map(repr, covariates))
     if columns and flags["prior"] != "hierarchical":
         note(f"The covariates {some(columns)} were not used; --prior hierarchical uses them.")

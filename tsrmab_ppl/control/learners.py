@@ -11,12 +11,15 @@ import jax
 import numpy as np
 
 from ..inference.method import Carried, Online
-from ..model.arrays import Array, namespace, pytree, static
+from ..model.arrays import Array, is_traced, namespace, pytree, static
+from ..model.belief import given, ranked_belief
+from ..model.counts import reading_in
 from ..model.history import History
 from ..policies.limits import Turn
 from ..policies.rankers import Ranker
 from ..policies.ranking import settle
 from .schedule import Clock, Schedule
+from .simple import SIMPLE_RULES
 
 
 class State(NamedTuple):
@@ -55,12 +58,25 @@ class Thompson:
     def priority(self, state: State, cell: Array, turn: Turn) -> Array:
         """Act as if the draw were the truth."""
         drawn = jax.tree.map(lambda points: points[..., 0], state.posterior.points)
-        return self.ranker.priority(drawn, cell, turn.round)
+        return self.ranker.priority(drawn, self._view(state, cell, turn), turn.round)
 
     def learn(self, state: State, kinds: Array, pulled: Array) -> State:
         """Update the posterior on some rounds' readings."""
         posterior = self.method.learn(state.posterior, kinds, pulled)
         return State(posterior, self.schedule.tick(state.clock, kinds))
+
+    def _view(self, state: State, cell: Array, turn: Turn) -> Array:
+        """What the ranker needs of the past: the cell, or the beliefs that were carried."""
+        if not (sight := state.posterior.sight):
+            return cell
+        arms, good, rows = state.posterior.points, sight.good, self.method.rows
+        if rows and self.draws == 1:
+            good = namespace(good).take_along_axis(good, arms, axis=-1)
+        if not is_traced(cell) and (reading_in(cell) < 0).all():
+            return good
+        shown = reading_in(cell)[..., None]
+        good = given(rows[arms] if rows else arms, good, shown)[0]
+        return ranked_belief(good, shown, turn.rules.earn)
 
 
 @pytree
@@ -71,8 +87,8 @@ class BayesUcb(Thompson):
     draws = 64
 
     def priority(self, state: State, cell: Array, turn: Turn) -> Array:
-        _, points, weights, _ = state.posterior
-        mean, sd = mean_and_sd(self.ranker.index(points, cell), weights, axis=-1)
+        index = self.ranker.index(state.posterior.points, self._view(state, cell, turn))
+        mean, sd = mean_and_sd(index, state.posterior.weights, axis=-1)
         return settle(mean + self.optimism * sd)
 
 
@@ -94,10 +110,20 @@ class Random(Thompson):
         return state.posterior.weights
 
 
+class Simple(Thompson):
+    """A baseline that follows one of the `SIMPLE_RULES`, which stands for its method."""
+
+    options = ()
+
+    def priority(self, state: State, cell: Array, turn: Turn) -> Array:
+        return state.posterior.weights
+
+
 LEARNERS: dict[str, type[Thompson]] = {
     "thompson": Thompson,
     "bayes-ucb": BayesUcb,
     "random": Random,
+    **dict.fromkeys(SIMPLE_RULES, Simple),
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..inference.method import Carried
 from ..model.arrays import Array
-from ..model.belief import READ
+from ..model.counts import reading_in
 from ..model.history import History
 from ..model.rules import Rules
 from ..model.tracing import HANDLERS
@@ -47,7 +47,7 @@ class OwnObjects:
     def select(self, state: Carried, cell: Array, turn: Turn) -> Array:
         """A `select` that takes `available` is told who is free. All are held to the limits."""
         pulled = np.zeros(cell.shape, dtype=bool)
-        states = np.where(np.isin(cell, (READ, READ + 1)), cell - READ, np.nan)
+        states = np.where(reading_in(cell) < 0, np.nan, reading_in(cell))
         free, run = turn.free(pulled), state.evidence[0]
         told = turn.restricts and "available" in inspect.signature(run.learner.select).parameters
         try:

@@ -11,13 +11,13 @@ from ..inference.diagnostics import FOR_ONE_DRAW, Diagnostics
 from ..inference.fit import FitError
 from ..inference.nuts import Nuts
 from ..model.arrays import Array, float64, namespace, scan
-from ..model.belief import LASTS, READ, UNSEEN, read
-from ..model.counts import NO_PULL, cell_of, memory_of
+from ..model.belief import LASTS, READ, UNSEEN
+from ..model.counts import NO_PULL, cell_of
 from ..model.gaps import memory_now
 from ..model.history import History, labels, rng_after, timeline
 from ..model.record import Record
 from ..policies.limits import Turn, waits_after
-from .learners import State, Thompson
+from .learners import Simple, State, Thompson
 from .recipe import Recipe
 
 
@@ -55,11 +55,10 @@ class Player:
         method, length = recipe.method, recipe.rules.episode_length
         if not method.accepts(method.model) and not method.marks and _has_gaps(history):
             recipe = replace(recipe, method=Nuts(method.model, method.length))
-        record = Record(history, length)
-        self._filters = self._pulls_matter(recipe) and bool(np.any(history.events.reward < 0))
-        self.learner = recipe.build(rounds, record=record if self._filters else None)
+        filters = self._pulls_matter(recipe) and bool(np.any(history.events.reward < 0))
+        self.learner = recipe.build(rounds, filters=filters)
         self.state = self.learner.start(history, [self.seed])
-        self.recipe, self.record = recipe, record
+        self.recipe, self.record = recipe, Record(history, length)
         self.cell = cell_of(memory_now(history, length).folded())
 
     @staticmethod
@@ -68,22 +67,13 @@ class Player:
 
     def select(self, seen: Array = None, available: Array = None) -> Array:
         if self.selection is None:
-            memory = memory_of(self.cell)
-            if self._filters:
-                memory = memory_now(self.record.history(), self.recipe.rules.episode_length)
-            if seen is not None:
-                memory = read(memory, seen >= 0, seen)
+            cell = self.cell if seen is None else np.where(seen < 0, self.cell, READ + seen)
+            if seen is not None and self.learner.method.rows:
                 # Refuse impossible readings now, while they can be corrected.
-                if not self.recipe.method.model.continuous and self.learner.compiles:
-                    self.learner.method.check(
-                        self._learned(seen, seen < -1)[0].posterior, self.labels
-                    )
+                self.learner.method.check(self._learned(seen, seen < -1)[0].posterior, self.labels)
             self._refit()
-            cell = jax.tree.map(
-                lambda x: x[..., None], memory if self._filters else cell_of(memory)
-            )
             turn = self.turn if available is None else replace(self.turn, available=available)
-            priority = self.learner.priority(self.state, cell, turn)
+            priority = self.learner.priority(self.state, cell[:, None], turn)
             self.selection, self.seen, self.turn = np.flatnonzero(turn.choose(priority)), seen, turn
         return self.selection
 
@@ -119,7 +109,11 @@ class Player:
         self._advance(state, _after(self.cell, reading, pulled), kind[None], pulled[None])
         self.turn = replace(self.turn.after(pulled[:, None]), available=None)
         method, unread = self.recipe.method, reading < 0
-        blind = not self._filters and (pulled & unread).any() and self._pulls_matter(self.recipe)
+        blind = (
+            not state.posterior.sight
+            and (pulled & unread).any()
+            and self._pulls_matter(self.recipe)
+        )
         if blind or (not method.accepts(method.model) and not method.marks and unread.any()):
             self._take_up(self.recipe, self.record.history())
 
@@ -176,10 +170,12 @@ def _follow(learner: Thompson, turn: Turn, state: State, cell: Array, readings: 
         pulled = chosen & (reading >= 0)
         reading = xp.where(pulled | shown, reading, -1)
         kind = xp.where(reading >= 0, 2 * cell + reading, NO_PULL)
-        return (_after(cell, reading, pulled), turn.after(chosen)), (kind, pulled)
+        return (_after(cell, reading, pulled), turn.after(chosen)), (kind, pulled, chosen)
 
-    (cell, turn), (kinds, pulled) = scan(play_round, (cell, turn), readings)
-    return learner.learn(state, kinds, pulled), cell, turn, kinds, pulled
+    (cell, turn), (kinds, pulled, chosen) = scan(play_round, (cell, turn), readings)
+    # To a simple rule a blank is a pull that did not pay. To a model it is no pull.
+    state = learner.learn(state, kinds, chosen if isinstance(learner, Simple) else pulled)
+    return state, cell, turn, kinds, pulled
 
 
 _follow_compiled = jax.jit(_follow)

@@ -4,20 +4,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from ..inference.filtered import Filtered
 from ..inference.method import Length, Method
 from ..inference.methods import MethodChoice, as_method
+from ..inference.recorded import Recorded
 from ..model.arms import Arms
 from ..model.checks import as_choice, as_finite, as_optional_count
 from ..model.identity import Marks, source_digest
 from ..model.priors import Prior
-from ..model.record import Record
 from ..model.rules import Rules
 from ..policies.mappings import Mapping, Policy, as_mapping
 from ..policies.rankers import ranker_for
 from .learners import LEARNERS, Thompson
 from .own import OwnLearner, OwnObjects
 from .schedule import Schedule
+from .simple import SIMPLE_RULES
 
 LearnerChoice: TypeAlias = str | Callable[[int, int, int | None, int], Any]
 
@@ -59,27 +59,33 @@ class Recipe:
             "learner": own if callable(self.learner) else None,
         }
 
-    def build(
-        self, rounds: int = 0, truth: Arms | None = None, record: Record | None = None
-    ) -> Thompson:
+    @property
+    def has_model(self) -> bool:
+        return _has_model(self.learner)
+
+    def build(self, rounds: int = 0, truth: Arms | None = None, filters: bool = False) -> Thompson:
         """The learner for a game of `rounds` rounds. Its ranker can also rank `truth`.
 
-        Given a `record`, it refits from all of that.
+        One that `filters` can take pulls with no reading. With reading errors, any does.
         """
+        filters = self.has_model and (filters or self.method.model.noisy)
+        kind = OwnLearner if callable(self.learner) else LEARNERS[self.learner]
         if callable(self.learner):
-            kind: type[Thompson] = OwnLearner
             method: Any = OwnObjects(self.learner, self.name, self.rules)
+        elif filters:
+            method = self.method.filtering(self.rules, kind.draws)
+            method = method or Recorded(self.method, self.rules, kind.draws, filters=True)
         else:
-            kind = LEARNERS[self.learner]
-            method = (
-                Filtered(self.method, record, kind.draws)
-                if record
-                else self.method.online(self.rules, kind.draws, rounds)
-            )
+            method = SIMPLE_RULES.get(self.learner)
+            method = method or self.method.online(self.rules, kind.draws, rounds)
         every = self.options.get("resample_every", self.options.get("refit_every", 1))
-        ranker = ranker_for(self.mapping, self.rules, method.rows, truth)
-        schedule = Schedule(self.rules.episode_length, every)
+        ranker = ranker_for(self.mapping, self.rules, method.rows, truth, tables=not filters)
+        schedule = Schedule(self.rules.episode_length, every, filters)
         return kind(method, ranker, schedule, self.options.get("optimism", 0.0))
+
+
+def _has_model(learner: LearnerChoice) -> bool:
+    return not callable(learner) and learner not in SIMPLE_RULES
 
 
 def as_recipe(
@@ -89,23 +95,27 @@ def as_recipe(
     policy: Policy,
     method: MethodChoice,
     available: Any = None,
+    truth: Arms | None = None,
     /,
     **options: Any,
 ) -> Recipe:
     takes = () if callable(learner) else _options_of(learner)
-    if callable(learner) and (options or method != "auto"):
-        raise ValueError(f"{next(iter(options), 'method')} does not reach a learner of your own")
+    if not _has_model(learner) and (options or method != "auto"):
+        who = "a learner of your own" if callable(learner) else f"the simple rule '{learner}'"
+        raise ValueError(f"{next(iter(options), 'method')} does not reach {who}")
     if unknown := [option for option in options if option not in (*takes, *Length._fields)]:
         raise ValueError(
             f"learner '{learner}' has no option {unknown[0]}; its options are "
             + ", ".join((*takes, *Length._fields))
         )
-    mapping = as_mapping(policy, rules, available)
-    # A learner of the user's fits nothing of ours, so it can play under any prior.
-    fitted_by: Any = (lambda *_: None) if callable(learner) else method
+    # A learner without a model fits nothing, so it can play under any prior.
+    fitted_by: Any = method if _has_model(learner) else lambda *_: None
     draws, chains, warmup = map(options.get, Length._fields)
     chosen = as_method(prior, rules.n_arms, fitted_by, draws, chains, warmup, rules)
-    if rules.earn == "all" and not callable(learner):
+    mapping = as_mapping(
+        policy, rules, available, chosen.model.noisy or bool(truth and truth.noisy)
+    )
+    if rules.earn == "all" and _has_model(learner):
         chosen.model.require_reaction()
     checked: dict[str, Any] = {}
     for name in takes:

@@ -8,12 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..inference import luck
 from ..inference.fit import draws_for
 from ..inference.posterior import Posterior, as_posterior
+from ..inference.weighing import normalised
 from ..model.arms import Arms
 from ..model.arrays import Array, Floats, blocks, in_threads
-from ..model.belief import Memory, belief, pull_gain
+from ..model.belief import Memory, belief, pull_gain, ranked_belief, reads_good
 from ..model.checks import as_choice, as_count, as_finite, as_optional_count, as_seed, counted
+from ..model.counts import cell_of, reading_in
+from ..model.filter import filtered
 from ..model.gaps import memory_to_decide
 from ..model.history import History, arm_numbers, labels, pulls_per_arm, rng_after
 from ..model.rules import Rules
@@ -21,6 +25,7 @@ from ..policies.limits import NOT_YET, Turn, as_available, waits_after
 from ..policies.mappings import Mapping, Policy, as_mapping
 from ..policies.ranking import settle
 from .learners import LEARNERS, mean_and_sd
+from .simple import SIMPLE_RULES
 from .turns import check_episode_length
 
 _OPTIMAL_DRAWS = 32
@@ -49,8 +54,8 @@ def recommend(
     Args:
         episode_length: If the last episode has this many rounds, the next round starts a new one.
         learner: "bayes-ucb" scores an arm by its mean index plus `optimism` standard deviations,
-            "thompson" by its index under one draw, and "random" by lot. Policy "optimal" has no
-            index, so there "bayes-ucb" scores by `p_top`.
+            "thompson" by its index under one draw, "random" by lot, and a simple rule as it does.
+            Policy "optimal" has no index, so there "bayes-ucb" scores by `p_top`.
         seed: With the history, the source of all randomness: a longer log gets a fresh draw.
         exclude: Arms that are not available, by name or number.
         available: The same as a mask by arm. If fewer than `budget` are free, fewer are pulled.
@@ -66,8 +71,9 @@ def recommend(
     """
     history = as_posterior("posterior", posterior).history
     setting = {"earn": earn, "see": see, "cooldown": cooldown, "max_wait": max_wait}
+    noisy = posterior.internal.method.model.noisy
     request = as_request(
-        history, budget, episode_length, policy, learner, exclude, available, **setting
+        history, budget, episode_length, policy, learner, exclude, available, noisy, **setting
     )
     return shown(advise(posterior, request, optimism, seed), request)
 
@@ -95,6 +101,7 @@ def as_request(
     learner: str,
     exclude: Sequence[Any],
     available: Any,
+    noisy: bool,
     **setting: Any,
 ) -> Request:
     """This needs no fit, so it can run before one."""
@@ -112,7 +119,12 @@ def as_request(
     turn = Turn(rules, round_, None, since, waited)
     time = (history.shape[0] - (round_ > 0)) * history.shape[1] + round_
     return Request(
-        learner, as_mapping(policy, whole if callable(policy) else rules), memory, free, turn, time
+        learner,
+        as_mapping(policy, whole if callable(policy) else rules, noisy=noisy),
+        memory,
+        free,
+        turn,
+        time,
     )
 
 
@@ -120,14 +132,15 @@ def advise(
     posterior: Posterior, request: Request, optimism: float, seed: int, full: bool = False
 ) -> pd.DataFrame:
     """The table of `recommend` and more. If `full`, it has the gains in any setting."""
-    history, fit = posterior.history, posterior.internal.fit
+    history, (method, fit) = posterior.history, posterior.internal
     (learner, mapping, memory, free, turn, _), rules = request, request.turn.rules
     rng, optimism = rng_after(history, as_seed(seed)), as_finite("optimism", optimism)
     if rules.earn == "all":
-        posterior.internal.method.model.require_reaction()
+        method.model.require_reaction()
 
-    draws = fit.sample(draws_for(history.n_arms) if mapping.index else _OPTIMAL_DRAWS, rng)
-    good, index = _evaluate(mapping, draws, memory)
+    n = draws_for(max(history.n_arms, len(history.acted) // 5 * method.model.noisy))
+    draws = fit.sample(n if mapping.index else _OPTIMAL_DRAWS, rng)
+    good, index = _evaluate(draws, history, request)
     more = _gains(draws, good, rules.earn) if full or rules.earn == "all" else {}
     if mapping.index:
         chosen = np.concatenate(
@@ -139,16 +152,22 @@ def advise(
     drawn = index[0, free] if mapping.index else chosen[0]
 
     weights: Array = np.full((len(good), 1), 1 / len(good))
-    if fit.finite and not mapping.function:
+    if fit.finite and (not mapping.function or method.discounts_luck(rules)):
         points, weights = fit.support(0, rng)
-        good, index = _evaluate(mapping, points, memory)
+        good, index = _evaluate(points, history, request)
+    p_good = (weights * good).sum(axis=0)[free]
+    if learner == "bayes-ucb" and method.discounts_luck(rules) and (prior := method.model.support):
+        weights = normalised(luck.weigh(prior.points, prior.log_prior, history)[0]).T
     mean, sd = (moment[free] for moment in mean_and_sd(index, weights))
     hopeful = mean + optimism * sd if mapping.index else chosen.mean(axis=0)
     scores = {"bayes-ucb": hopeful, "thompson": 1.0 * drawn, "random": rng.random(len(free))}
+    if rule := SIMPLE_RULES.get(learner):
+        uniform = rng.random((history.n_arms, 1))
+        scores[learner] = rule.draw(rule.start(history, 1), None, uniform).weights[free, 0]
     rank = settle(scores[learner])[:, None]
     table = {
         "pull": turn.choose(rank)[:, 0],
-        "p_good": (weights * good).sum(axis=0)[free],
+        "p_good": p_good,
         "index": mean,
         "index_sd": sd,
         "score": scores[learner],
@@ -169,7 +188,7 @@ def shown(table: pd.DataFrame, request: Request) -> pd.DataFrame:
 
 
 def _gains(draws: Arms, good: Floats, earn: str) -> dict[str, Floats]:
-    gain = pull_gain(draws, good) if earn == "all" else good
+    gain = pull_gain(draws, good) if earn == "all" else reads_good(draws, good)
     low, high = np.quantile(gain, [0.05, 0.95], axis=0)
     return {"gain": gain.mean(axis=0), "gain_low": low, "gain_high": high}
 
@@ -190,15 +209,20 @@ def _limits(turn: Turn, rank: Array) -> dict[str, Array]:
     }
 
 
-def _evaluate(mapping: Mapping, points: Arms, memory: Memory) -> tuple[Floats, Floats]:
+def _evaluate(points: Arms, history: History, request: Request) -> tuple[Floats, Floats]:
     """The belief and the index at each point. Built-in indices go in blocks that fit the cache."""
-    n, n_arms = points.p01.shape
+    (n, n_arms), mapping, memory = points.p01.shape, request.mapping, request.memory
+    found = filtered(points, history)[1] if points.noisy else None
+    shown, earn = reading_in(cell_of(memory.folded())), request.turn.rules.earn
     good, index = np.full((2, n, n_arms), np.nan)
 
     def fill(arms: slice) -> None:
-        good[:, arms] = belief(points[:, arms], memory.take(arms))
+        good[:, arms] = belief(
+            points[:, arms], memory.take(arms), 0, None if found is None else found[:, arms]
+        )
         if mapping.index:
-            index[:, arms] = mapping.index(points[:, arms], good[:, arms])
+            ranked = ranked_belief(good[:, arms], shown[arms], earn)
+            index[:, arms] = mapping.index(points[:, arms], ranked)
 
     in_threads(fill, blocks(n_arms, n_arms if mapping.function else 2**15 // n))
     return good, index

@@ -39,11 +39,13 @@ class Schedule:
     episode_length: int | None = static()
     every: int | None = static()
     """Rounds between draws. None means once an episode, or without resets, dynamic episodes."""
+    stepwise: bool = static()
+    """Whether the learner must take in each round before it plays the next."""
 
     @property
     def period(self) -> int:
         """Draws fall due only at multiples of this many rounds."""
-        return math.gcd(self.every or 0, self.episode_length or 0) or 1
+        return 1 if self.stepwise else math.gcd(self.every or 0, self.episode_length or 0) or 1
 
     def start(self, history: History, runs: int) -> Clock:
         round_ = next_round(history, self.episode_length)[1] if self.episode_length else 0

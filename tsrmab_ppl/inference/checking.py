@@ -1,4 +1,4 @@
-"""A posterior predictive test that an arm is a first-order Markov chain.
+"""A posterior predictive test that an arm is a first-order chain, read with errors or without.
 
 Under the model, a pull's surprise (its reward less its belief) cannot be predicted. The statistic
 is the wealth of a gambler who bets that it can, from the surprises of earlier pulls. In data that
@@ -7,37 +7,37 @@ most 1 / W. The posterior mean of that bound is the p-value. It needs no replica
 valid in the far tail that thousands of arms call for.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
 from ..model.arms import Arms
 from ..model.arrays import Array, blocks, in_threads
-from ..model.belief import belief
-from ..model.gaps import memory_before_readings
-from ..model.history import History, labels
+from ..model.filter import predictions
+from ..model.history import History, labels, of_arms
 
 # Each gambler looks at this many pulls before the last one, and stakes this much on their surprise.
 _WINDOWS = (1, 4, 16, 64)
 _STAKES = (-0.6, -0.2, 0.1, 0.3, 0.9)
 
 
+def arm_blocks(history: History) -> Iterator[slice]:
+    """Blocks of arms with some thousands of readings each."""
+    return blocks(history.n_arms, 2**15 * history.n_arms // max(len(history.readings.arm), 1))
+
+
 def check_markov(draws: Arms, history: History, level: float) -> pd.DataFrame:
-    memory, pulls = memory_before_readings(history), history.readings
-    edges = np.searchsorted(pulls.arm, np.arange(history.n_arms + 1))
+    edges = np.searchsorted(history.readings.arm, np.arange(history.n_arms + 1))
 
     def p_values(arms: slice) -> Array:
-        mine = slice(edges[arms.start], edges[arms.stop])
-        arm, before = pulls.arm[mine], memory.take(mine)
-        bounds = []
-        for draw in range(len(draws.p01)):
-            surprise = pulls.reward[mine] - belief(draws[draw][arm], before)
-            wealth = _log_wealth(surprise, arm - arms.start, arms.stop - arms.start)
-            bounds.append(np.exp(-np.maximum(wealth, 0)))
-        return np.mean(bounds, axis=0)
+        mine = of_arms(history, arms)
+        surprises = mine.readings.reward - predictions(draws[:, arms], mine)
+        wealth = [_log_wealth(surprise, mine.readings.arm, mine.n_arms) for surprise in surprises]
+        return np.exp(-np.maximum(wealth, 0)).mean(axis=0)
 
-    size = 2**15 * history.n_arms // max(len(history.readings.arm), 1)
-    p = np.concatenate(in_threads(p_values, blocks(history.n_arms, size)))
+    p = np.concatenate(in_threads(p_values, arm_blocks(history)))
     # Holm's method, over the arms that have enough pulls to be tested.
     tested, order = np.count_nonzero(np.diff(edges) > 2), np.argsort(p, kind="stable")
     adjusted = np.empty_like(p)

@@ -15,9 +15,8 @@ from numpyro.optim import Adam
 
 from ..model.arms import Arms, as_arms
 from ..model.arrays import Array, float64
-from ..model.counts import Trials
-from ..model.gaps import counts_of
 from ..model.history import History
+from ..model.likelihood import Data, trials_of
 from ..model.model import Model
 from ..model.tracing import HANDLERS
 from .diagnostics import Diagnostics, no_findings
@@ -70,16 +69,19 @@ class _Guide(Sampler):
 
     def fit(self, history: History, rng: np.random.Generator, default: Length = FULL) -> Fit:
         """Independent draws from the fitted guide, arranged as chains."""
-        (draws, chains, _), counts = self.length.otherwise(default), counts_of(history)
+        (draws, chains, _), trials = (
+            self.length.otherwise(default),
+            trials_of(history, self.model.noisy),
+        )
         for _ in range(3):
             with float64():
-                data = counts.trials(), frame_of(self.model), rng.integers(2**63)
+                data = trials, frame_of(self.model), rng.integers(2**63)
                 _, points, distance = jax.device_get(_fit(self, draws * chains, *data))
             if np.isfinite(distance):
                 points = jax.tree.map(lambda x: x.reshape(chains, draws, *x.shape[1:]), points)
                 fit = SampledFit(as_arms("the prior's result", points.arms), points.others, {})
                 fit.diagnostics = no_findings(history.n_arms)._replace(
-                    two_modes=two_mode_arms(self.model, fit, counts), unsettled=distance >= 1
+                    two_modes=two_mode_arms(self.model, fit, history), unsettled=distance >= 1
                 )
                 return fit
         raise FitError(
@@ -110,7 +112,7 @@ class _Guide(Sampler):
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _fit(method: _Guide, n: int, trials: Trials, frame: Array, seed: Array) -> Any:
+def _fit(method: _Guide, n: int, trials: Data, frame: Array, seed: Array) -> Any:
     target = target_of(method.model, trials)
     return method.approximate(target, frame, jax.random.key(seed), _FULL_STEPS, n)
 

@@ -59,7 +59,7 @@ def smooth(
     good = np.empty((len(time), len(arms)))
     for column, arm in enumerate(arms):
         kept = weights[:, arm] > 1e-14
-        if is_separate(history):
+        if is_separate(history) or points.noisy:
             good[:, column] = smooth_arm(points[kept, arm], weights[kept, arm], history, arm)[time]
             continue
         cells = np.stack(flanks(history, arm, time))
@@ -77,7 +77,7 @@ def smooth(
 
 def sample_paths(draws: Arms, history: History, rng: np.random.Generator) -> Array:
     """One path per draw, shaped (draw, episode, round, arm), that agrees with every pull."""
-    if is_separate(history):
+    if is_separate(history) or draws.noisy:
         each = [sample_arm(draws[:, k], history, k, rng) for k in range(history.n_arms)]
         return np.stack(each, axis=-1)
     time = np.arange(history.shape[0] * history.shape[1]).reshape(history.shape[:2])

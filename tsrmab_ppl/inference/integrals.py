@@ -14,13 +14,11 @@ from scipy.special import logsumexp
 
 from ..model.arms import Arms
 from ..model.arrays import Array, blocks, pad
-from ..model.counts import Trials
-from ..model.likelihood import log_terms
+from ..model.likelihood import Data, log_terms
 from ..model.population import arms_from
 
 ARMS_AT_ONCE = 512
-POINTS = 32
-_CANDIDATES = 4
+_DRAWS_AT_ONCE = 8
 
 
 class Integrals(NamedTuple):
@@ -31,17 +29,17 @@ class Integrals(NamedTuple):
     curvature: Array
 
 
-def standard_points(traits: int, rng: np.random.Generator) -> Array:
-    """For each arm of a block, normal points with exactly the right mean and covariance."""
-    half = np.linalg.qr(rng.standard_normal((ARMS_AT_ONCE, POINTS // 2, traits)))[0]
+def standard_points(traits: int, n: int, rng: np.random.Generator) -> Array:
+    """For each arm of a block, `n` normal points with exactly the right mean and covariance."""
+    half = np.linalg.qr(rng.standard_normal((ARMS_AT_ONCE, n // 2, traits)))[0]
     half *= rng.choice([-1, 1], (ARMS_AT_ONCE, 1, traits))
-    return np.concatenate([half, -half], axis=1) * np.sqrt(POINTS / 2)
+    return np.concatenate([half, -half], axis=1) * np.sqrt(n / 2)
 
 
 class Block:
     """Some arms. The log of a stand-in is `linear . x - x . precision . x / 2`."""
 
-    def __init__(self, names: tuple[str, ...], arms: slice, trials: Trials, points: Array) -> None:
+    def __init__(self, names: tuple[str, ...], arms: slice, trials: Data, points: Array) -> None:
         n, traits = arms.stop - arms.start, len(names)
         self.arms, self._names, self._trials, self._points = arms, names, trials, points[:n]
         self._precision, self._linear = np.zeros((n, traits, traits)), np.zeros((n, traits))
@@ -87,12 +85,12 @@ class Block:
         volume = np.log(np.diagonal(root, axis1=1, axis2=2) / np.sqrt(variance)).sum(axis=1)
         curvature = (np.diag(variance) - spread) / np.outer(variance, variance)
         return Integrals(
-            total + volume - np.log(POINTS), (centre + shift - mean) / variance, curvature
+            total + volume - np.log(away.shape[1]), (centre + shift - mean) / variance, curvature
         )
 
     def _adapt(self, centre: Array, root: Array, slope: Array) -> None:
         """Move the stand-in most of the way to the log likelihood's mean slope and curvature."""
-        curvature = np.linalg.solve(root, self._points.swapaxes(1, 2) @ slope) / -POINTS
+        curvature = np.linalg.solve(root, self._points.swapaxes(1, 2) @ slope) / -slope.shape[1]
         values, vectors = np.linalg.eigh(_symmetric(curvature))
         precision = (vectors * values.clip(0)[:, None]) @ vectors.swapaxes(1, 2)
         linear = slope.mean(axis=1) + (precision @ centre[..., None])[..., 0]
@@ -105,12 +103,14 @@ class Block:
         `means` is shaped (arm, draw, trait), and `variances` (draw, trait).
         """
         rng, found = np.random.default_rng(seed), np.empty(means.shape)
-        for some in blocks(len(variances), size := POINTS // _CANDIDATES):
+        for some in blocks(len(variances), size := _DRAWS_AT_ONCE):
             draws = pad(np.arange(some.start, some.stop), size)
             centre, root = self._proposal(means[:, draws], variances[draws])
-            noise = rng.standard_normal((len(means), size, _CANDIDATES, means.shape[-1]))
+            noise = rng.standard_normal(
+                (len(means), size, self._points.shape[1] // size, means.shape[-1])
+            )
             traits = centre[:, :, None] + noise @ root
-            flat = traits.reshape(len(means), POINTS, -1)
+            flat = traits.reshape(self._points.shape)
             weight = self._log_likelihood(flat, slopes=False) - self._stand_in(flat)[0]
             weight = (weight + rng.gumbel(size=weight.shape)).reshape(noise.shape[:-1])
             best = weight.argmax(axis=-1)[..., None, None]
@@ -123,7 +123,7 @@ def _symmetric(matrices: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=(0, 3))
-def _evaluate(names: tuple[str, ...], trials: Trials, traits: Array, slopes: bool) -> Array:
+def _evaluate(names: tuple[str, ...], trials: Data, traits: Array, slopes: bool) -> Array:
     """The log likelihood at points shaped (arm, point, trait), and perhaps its slopes."""
 
     def by_arm(traits: Array) -> Array:

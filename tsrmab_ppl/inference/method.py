@@ -15,6 +15,7 @@ from ..model.model import Model
 from ..model.rules import Rules
 from .diagnostics import Diagnostics
 from .fit import Fit
+from .sight import Sight
 
 
 class Length(NamedTuple):
@@ -40,6 +41,9 @@ class Carried(NamedTuple):
     weights: Array = None
     """None if the points weigh the same."""
     diagnostics: Diagnostics | None = None
+    sight: Sight | None = None
+    """Only for a method's `filtering` form, which learns one round at a time."""
+    luck: Array = None
 
 
 class Online(Protocol):
@@ -104,3 +108,11 @@ class Method(ABC):
     @abstractmethod
     def online(self, rules: Rules, n: int, rounds: int) -> Online:
         """For a learner that acts on `n` draws, in a game of `rounds` rounds; 0 if unknown."""
+
+    def filtering(self, rules: Rules, n: int) -> Online | None:
+        """The same where counts do not suffice, if there is a quicker way than to refit in full."""
+        return None
+
+    def discounts_luck(self, rules: Rules) -> bool:
+        """Whether Bayes-UCB ranks by the weights of `luck`."""
+        return False

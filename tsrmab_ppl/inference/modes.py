@@ -10,7 +10,8 @@ from jax.scipy.special import logit
 
 from ..model.arms import Arms, parameters, unchecked
 from ..model.arrays import Array, Mask, namespace
-from ..model.counts import Counts
+from ..model.gaps import counts_of
+from ..model.history import History
 from ..model.likelihood import log_likelihood_by_arm
 from ..model.model import Model
 from .fit import Fit
@@ -27,10 +28,11 @@ def _with_memory(arms: Arms, factor: float, reflect: Mask) -> tuple[Arms, Mask]:
     xp = namespace(arms.p01)
     limit, old = arms.stationary, parameters(arms)
     new = dict(old)
-    for name in [name for name in old if name != "initial"]:
+    chains = [name for name in old if name.endswith(("p01", "p11"))]
+    for name in chains:
         scaled = limit + factor * (old[name] - limit)
         new[name] = xp.where(reflect, scaled, old[name]) if "active" in name else scaled
-    valid = xp.stack([(value > 0) & (value < 1) for value in new.values()]).all(axis=0)
+    valid = xp.stack([(new[name] > 0) & (new[name] < 1) for name in chains]).all(axis=0)
     return unchecked(**{name: xp.where(valid, new[name], old[name]) for name in old}), valid
 
 
@@ -84,9 +86,10 @@ def either_sign(model: Model) -> Mask:
     return (allowed.p11 > allowed.p01).any(axis=0) & (allowed.p11 < allowed.p01).any(axis=0)
 
 
-def two_mode_arms(model: Model, fit: Fit, counts: Counts) -> Mask:
-    draws = fit.sample(int(np.clip(2**21 // (len(counts.n) + 1), 1, 32)), np.random.default_rng(0))
-    suspect = has_mirror(draws, partial(log_likelihood_by_arm, counts=counts))
+def two_mode_arms(model: Model, fit: Fit, history: History) -> Mask:
+    size = len(history.acted if model.noisy else counts_of(history).n)
+    draws = fit.sample(int(np.clip(2**21 // (size + 1), 1, 32)), np.random.default_rng(0))
+    suspect = has_mirror(draws, partial(log_likelihood_by_arm, history=history))
     return suspect & either_sign(model) if suspect.any() else suspect
 
 

@@ -13,15 +13,14 @@ import numpy as np
 
 from ..model.arms import Arms, as_arms
 from ..model.arrays import Array, blocks, float64, in_threads
-from ..model.counts import Counts, Trials
-from ..model.gaps import counts_of
 from ..model.history import History
+from ..model.likelihood import Data, trials_of
 from ..model.model import Model
 from .chains import Chain, Stride, rescaled, start_tuning, walk
 from .diagnostics import Diagnostics, diagnose, mixing, short_mixing
 from .fit import Fit, FitError, SampledFit
 from .keys import keys_from
-from .method import FULL, Length
+from .method import FULL, Length, Method
 from .modes import MIRROR_DRAWS, has_mirror, two_mode_arms
 from .refits import Sampler
 from .target import Group, Target, frame_of, target_of
@@ -39,15 +38,15 @@ class Nuts(Sampler):
         return 0.85 if self.model.shapes else 0.95
 
     def fit(self, history: History, rng: np.random.Generator, default: Length = FULL) -> Fit:
-        length, counts = self.length.otherwise(default), counts_of(history)
-        run = partial(_run_chain, self, counts.trials(), length)
+        length = self.length.otherwise(default)
+        run = partial(_run_chain, self, trials_of(history, self.model.noisy), length)
         records = in_threads(run, rng.integers(2**63, size=length.chains))
         record = jax.tree.map(lambda *parts: np.stack(parts), *records)
         arms, latent = record.pop("sites")
         fit = SampledFit(as_arms("the prior's result", arms), latent, record)
         fit.diagnostics = found = diagnose(fit.arms, record["diverging"], mixing)
         if not self.model.shapes:
-            fit.diagnostics = found._replace(two_modes=two_mode_arms(self.model, fit, counts))
+            fit.diagnostics = found._replace(two_modes=two_mode_arms(self.model, fit, history))
         return fit
 
     def _refit_length(self, n: int) -> Length:
@@ -97,16 +96,17 @@ class Nuts(Sampler):
         return group.each(one, warm, keys)
 
 
-def nuts_seconds(counts: Counts, length: Length) -> float:
+def nuts_seconds(history: History, method: Method) -> float:
     """A rough forecast for two cores. The leapfrog steps per draw grow slowly with the arms."""
-    draws, chains, warmup = length.otherwise(FULL)
-    gradients = chains * (draws + warmup) * 6 * counts.n_arms**0.25
-    return gradients * len(counts.trials().arm) * counts.bits * 6e-9
+    draws, chains, warmup = method.length.otherwise(FULL)
+    gradients = chains * (draws + warmup) * 6 * history.n_arms**0.25
+    trials = trials_of(history, method.model.noisy)
+    return gradients * trials.memory.rest.size * (trials.bits + 10 * method.model.noisy) * 6e-9
 
 
 @partial(jax.jit, static_argnames="model")
 def _segment(
-    model: Model, trials: Trials, chain: Chain, tuning: Any, seed: Array, stride: Stride
+    model: Model, trials: Data, chain: Chain, tuning: Any, seed: Array, stride: Stride
 ) -> tuple[Chain, Any, dict[str, Any]]:
     target, key = target_of(model, trials), keys_from(seed)
     chain, tuning, record = walk(target, chain, tuning, key, stride, _SEGMENT, depth=10)
@@ -115,7 +115,7 @@ def _segment(
 
 
 def _walk(
-    model: Model, trials: Trials, chain: Chain, rng: np.random.Generator, n: int, rate: float = 0
+    model: Model, trials: Data, chain: Chain, rng: np.random.Generator, n: int, rate: float = 0
 ) -> tuple[Chain, dict[str, Any]]:
     """Take any number of steps, and return the chain and the record of each."""
     tuning = jax.tree.map(np.asarray, _first_tuning(np.log(2 * chain.step_size)))
@@ -139,7 +139,7 @@ def _windows(warmup: int) -> list[int]:
     return [*windows, warmup - sum(windows)]
 
 
-def _first_chain(model: Model, trials: Trials, rng: np.random.Generator) -> Chain:
+def _first_chain(model: Model, trials: Data, rng: np.random.Generator) -> Chain:
     for _ in range(50):
         chain = Chain(rng.uniform(-2, 2, model.size), np.ones(model.size), np.array(0.1))
         record = _walk(model, trials, chain, rng, 1)[1]
@@ -151,7 +151,7 @@ def _first_chain(model: Model, trials: Trials, rng: np.random.Generator) -> Chai
     )
 
 
-def _run_chain(method: Nuts, trials: Trials, length: Length, seed: int) -> dict[str, Any]:
+def _run_chain(method: Nuts, trials: Data, length: Length, seed: int) -> dict[str, Any]:
     model, rng = method.model, np.random.default_rng(seed)
     with float64():
         trials = jax.device_put(trials)

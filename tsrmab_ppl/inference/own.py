@@ -41,6 +41,11 @@ class OwnMethod(Method):
                 f"method {self.name} failed{when}: a method must return draws of shape "
                 f"{expected}, not {draws.p01.shape}"
             )
+        if when and draws.noisy and not self.model.noisy:
+            raise ValueError(
+                f"method {self.name} gave error rates{when}; a learner then needs a prior with "
+                "them too, such as BetaPrior(noisy=True)"
+            )
         return draws, None
 
     def fit(self, history: History, rng: np.random.Generator, default: Length = FULL) -> Fit:

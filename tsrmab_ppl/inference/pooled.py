@@ -11,8 +11,8 @@ import numpy as np
 
 from ..model.arms import apply
 from ..model.arrays import Array, blocks, in_threads
-from ..model.gaps import counts_of
-from ..model.history import History
+from ..model.history import History, of_arms
+from ..model.likelihood import trials_of
 from ..model.model import Model
 from ..model.population import Population
 from ..model.rules import Rules
@@ -58,7 +58,7 @@ class Pooled(Method):
         }
         fit = SampledFit(apply(lambda x: x.reshape(chains, draws, -1), arms), latent, {})
         fit.diagnostics = no_findings(history.n_arms)._replace(
-            two_modes=two_mode_arms(self.model, fit, counts_of(history)),
+            two_modes=two_mode_arms(self.model, fit, history),
             unsettled=np.array(not (settled and problem.agrees(likelihood, points))),
         )
         return fit
@@ -70,9 +70,15 @@ class _Problem:
         self._design = np.ones((history.n_arms, 1))
         if population.design:
             self._design = np.c_[self._design, population.design.matrix]
-        points, counts = standard_points(self._traits, rng), counts_of(history)
+        points = standard_points(self._traits, 96 if history.n_arms <= ARMS_AT_ONCE else 32, rng)
+        noisy = "false_good" in population.traits
         self._blocks = [
-            Block(population.traits, arms, counts.of_arms(arms).trials(), points)
+            Block(
+                population.traits,
+                arms,
+                trials_of(of_arms(history, arms), noisy, ARMS_AT_ONCE),
+                points,
+            )
             for arms in blocks(history.n_arms, ARMS_AT_ONCE)
         ]
 

@@ -9,19 +9,21 @@ import pandas as pd
 import xarray as xr
 
 from ..model.arms import Arms, unchecked
-from ..model.arrays import Array, Floats
+from ..model.arrays import Array, Floats, in_threads
 from ..model.checks import as_choice, as_count, as_fraction, as_rng, require_type
-from ..model.history import History, arm_numbers, as_history, check_cells, labels
+from ..model.filter import predictions
+from ..model.history import History, arm_numbers, as_history, check_cells, labels, of_arms
 from ..model.priors import Prior, for_arms
 from . import export
-from .checking import check_markov
+from .checking import arm_blocks, check_markov
 from .diagnostics import FOR_ESTIMATES
 from .fit import Fit, InferenceWarning, draws_for
 from .hidden import sample_paths, smooth
 from .method import FULL, Method
 from .methods import MethodChoice, as_method
 from .predictive import pointwise, replicate
-from .summary import summarise, summarise_population
+from .summary import doubt_on_errors, summarise, summarise_population
+from .together import Together, check_together
 
 
 def infer(
@@ -95,7 +97,8 @@ class Posterior:
         self._method, self._labels = method, labels(history)
         self._fit = method.fit(history, as_rng(seed))
         self.internal, found = Fitted(method, self._fit), self._fit.diagnostics
-        self.problem = found.problem(FOR_ESTIMATES, self._labels) if found else ""
+        problem = found.problem(FOR_ESTIMATES, self._labels) if found else ""
+        self.problem = f"{problem} {doubt_on_errors(method.model, self._fit, history)}".strip()
 
     def __repr__(self) -> str:
         return f"Posterior(method={self.method!r}, history={self.history})"
@@ -167,12 +170,23 @@ class Posterior:
         return xr.DataArray(paths, {"arm": self._labels}, dims=dims, name="state")
 
     def check_model(self, level: float = 0.05, seed: int = 0) -> pd.DataFrame:
-        """Test whether each arm looks like a first-order chain: `p_value`, `p_adjusted`, `flagged`.
+        """Test whether each arm looks like the model's chain: `p_value`, `p_adjusted`, `flagged`.
 
         If all arms do follow the model, the chance that any is flagged is at most `level`.
         """
-        n = int(np.clip(4_000_000 // max(len(self.history.acted), 1), 8, 64))
-        return check_markov(self.sample(n, seed), self.history, as_fraction("level", level))
+        return check_markov(self._few(seed), self.history, as_fraction("level", level))
+
+    def check_independence(self, level: float = 0.05, seed: int = 0) -> Together:
+        """Test whether the arms move together: `correlation`, `p_value`, `flagged` and `verdict`."""
+        draws, history = self._few(seed), self.history
+        predicted = in_threads(
+            lambda arms: predictions(draws[:, arms], of_arms(history, arms)).mean(axis=0),
+            arm_blocks(history),
+        )
+        return check_together(np.concatenate(predicted), history, as_fraction("level", level))
+
+    def _few(self, seed: int) -> Arms:
+        return self.sample(int(np.clip(4_000_000 // max(len(self.history.acted), 1), 8, 64)), seed)
 
     def to_arviz(
         self,

@@ -11,6 +11,7 @@ import numpy as np
 from ..model.arms import Arms
 from ..model.arrays import Array, blocks
 from ..model.belief import UNSEEN, chance
+from ..model.filter import predictions
 from ..model.gaps import memory_before_readings
 from ..model.history import History
 
@@ -18,8 +19,11 @@ from ..model.history import History
 def _chances(draws: Arms, history: History, reward: Array) -> Iterator[Array]:
     """P(`reward` | the pulls before), shaped (draw, pull), for some draws at a time."""
     memory, arm = memory_before_readings(history), history.readings.arm
-    for block in blocks(len(draws.p01), 2**16 // max(len(arm), 1)):
-        yield chance(draws[block][:, arm], memory, reward)
+    for block in blocks(len(draws.p01), 2 ** (23 if draws.noisy else 16) // max(len(arm), 1)):
+        if draws.noisy:
+            yield np.abs(1 - reward - predictions(draws[block], history))
+        else:
+            yield chance(draws[block][:, arm], memory, reward)
 
 
 def replicate(draws: Arms, history: History, rng: np.random.Generator) -> Array:

@@ -38,7 +38,8 @@ _TILE_DRAWS, _TILE_ARMS = 100, 32
 class Quadrature(Sampler):
     name, needs = (
         "quadrature",
-        "a BetaPrior with neither action_dependent nor learn_initial, unless every state is seen",
+        "a BetaPrior without reading errors (noisy), and with neither action_dependent nor "
+        "learn_initial unless every state is seen",
     )
     refit_every, diagnoses = 25, False
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..model.arms import Arms, parameters
+from ..model.arms import ERRORS, Arms, errors, parameters
 from ..model.arrays import Array, Mask
 from ..model.belief import UNSEEN, pull_gain
 from ..model.counts import Counts
@@ -70,6 +70,20 @@ def _blind(counts: Counts) -> Array:
     return 0 if counts.memory.blind is None else (counts.memory.blind >= 0).sum(axis=0)
 
 
+def doubt_on_errors(model: Model, fit: Fit, history: History) -> str:
+    """A warning if most arms' readings leave their total error rate nearly as unknown as it was."""
+    if not (model.noisy and model.generative and len(read := np.unique(history.readings.arm))):
+        return ""
+    rng, n = np.random.default_rng(0), draws_for(10 * model.n_arms, 400)
+    before, after = (np.add(*errors(x.sample(n, rng))).var(axis=0)[read] for x in (model, fit))
+    if np.mean((after > 0.6 * before) & (before > 1e-9)) <= 0.5:
+        return ""
+    return (
+        "For most arms the log is too sparse to tell reading errors from changes of state, so the "
+        "prior is doing that work. Long runs of readings in consecutive rounds would tell."
+    )
+
+
 def _before_data(method: Method) -> Moments | None:
     """The prior's moments, unless it has none to be found."""
     model, rng = method.model, np.random.default_rng(0)
@@ -91,6 +105,7 @@ def _uninformed(prior: Moments | None, moments: Moments, counts: Counts) -> dict
         "initial": ~seen,
         "active_p01": (counts.last == 0) | blind,
         "active_p11": (counts.last == 1) | blind,
+        **dict.fromkeys(ERRORS, True),
     }
     passive = counts.memory.folded().rest > _blind(counts) if "active_p01" in moments else True
     flags = {}

@@ -10,8 +10,7 @@ import numpy as np
 
 from ..model.arms import Arms
 from ..model.arrays import Array
-from ..model.counts import Trials
-from ..model.likelihood import log_terms
+from ..model.likelihood import Data, log_terms
 from ..model.model import Model
 from ..model.tally import Tally, slots_of, tally_log_likelihood
 
@@ -30,7 +29,7 @@ class Target(NamedTuple):
         return -point.log_density - self.log_terms(point.arms).sum()
 
 
-def target_of(model: Model, trials: Trials) -> Target:
+def target_of(model: Model, trials: Data) -> Target:
     terms = partial(log_terms, trials=trials)
     return Target(model, lambda x: jax.ops.segment_sum(terms(x), trials.arm, model.n_arms), terms)
 

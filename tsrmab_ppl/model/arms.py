@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Array, Floats, is_traced, namespace
-from .checks import as_probabilities, require_type
+from .checks import as_probabilities, require, require_type
 
-PARAMETERS = ("p01", "p11", "active_p01", "active_p11", "initial")
+ERRORS = ("false_good", "false_bad")
+PARAMETERS = ("p01", "p11", "active_p01", "active_p11", "initial", *ERRORS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,8 @@ class Arms:
         active_p01: The same after a pull. None means that pulls change nothing.
         active_p11: Given together with `active_p01`.
         initial: P(good) in an episode's first round. None means `stationary`.
+        false_good: P(read good | bad). None for both error rates means that readings are exact.
+        false_bad: P(read bad | good). If only one of the two is given, the other is 0.
     """
 
     p01: Floats
@@ -31,11 +34,14 @@ class Arms:
     active_p01: Floats | None = None
     active_p11: Floats | None = None
     initial: Floats | None = None
+    false_good: Floats | None = None
+    false_bad: Floats | None = None
 
     def __post_init__(self) -> None:
         if (self.active_p01 is None) != (self.active_p11 is None):
             raise ValueError("active_p01 and active_p11 must be given together, or neither")
         given = parameters(self)
+        given |= {name: 0.0 for name in ERRORS if name not in given and given.keys() & ERRORS}
         traced = is_traced(given)
         given = {
             name: jnp.asarray(values) if traced else as_probabilities(name, values)
@@ -44,6 +50,9 @@ class Arms:
         shape = _common_shape({name: values.shape for name, values in given.items()})
         for name, values in given.items():
             object.__setattr__(self, name, namespace(values).broadcast_to(values, shape))
+        if not traced and self.noisy:
+            total = np.add(*errors(self))
+            require("false_good + false_bad", total, total < 1, "below 1, or readings tell nothing")
         if not traced and self.initial is None and np.any(frozen := _rate(self.p01, self.p11) == 0):
             raise ValueError(
                 f"arm {np.argwhere(frozen)[0][-1]} has p01=0 and p11=1, so it has no stationary "
@@ -53,6 +62,11 @@ class Arms:
     @property
     def n_arms(self) -> int:
         return self.p01.shape[-1]
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the error rates of readings are given."""
+        return self.false_good is not None
 
     @property
     def stationary(self) -> Floats:
@@ -98,10 +112,15 @@ def active_chain(arms: Arms) -> tuple[Floats, Floats]:
     return arms.active_p01, arms.active_p11
 
 
-def filled(arms: Arms) -> Arms:
-    """The same arms with every default written out."""
+def errors(arms: Arms) -> tuple[Floats, Floats]:
+    return (arms.false_good, arms.false_bad) if arms.noisy else (0.0, 0.0)
+
+
+def filled(arms: Arms, noisy: bool = False) -> Arms:
+    """The same arms with every default written out; the error rates only if given, or `noisy`."""
     values = arms.p01, arms.p11, *active_chain(arms), start(arms)
-    return unchecked(**dict(zip(PARAMETERS, values, strict=True)))
+    more = [x + 0 * arms.p01 for x in errors(arms) if noisy or arms.noisy]
+    return unchecked(**dict(zip(PARAMETERS, (*values, *more), strict=False)))
 
 
 def parameters(arms: Arms) -> dict[str, Floats]:

@@ -42,11 +42,12 @@ def set_at(values: Array, index: Any, new: Array) -> Array:
 
 def scan(step: Callable[[Any, Array], Any], carry: Any, rows: Array, unroll: int = 1) -> Any:
     """`lax.scan` inside compiled code, and a plain loop outside it."""
-    if isinstance(rows, jax.core.Tracer):
+    if is_traced(rows):
         return jax.lax.scan(step, carry, rows, unroll=unroll)
     found = []
-    for row in rows:
-        carry, result = step(carry, row)
+    leaves, structure = jax.tree.flatten(rows)
+    for row in zip(*leaves, strict=True):
+        carry, result = step(carry, jax.tree.unflatten(structure, row))
         found.append(result)
     return carry, None if result is None else jax.tree.map(lambda *x: np.stack(x), *found)
 

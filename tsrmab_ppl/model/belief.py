@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .arms import Arms, active_chain, start
+from .arms import Arms, active_chain, errors, start
 from .arrays import Array, Floats, Ints, Mask, is_traced, namespace, scan
 
 UNSEEN = 2
@@ -82,10 +82,13 @@ def advance(good: Floats, p01: Floats, p11: Floats, rounds: Ints, bits: int = 0)
     return carry[0]
 
 
-def _before_rest(arms: Arms, last: Ints) -> Floats:
+def _before_rest(arms: Arms, last: Ints, found: Floats | None = None) -> Floats:
     xp, (after_bad, after_good) = namespace(arms.p01, last), active_chain(arms)
-    pulled = xp.where(last == 1, after_good, after_bad)
-    return xp.where(last < UNSEEN, pulled, xp.where(last == UNSEEN, start(arms), last - READ))
+    if found is None:
+        pulled, found = xp.where(last == 1, after_good, after_bad), last - READ
+    else:
+        pulled = step(found, after_bad, after_good)
+    return xp.where(last < UNSEEN, pulled, xp.where(last == UNSEEN, start(arms), found))
 
 
 def _filter(good: Floats, resting: Any, active: Any, memory: Memory, bits: int) -> Floats:
@@ -103,9 +106,9 @@ def _filter(good: Floats, resting: Any, active: Any, memory: Memory, bits: int) 
     return good if memory.blind is None else scan(pull_and_rest, good, memory.blind)[0]
 
 
-def belief(arms: Arms, memory: Memory, bits: int = 0) -> Floats:
-    """P(good now | memory)."""
-    good = _before_rest(arms, memory.last)
+def belief(arms: Arms, memory: Memory, bits: int = 0, found: Floats | None = None) -> Floats:
+    """P(good now | memory). If readings err, `found` is P(good) just after the last one."""
+    good = _before_rest(arms, memory.last, found)
     return _filter(good, (arms.p01, arms.p11), active_chain(arms), memory, bits)
 
 
@@ -124,6 +127,33 @@ def chance(arms: Arms, memory: Memory, state: Ints, bits: int = 0) -> Floats:
     return _filter(
         xp.where(state, good, 1 - good), oriented(arms.p01, arms.p11), active, memory, bits
     )
+
+
+def reads_good(arms: Arms, good: Floats) -> Floats:
+    """The chance that a reading is good."""
+    return step(good, arms.false_good, 1 - errors(arms)[1]) if arms.noisy else good
+
+
+def given(arms: Arms, good: Floats, reading: Ints) -> tuple[Floats, Floats]:
+    """P(good) after a reading, and the chance of that reading. -1 is no reading."""
+    xp, (false_good, false_bad) = namespace(good, reading), errors(arms)
+    is_good, is_bad = reading != 0, reading != 1
+    joint = good * xp.where(is_good, 1 - false_bad * (reading > 0), false_bad)
+    total = joint + (1 - good) * xp.where(is_bad, 1 - false_good * (reading == 0), false_good)
+    return xp.where(total > 0, joint / xp.where(total > 0, total, 1), is_good), total
+
+
+def next_belief(arms: Arms, good: Floats, pulled: Mask) -> Floats:
+    """P(good) a round later."""
+    resting = step(good, arms.p01, arms.p11)
+    if arms.active_p01 is None:
+        return resting
+    return namespace(good, pulled).where(pulled, step(good, *active_chain(arms)), resting)
+
+
+def ranked_belief(good: Floats, shown: Ints, earn: str) -> Floats:
+    """What a policy ranks by. If a pull earns its reading, one that is `shown` first counts."""
+    return good if earn == "all" else namespace(good, shown).where(shown < 0, good, shown)
 
 
 def pull_gain(arms: Arms, good: Floats) -> Floats:

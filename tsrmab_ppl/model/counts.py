@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from .arrays import Array, bucket, pytree, static
-from .belief import LASTS, Memory
+from .arrays import Array, bucket, namespace, pytree, static
+from .belief import LASTS, READ, Memory
 
 NO_PULL = -1
 
@@ -83,8 +83,12 @@ def cell_of(memory: Memory) -> Array:
 
 
 def memory_of(cell: Array) -> Memory:
-    """The inverse of `cell_of`. A memory that no cell can hold stands for itself."""
-    return cell if isinstance(cell, Memory) else Memory(cell % LASTS, cell // LASTS)
+    return Memory(cell % LASTS, cell // LASTS)
+
+
+def reading_in(cell: Array) -> Array:
+    """The reading that was shown in this very round, or -1."""
+    return namespace(cell).where((cell == READ) | (cell == READ + 1), cell - READ, -1)
 
 
 def encode(memory: Memory, state: Array) -> Array:

@@ -9,8 +9,9 @@ import numpyro.distributions as dist
 
 from .arms import Arms, as_arms, parameters, unchecked
 from .arrays import Array, float64
+from .finite import MOST_POINTS, Support
 from .history import check_cells
-from .priors import MOST_POINTS, Prior, Support
+from .priors import Prior
 from .tracing import is_latent, run_prior
 
 _PROBES = 64

@@ -185,6 +185,16 @@ def _fill(
     return history
 
 
+def of_arms(history: History, arms: slice) -> History:
+    """The history of some arms, numbered from 0."""
+    if arms == slice(0, history.n_arms):
+        return history
+    mine = slice(*np.searchsorted(history.events.arm, [arms.start, arms.stop]))
+    events, shape = history.events.take(mine), (*history.shape[:2], arms.stop - arms.start)
+    events = events._replace(arm=events.arm - arms.start)
+    return from_pulls(events, shape, history.elapsed, None, history.acted[mine])
+
+
 def with_new_arms(history: History, names: Sequence[str]) -> History:
     """The same history with more arms, of which it has seen nothing."""
     wider = copy.copy(history)

@@ -1,16 +1,21 @@
-"""The collapsed likelihood: one Bernoulli term per kind of pull, hidden states summed out."""
+"""The collapsed likelihood: hidden states summed out. With exact readings, counts suffice."""
+
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from .arms import Arms, as_arms
-from .arrays import Array, Floats, namespace
+from .arms import Arms, apply, as_arms
+from .arrays import Array, Floats, is_traced, namespace
 from .belief import Memory, belief, chance
 from .counts import Counts, Trials
+from .filter import Sequences, filtered, forward, sequences_of
 from .gaps import counts_of
 from .history import History, as_history
+
+Data: TypeAlias = Trials | Sequences
 
 
 def log_likelihood(arms: Arms, history: History) -> Floats:
@@ -22,10 +27,15 @@ def log_likelihood(arms: Arms, history: History) -> Floats:
     arms, history = as_arms("arms", arms), as_history(history)
     if arms.n_arms != history.n_arms:
         raise ValueError(f"arms has {arms.n_arms} arms but history has {history.n_arms}")
-    return log_likelihood_by_arm(arms, counts_of(history))
+    return log_likelihood_by_arm(arms, history)
 
 
-def log_likelihood_by_arm(arms: Arms, counts: Counts) -> Floats:
+def log_likelihood_by_arm(arms: Arms, history: History) -> Floats:
+    if arms.noisy and is_traced(arms):
+        return log_terms(apply(jnp.transpose, arms), trials_of(history, noisy=True)).T
+    if arms.noisy:
+        return filtered(arms, history)[0]
+    counts = counts_of(history)
     likelihood = chance(arms[..., counts.arm], counts.memory, counts.state)
     with np.errstate(divide="ignore"):
         terms = counts.n * namespace(likelihood).log(likelihood)
@@ -36,8 +46,20 @@ def log_likelihood_by_arm(arms: Arms, counts: Counts) -> Floats:
     return total
 
 
-def log_terms(arms: Arms, trials: Trials) -> Array:
+def trials_of(history: History, noisy: bool, width: int = 0) -> Data:
+    """The readings as compiled code takes them: counts, or if those do not suffice, in order."""
+    return sequences_of(history, width or history.n_arms) if noisy else counts_of(history).trials()
+
+
+@jax.jit
+def _filtered_terms(arms: Arms, sequences: Sequences) -> Array:
+    return forward(arms, sequences)[0]
+
+
+def log_terms(arms: Arms, trials: Data) -> Array:
     """The log likelihood of each entry of `trials`, for samplers. Here the arm axis is first."""
+    if isinstance(trials, Sequences):
+        return _filtered_terms(arms, trials)
     trials = jax.tree.map(lambda x: x.reshape(x.shape + (1,) * (arms.p01.ndim - 1)), trials)
     good = belief(arms[trials.arm.ravel()], trials.memory, trials.bits)
     outcomes = (trials.bad, 1 - good), (trials.good, good)

@@ -11,9 +11,10 @@ import numpy as np
 from .arms import Arms, active_chain, as_arms, parameters, unchecked
 from .arrays import Array, float64
 from .enumeration import NotEnumerable, enumerate_prior
+from .finite import Support
 from .identity import Marks, Traced, digest, source_digest
 from .population import Population
-from .priors import BUILT_IN, Prior, Shapes, Support, describe, offers
+from .priors import BUILT_IN, Prior, Shapes, describe, offers
 from .tracing import Point, Site, probe, trace_density, trace_draw
 
 _EXPECTED = "a prior is a function prior(n_arms) that calls numpyro.sample and returns Arms"
@@ -30,12 +31,15 @@ class Model:
         support: The points of a prior that is a finite choice for each arm.
         shapes: The shapes of a prior that is an independent Beta on each parameter.
         population: For a prior whose arms are independent given a few shared parameters.
+        alike: Whether a continuous prior's arms are known to be independent, and alike.
+        shares_luck: Whether Bayes-UCB should allow for luck that the arms share.
         obstacle: Why a prior with discrete sites has no `support`.
     """
 
     support: Support | None = None
     shapes: Shapes | None = None
     population: Population | None = None
+    alike = shares_luck = False
     obstacle = ""
     description: dict[str, Any]
 
@@ -96,7 +100,14 @@ class Model:
     @property
     def independent(self) -> bool:
         """Whether the arms are known to be independent."""
-        return bool(self.support or self.shapes)
+        return bool(self.support or self.alike)
+
+    @cached_property
+    def noisy(self) -> bool:
+        """Whether readings may err."""
+        if self.support:
+            return self.support.points.noisy
+        return self._traced[0].shape.arms.noisy if self.marks else bool(self.prior.noisy)  # type: ignore[attr-defined]
 
     @cached_property
     def reacts(self) -> bool:

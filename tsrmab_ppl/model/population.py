@@ -9,12 +9,17 @@ import numpyro
 import numpyro.distributions as dist
 from scipy.special import expit
 
-from .arms import Arms, parameters, unchecked
+from .arms import ERRORS, Arms, parameters, unchecked
 from .arrays import Array, namespace
 from .covariates import Design
 
 LOC_SD = 1.5
 """Of the prior on a trait's mean. All scales are HalfNormal(1)."""
+
+
+def highest(name: str) -> float:
+    """A learned error rate stays below a half, since swapped states would fit as well."""
+    return 0.5 if name in ERRORS else 1.0
 
 
 def arms_from(names: tuple[str, ...], traits: Array) -> Arms:
@@ -23,7 +28,7 @@ def arms_from(names: tuple[str, ...], traits: Array) -> Arms:
     for name in [name.removeprefix("effect_") for name in names if "effect_" in name]:
         logits[f"active_{name}"] = logits[name] + logits.pop(f"effect_{name}")
     sigmoid = expit if namespace(traits[0]) is np else jax.nn.sigmoid
-    return unchecked(**{name: sigmoid(x) for name, x in logits.items()})
+    return unchecked(**{name: sigmoid(x) * highest(name) for name, x in logits.items()})
 
 
 class Population(NamedTuple):

@@ -1,177 +1,37 @@
-"""The built-in priors. Each is a NumPyro program `prior(n_arms) -> Arms`."""
+"""The continuous built-in priors, and the table of all. Each is a NumPyro program `prior(n_arms) -> Arms`."""
 
-import json
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
-from scipy.special import log_softmax
 
-from .arms import Arms, apply, as_system, parameters, unchecked
-from .arrays import Array, choose, namespace
-from .checks import as_numbers, as_probabilities, require
+from .arms import ERRORS, Arms
+from .arrays import Array, namespace
+from .checks import as_numbers
 from .covariates import as_covariates, design_of, in_order
-from .identity import digest
-from .population import Population
+from .finite import (
+    ByContent,
+    FinitePrior,
+    GridPrior,
+    PersistentPrior,
+    grid_support,
+    learned,
+    listed_support,
+    persistent_support,
+    plain_fields,
+)
+from .population import Population, highest
 
 Prior: TypeAlias = Callable[[int], Arms]
 Shapes: TypeAlias = dict[str, tuple[float, float]]
 
-MOST_POINTS = 2_000_000
-
-
-def learned(prior: Any) -> tuple[str, ...]:
-    """The parameters that a built-in prior leaves unknown."""
-    active = ("active_p01", "active_p11") if prior.action_dependent else ()
-    return ("p01", "p11", *active, *(("initial",) if prior.learn_initial else ()))
-
-
-class Support(NamedTuple):
-    """The points to which a finite prior gives weight."""
-
-    points: Arms
-    log_prior: Array
-    """Shaped (arm, point), or (1, point) if the arms are alike."""
-    axes: dict[str, Any] | None = None
-    """For a grid, the values of each parameter."""
-    position: Array = None
-    """For a grid, where each point lies in the flattened product of its axes."""
-
-    def draw(self, uniform: Array) -> Array:
-        """The numbers of points drawn by `uniform`, shaped (draw, arm)."""
-        return choose(np.exp(self.log_prior), np.arange(len(self.log_prior)), uniform)
-
-    def locate(self, arms: Arms) -> Array | None:
-        """The number of each arm's point; None unless all are points."""
-        points, given = parameters(self.points), parameters(arms)
-        if points.keys() != given.keys():
-            return None
-        gap = np.max([np.abs(given[name][:, None] - points[name]) for name in given], axis=0)
-        return gap.argmin(axis=1) if gap.min(axis=1).max() < 1e-7 else None
-
-
-def _as_weights(weights: Any, like: str, shape: tuple[int, ...]) -> tuple[float, ...] | None:
-    if weights is None:
-        return None
-    found = as_numbers("weights", weights)
-    if found.shape != shape:
-        raise ValueError(f"weights must have the shape of {like}, {shape}, not {found.shape}")
-    require("weights", found, np.isfinite(found) & (found >= 0), "finite and at least 0")
-    if not found.any():
-        raise ValueError(f"weights must not all be zero, but they are {weights!r}")
-    return tuple(found.tolist())
-
-
-def _log_weights(weights: tuple[float, ...] | None, size: int) -> Array:
-    with np.errstate(divide="ignore"):
-        return np.log(weights or np.ones(size))
-
-
-def _sample_point(support: Support, n_arms: int) -> Arms:
-    with numpyro.plate("arm", n_arms, dim=-1):
-        point = numpyro.sample("point", dist.Categorical(logits=jnp.asarray(support.log_prior[0])))
-        arms = apply(lambda values: jnp.asarray(values)[point], support.points)
-        for name, values in parameters(arms).items():
-            numpyro.deterministic(name, values)
-    return arms
-
-
-@dataclass(frozen=True)
-class GridPrior:
-    """Each parameter of each arm takes one of `values`, independently. The paper's by default.
-
-    If `values` has both 0 and 1, the point p01=0, p11=1 has no stationary distribution to start
-    from. It is left out unless `learn_initial` is set, and the other points share its weight.
-
-    Attributes:
-        values: Distinct probabilities.
-        weights: One relative weight per value; equal by default.
-        action_dependent: Learn a separate chain for the round after a pull.
-        learn_initial: Learn the distribution of an episode's first state.
-    """
-
-    values: Any = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
-    weights: Any = None
-    action_dependent: bool = False
-    learn_initial: bool = False
-
-    def __post_init__(self) -> None:
-        values = as_probabilities("values", self.values)
-        if values.ndim != 1 or not 0 < len(values) == len(np.unique(values)):
-            raise ValueError(f"values must be a list of distinct numbers, not {self.values!r}")
-        if (size := len(values) ** len(learned(self))) > MOST_POINTS:
-            raise ValueError(
-                f"{len(values)} values make {size:,} grid points and the limit is "
-                f"{MOST_POINTS:,}; use fewer values or BetaPrior"
-            )
-        object.__setattr__(self, "values", tuple(values.tolist()))
-        object.__setattr__(self, "weights", _as_weights(self.weights, "values", values.shape))
-
-    def __call__(self, n_arms: int) -> Arms:
-        return _sample_point(_grid(self), n_arms)
-
-
-@lru_cache(maxsize=8)
-def _grid(prior: GridPrior) -> Support:
-    names = learned(prior)
-    index = np.indices((len(prior.values),) * len(names)).reshape(len(names), -1)
-    points = unchecked(**dict(zip(names, np.array(prior.values)[index], strict=True)))
-    log_prior = _log_weights(prior.weights, len(prior.values))[index].sum(axis=0)
-    defined = prior.learn_initial | (points.p01 > 0) | (points.p11 < 1)
-    kept = np.flatnonzero(defined & np.isfinite(log_prior))
-    axes = {name: list(prior.values) for name in names}
-    return Support(points[kept], log_softmax(log_prior[kept])[None], axes, kept)
-
-
-class _ByContent:
-    """Equality for a prior that holds arrays."""
-
-    @cached_property
-    def _content(self) -> str:
-        return digest(json.dumps(describe(self)).encode())
-
-    def __eq__(self, other: Any) -> bool:
-        return type(other) is type(self) and self._content == other._content
-
-    def __hash__(self) -> int:
-        return hash(self._content)
-
-
-@dataclass(frozen=True, eq=False)
-class FinitePrior(_ByContent):
-    """Every arm is one of `points`, independently. Inference is exact.
-
-    Attributes:
-        points: `Arms` with one entry for each point.
-        weights: One relative weight per point; equal by default.
-    """
-
-    points: Arms
-    weights: Any = None
-
-    def __post_init__(self) -> None:
-        points = as_system("points", self.points)
-        if points.n_arms > MOST_POINTS:
-            raise ValueError(f"points has {points.n_arms:,} entries; the limit is {MOST_POINTS:,}")
-        vars(self).update(
-            points=points, weights=_as_weights(self.weights, "points", points.p01.shape)
-        )
-
-    def __call__(self, n_arms: int) -> Arms:
-        return _sample_point(_listed(self), n_arms)
-
-
-def _listed(prior: FinitePrior) -> Support:
-    return Support(
-        prior.points, log_softmax(_log_weights(prior.weights, prior.points.n_arms))[None]
-    )
+ERROR_SHAPES = (1.0, 2.0)
 
 
 @dataclass(frozen=True)
@@ -183,12 +43,14 @@ class BetaPrior:
         p11: Likewise for p11 and active_p11.
         action_dependent: Learn a separate chain for the round after a pull.
         learn_initial: Learn the distribution of an episode's first state, under Beta(1, 1).
+        noisy: Learn the error rates of readings, each half of a Beta(1, 2).
     """
 
     p01: tuple[float, float] = (1, 1)
     p11: tuple[float, float] = (1, 1)
     action_dependent: bool = False
     learn_initial: bool = False
+    noisy: bool = False
 
     def __post_init__(self) -> None:
         for name in ("p01", "p11"):
@@ -202,12 +64,21 @@ class BetaPrior:
 
     def __call__(self, n_arms: int) -> Arms:
         with numpyro.plate("arm", n_arms, dim=-1):
-            draws = {n: numpyro.sample(n, dist.Beta(*ab)) for n, ab in _shapes(self).items()}
-        return Arms(**draws)
+            return Arms(
+                **{n: numpyro.sample(n, _beta(n, *ab)) for n, ab in beta_shapes(self).items()}
+            )
 
 
-def _shapes(prior: BetaPrior) -> Shapes:
+def _beta(name: str, a: float, b: float) -> dist.Distribution:
+    if name not in ERRORS:
+        return dist.Beta(a, b)
+    halved = dist.transforms.AffineTransform(0.0, highest(name), dist.constraints.unit_interval)
+    return dist.TransformedDistribution(dist.Beta(a, b), halved)
+
+
+def beta_shapes(prior: BetaPrior) -> Shapes:
     given = {"p01": prior.p01, "p11": prior.p11, "initial": (1.0, 1.0)}
+    given |= dict.fromkeys(ERRORS, ERROR_SHAPES)
     return {name: given[name.removeprefix("active_")] for name in learned(prior)}
 
 
@@ -219,13 +90,14 @@ def beta_log_density(shapes: tuple[float, float], logit: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class HierarchicalPrior(_ByContent):
+class HierarchicalPrior(ByContent):
     """Arms come from a population that is learned, so those with little data borrow from the rest.
 
     Each parameter's logit is Normal(`<name>_loc`, `<name>_scale`) across arms, with
     loc ~ Normal(0, 1.5) and scale ~ HalfNormal(1).
 
     Attributes:
+        noisy: Learn the error rates of readings. Their traits are the logits of twice the rates.
         covariates: A DataFrame with a row per arm, of numbers or categories. Rows are matched to
             the arms by the index, or by position if it is 0, 1, 2, ... They shift each arm's means
             by `<name>_slope`. With covariates, even with no columns, a pull adds `effect_p01` and
@@ -235,6 +107,7 @@ class HierarchicalPrior(_ByContent):
     action_dependent: bool = False
     learn_initial: bool = False
     _: KW_ONLY
+    noisy: bool = False
     covariates: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -267,12 +140,18 @@ def for_arms(prior: Any, names: Sequence[str] | None) -> Any:
     return ordered
 
 
-BY_FLAG: dict[str, Any] = {"grid": GridPrior, "beta": BetaPrior, "hierarchical": HierarchicalPrior}
+BY_FLAG: dict[str, Any] = {
+    "grid": GridPrior,
+    "beta": BetaPrior,
+    "hierarchical": HierarchicalPrior,
+    "persistent": PersistentPrior,
+}
 BUILT_IN = BY_FLAG | {"finite": FinitePrior}
 _OFFERS: dict[str, Callable[[Any], dict[str, Any]]] = {
-    "grid": lambda prior: {"support": _grid(prior)},
-    "finite": lambda prior: {"support": _listed(prior)},
-    "beta": lambda prior: {"shapes": _shapes(prior)},
+    "grid": lambda prior: {"support": grid_support(prior)},
+    "finite": lambda prior: {"support": listed_support(prior)},
+    "persistent": lambda prior: {"support": persistent_support(prior), "shares_luck": prior.noisy},
+    "beta": lambda prior: {"alike": True, "shapes": None if prior.noisy else beta_shapes(prior)},
     "hierarchical": lambda prior: {"population": prior.population},
 }
 
@@ -289,11 +168,9 @@ def offers(prior: Prior) -> dict[str, Any] | None:
 
 def describe(prior: Any) -> dict[str, Any]:
     """A built-in prior in plain data."""
-    found = {each.name: getattr(prior, each.name) for each in fields(prior)}
-    if "points" in found:
-        found["points"] = {name: x.tolist() for name, x in parameters(prior.points).items()}
-    if (frame := found.pop("covariates", None)) is not None:
-        found["covariates"] = {"index": frame.index.tolist(), "data": frame.to_dict("list")}
+    found = plain_fields(prior)
+    if found.get("noisy") is False and type(prior) is not PersistentPrior:
+        del found["noisy"]  # Checkpoints of the first release describe these priors without it.
     return {"kind": _kind(prior), **found}
 
 

@@ -10,11 +10,10 @@ from numpyro.contrib.control_flow import scan
 
 from .arms import Arms, active_chain, start
 from .arrays import Array, is_traced
-from .belief import step
+from .belief import reads_good, step
 from .checks import as_numbers, require
-from .gaps import counts_of
 from .history import History, as_history
-from .likelihood import log_terms
+from .likelihood import log_terms, trials_of
 from .priors import Prior, for_arms
 
 
@@ -43,7 +42,9 @@ def restless_bandit(prior: Prior, actions: Any, rewards: Any = None, *, seen: An
         pulled, shown, reading = round_
         with numpyro.plate("episode", episodes, dim=-2), numpyro.plate("arm", n_arms, dim=-1):
             state = numpyro.sample("state", dist.Bernoulli(good), infer={"enumerate": "parallel"})
-            reward = numpyro.sample("reward", dist.Delta(1.0 * shown * state), obs=reading)
+            reads = shown * reads_good(arms, 1.0 * state)
+            sensor = dist.Bernoulli(reads) if arms.noisy else dist.Delta(reads)
+            reward = numpyro.sample("reward", sensor, obs=reading)
         active, passive = step(state, *active_chain(arms)), step(state, arms.p01, arms.p11)
         return jnp.where(pulled, active, passive), reward if reading is None else None
 
@@ -67,7 +68,7 @@ def collapsed_bandit(prior: Prior, history: History) -> Arms:
             f"the prior returned parameters of shape {arms.p01.shape}, not ({history.n_arms},); "
             "if NumPyro is enumerating its discrete sites, use infer or DiscreteHMCGibbs"
         )
-    numpyro.factor("_pulls", log_terms(arms, counts_of(history).trials()).sum())
+    numpyro.factor("_pulls", log_terms(arms, trials_of(history, arms.noisy)).sum())
     return arms
 
 

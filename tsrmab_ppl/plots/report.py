@@ -6,14 +6,24 @@ import numpy as np
 import pandas as pd
 
 from ..inference.posterior import Posterior, covariate_slopes
+from ..inference.together import Together
 from .pages import render
 from .posterior import MOST_ROWS, plot_hidden_states, plot_intervals, plot_population, plot_slopes
 
 _MOST_LISTED = 10_000
 
 
-def render_report(posterior: Posterior, summary: pd.DataFrame, title: str) -> str:
-    """The page. `summary` is the posterior's summary joined with its model check."""
+def render_report(
+    posterior: Posterior,
+    summary: pd.DataFrame,
+    title: str,
+    together: Together,
+    ranking: tuple[pd.DataFrame, str] | None = None,
+) -> str:
+    """The page. `summary` is the posterior's summary joined with its model check.
+
+    `ranking` is a comparison of priors, with its advice.
+    """
     r_hat = summary.get("r_hat", pd.Series(1, summary.index))
     urgency = np.lexsort(
         (
@@ -34,6 +44,8 @@ def render_report(posterior: Posterior, summary: pd.DataFrame, title: str) -> st
         "report.html",
         figures,
         title=title,
+        together=together,
+        ranking=ranking,
         posterior=posterior,
         prior=posterior.internal.method.model.description,
         summary=summary,

@@ -82,15 +82,17 @@ def plot_paper(paper: Reproduction) -> Figure:
 
 
 def plot_replay(result: Replay) -> Figure:
-    """The running reward per pull of a replay and its two baselines."""
+    """The running reward per pull of a replay, its two baselines and the simple rules."""
     require_type("result", result, Replay, "a result of replay")
-    figure, (ax,) = panels(1, 1, (7.5, 4))
-    running = result.rounds.expanding().mean()[len(result.rounds) // 100 :]
-    names = {"learner": "learner", "best_fixed": "best fixed in hindsight", "random": "random"}
-    for number, (column, name) in enumerate(names.items()):
-        label = f"{name}: {running[column].iloc[-1]:.3f}"
-        ax.plot(running.index + 1, running[column], color=colour(number), label=label)
+    figure, (ax,) = panels(1, 1, (8.5, 4))
+    rounds = result.rounds[["learner", "best_fixed", "random"]].join(result.simple_rounds)
+    running = rounds.expanding().mean()[len(rounds) // 100 :]
+    for number, (name, values) in enumerate(running.items()):
+        label = f"{name.replace('best_fixed', 'best fixed in hindsight')}: {values.iloc[-1]:.3f}"
+        style = {"lw": 2.2, "zorder": 3} if name == "learner" else {"lw": 1}
+        dashes = "--" if name in result.simple_rounds else "-"
+        ax.plot(values.index + 1, values, dashes, color=colour(number), label=label, **style)
     ax.set(xlabel="round", ylabel="reward per pull so far", title="Replay")
     label_rounds(ax, result.history.calendar)
-    figure.legend(frameon=False, loc="outside lower center", ncols=3)
+    figure.legend(frameon=False, loc="outside right center")
     return figure

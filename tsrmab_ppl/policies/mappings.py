@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.arms import Arms, active_chain, long_run, start
 from ..model.arrays import Floats, Mask
-from ..model.belief import Memory, belief, every_memory, pull_gain
+from ..model.belief import Memory, belief, every_memory, pull_gain, reads_good
 from ..model.identity import Marks
 from ..model.rules import Rules
 from .optimal import OptimalPlan, check_size
@@ -28,12 +28,14 @@ _MOST_TABULATED = 20_000
 def best_fixed(arms: Arms, belief: Floats, earn: str, see: str) -> Floats:
     """What pulling an arm in every round adds to the long-run reward."""
     pulled = long_run(*active_chain(arms), start(arms)) + 0 * belief
-    return pulled - arms.stationary if earn == "all" else pulled
+    return pulled - arms.stationary if earn == "all" else reads_good(arms, pulled)
 
 
 def myopic(arms: Arms, belief: Floats, earn: str, see: str) -> Floats:
     """What a pull earns now; or if every arm earns, what it adds in the next round."""
-    return pull_gain(arms, belief) if earn == "all" else belief + 0 * arms.p01
+    if earn == "all":
+        return pull_gain(arms, belief)
+    return (belief if see == "all" else reads_good(arms, belief)) + 0 * arms.p01
 
 
 @cache
@@ -90,10 +92,10 @@ POLICIES: dict[str, Any] = {
 }
 
 
-def as_mapping(policy: Any, rules: Rules, available: Any = None) -> Mapping:
-    """Check a `policy` argument for these rules, and for arms that may not be `available`."""
+def as_mapping(policy: Any, rules: Rules, available: Any = None, noisy: bool = False) -> Mapping:
+    """Check a `policy` argument for these rules, and for arms that may be absent or misread."""
     if callable(policy):
-        own = OwnPolicy(policy, rules.n_arms)
+        own = OwnPolicy(policy, rules.n_arms, noisy)
         return Mapping(own.name, own, own)
     if not isinstance(policy, str) or policy not in POLICIES:
         raise ValueError(
@@ -105,6 +107,10 @@ def as_mapping(policy: Any, rules: Rules, available: Any = None) -> Mapping:
             raise ValueError(
                 "policy 'optimal' plans as if any arm could be pulled in any round, so it cannot "
                 "take available, cooldown or max_wait; use 'whittle'"
+            )
+        if noisy:
+            raise ValueError(
+                "policy 'optimal' cannot take reading errors; use 'whittle' or 'myopic'"
             )
         check_size(rules)
     return Mapping(policy, _index(policy, rules.earn, rules.see))

@@ -17,13 +17,17 @@ from ..model.identity import Marks, Traced, source_digest
 class OwnPolicy:
     """The function as it was when given. It always sees every parameter filled in."""
 
-    def __init__(self, function: Callable[[Arms, Floats], Floats], n_arms: int) -> None:
-        self.given, self._n_arms = function, n_arms
+    def __init__(
+        self, function: Callable[[Arms, Floats], Floats], n_arms: int, noisy: bool = False
+    ) -> None:
+        self.given, self._n_arms, self._noisy = function, n_arms, noisy
         self.name = getattr(function, "__name__", "function")
         half = np.full(n_arms, 0.5)
         try:
             self.traced = Traced(
-                lambda *x: jnp.asarray(function(*x), dtype=float), filled(Arms(half, half)), half
+                lambda *x: jnp.asarray(function(*x), dtype=float),
+                filled(Arms(half, half), noisy),
+                half,
             )
         except TypeError as error:
             raise ValueError(
@@ -38,7 +42,7 @@ class OwnPolicy:
         self.marks: Marks = {"program": self.traced.digest, "source": source_digest(function)}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return OwnPolicy, (self.given, self._n_arms)
+        return OwnPolicy, (self.given, self._n_arms, self._noisy)
 
     def __eq__(self, other: Any) -> bool:
         return isinstance(other, OwnPolicy) and self.traced == other.traced
@@ -50,7 +54,8 @@ class OwnPolicy:
         """Priorities for any batch. NumPy input is padded, so as to compile for few shapes."""
         shape, xp = np.broadcast_shapes(arms.p01.shape, belief.shape), namespace(belief)
         rows = jax.tree.map(
-            lambda x: xp.broadcast_to(x, shape).reshape(-1, shape[-1]), (arms, belief)
+            lambda x: xp.broadcast_to(x, shape).reshape(-1, shape[-1]),
+            (filled(arms, self._noisy), belief),
         )
         if xp is jnp:
             return _by_row(self.traced, *rows).reshape(shape)
@@ -71,7 +76,7 @@ class OwnPolicy:
 
 @partial(jax.jit, static_argnums=0)
 def _by_row(function: Traced, arms: Arms, belief: Floats) -> Floats:
-    return jax.vmap(function)(filled(arms), belief)
+    return jax.vmap(function)(arms, belief)
 
 
 def check_priorities(priority: Floats) -> None:

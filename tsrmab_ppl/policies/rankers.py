@@ -1,6 +1,7 @@
 """Beliefs and priorities for a batch of runs, by formula or from tables.
 
-`cell` holds each arm's memory, shaped (arm, run). `points` are the parameters that a player
+`cell` holds each arm's memory, shaped (arm, run); or for `Formulas`, it may be the beliefs
+themselves, shaped (arm, run, point). `points` are the parameters that a player
 assumes: `Arms` of that shape, or where the ranker has `rows`, numbers of those rows.
 """
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..model.arms import Arms, apply, filled
 from ..model.arrays import Array, cores, is_traced, namespace, pytree, static
-from ..model.belief import LASTS, belief
+from ..model.belief import LASTS, READ, belief
 from ..model.counts import memory_of
 from ..model.rules import Rules
 from ..model.tables import Table, table_cells
@@ -36,7 +37,7 @@ class Formulas:
 
     def index(self, points: Any, cell: Array) -> Array:
         """The index at each of several points, shaped (arm, run, point)."""
-        good = self.belief(points, jax.tree.map(lambda x: x[..., None], cell))
+        good = cell if cell.ndim == 3 else self.belief(points, cell[..., None])
         xp, index = namespace(good), self.mapping.ranking("this learner")
         if not self.mapping.function:
             return index(self._arms(points), good)
@@ -63,6 +64,12 @@ class Planner(Formulas):
         return plan
 
     def priority(self, points: Any, cell: Array, round_: Array) -> Array:
+        if cell.ndim == 3:
+            if self.rules.see != "all" or not np.isin(cell, (0, 1)).all():
+                raise ValueError(
+                    "policy 'optimal' cannot take a pull with no reading; use 'whittle'"
+                )
+            cell = READ + cell[..., 0].astype(int)
         runs = np.transpose(jax.tree.leaves(filled(self._arms(points))), (2, 0, 1))
         plans = (self._plan(*map(tuple, values.tolist())) for values in runs)
         return np.transpose(
@@ -93,17 +100,23 @@ class Tables:
 Ranker: TypeAlias = Formulas | Tables
 
 
-def ranker_for(mapping: Mapping, rules: Rules, points: Arms | None, truth: Arms | None) -> Ranker:
+def ranker_for(
+    mapping: Mapping, rules: Rules, points: Arms | None, truth: Arms | None, tables: bool = True
+) -> Ranker:
     """The rows are a finite prior's `points`, if there are any, and then the arms of `truth`."""
     rows = points
     if points and truth:
         rows = jax.tree.map(lambda *parts: np.concatenate(parts), filled(points), filled(truth))
     if mapping.index is None:
         return Planner(mapping, rules, rows)
-    if not (points and rows) or mapping.function or not (size := table_cells(rows, rules)):
+    if (
+        not (tables and points and rows)
+        or mapping.function
+        or not (size := table_cells(rows, rules))
+    ):
         return Formulas(mapping, rules, rows)
     beliefs = belief(rows, memory_of(np.arange(size)[:, None]))
     index = mapping.index(rows, beliefs)
     ranks = np.unique(settle(index), return_inverse=True)[1].astype(np.int32)
-    tables = beliefs, ranks.reshape(index.shape), index[:, : points.n_arms]
-    return Tables(*(Table(values, size // LASTS == rules.episode_length) for values in tables))
+    found = beliefs, ranks.reshape(index.shape), index[:, : points.n_arms]
+    return Tables(*(Table(values, size // LASTS == rules.episode_length) for values in found))

@@ -13,7 +13,8 @@ from ..model.checks import as_choice, as_count, as_rng
 from .mappings import Policy
 from .optimal import OptimalPlan
 from .seen import SeenPlan
-from .simulation import Position, World, prepare
+from .simulation import prepare
+from .world import Position, World
 
 # The most (state, arm) entries in one round.
 _LIMITS = {"auto": 400_000, "exact": 20_000_000}
@@ -71,7 +72,7 @@ def _exact(world: World, limit: int) -> float | None:
     readings = rules.n_arms if rules.see == "all" else rules.budget
     position, mass, value = world.start(1), np.ones(1), 0.0
     for round_ in range(rules.episode_length or 0):
-        good = world.belief(position.memory)
+        good = world.chance(position.known)
         seen = np.ones(good.shape, dtype=bool) if rules.see == "all" else world.choose(*position)
         if round_ + 1 == rules.episode_length and rules.see != "all":  # No outcome matters now.
             return value + float(mass @ world.play_round(position, seen)[0].expected)
@@ -89,19 +90,19 @@ def _exact(world: World, limit: int) -> float | None:
 
 
 def _take(position: Position, states: Array) -> Position:
-    memory, turn = position
+    known, turn = position
     since, waited = jax.tree.map(lambda x: x[:, states], (turn.since, turn.waited))
-    memory = jax.tree.map(lambda x: x[states], memory)
-    return Position(memory, replace(turn, since=since, waited=waited))
+    known = jax.tree.map(lambda x: x[states], known)
+    return Position(known, replace(turn, since=since, waited=waited))
 
 
 def _merge(world: World, position: Position, mass: Array) -> tuple[Position, Array]:
     """States with the same beliefs and waits have the same future."""
-    memory, turn = position
+    known, turn = position
     waits = [np.minimum(turn.since, world.rules.cooldown).T] if world.rules.cooldown else []
     if world.rules.max_wait is not None:
         waits = [turn.since.T, turn.waited.T]
-    keys = np.ascontiguousarray(np.hstack([world.belief(memory).round(13), *waits]))
+    keys = np.ascontiguousarray(np.hstack([world.belief(known).round(13), *waits]))
     rows = keys.view(f"V{keys[0].nbytes}").ravel()
     _, first, group = np.unique(rows, return_index=True, return_inverse=True)
     return _take(position, first), np.bincount(group, mass)

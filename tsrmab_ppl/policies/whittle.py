@@ -14,12 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.arms import Arms, active_chain, as_arms, filled, unchecked
+from ..model.arms import Arms, active_chain, as_arms, errors, filled, parameters, unchecked
 from ..model.arrays import Floats, is_traced, namespace
-from ..model.belief import step
+from ..model.belief import given, reads_good, step
 from ..model.checks import as_finite, as_probabilities
 from ..model.rules import check_setting
 
+_PAIRS = ("p01", "p11"), ("active_p01", "active_p11"), ("false_good", "false_bad"), ("initial",) * 2
+_OPPOSITE = {name: other for pair in _PAIRS for name, other in (pair, pair[::-1])}
 _TINY = 1e-30
 _LONGEST_WAIT = 2**30
 
@@ -34,6 +36,9 @@ def whittle_index(
 
     With `earn="all"` an arm earns whether pulled or not. With `see="all"` its state is shown before
     each choice, so `belief` is 0 or 1; between them, the result is the mean of the two indices.
+
+    If readings err, the index is approximate: it takes each later reading of an arm to leave one of
+    the two beliefs that a reading would leave now.
     """
     check_setting(earn, see)
     arms = as_arms("arms", arms)
@@ -52,7 +57,7 @@ def whittle_index(
 def whittle(arms: Arms, belief: Floats, earn: str, see: str, discount: float = 1.0) -> Floats:
     """`whittle_index` for checked input."""
     if earn == see == "pulled":
-        return _paid_for_pulls(arms, belief, discount)
+        return reads_good(arms, _paid_for_states(arms, belief, discount))
     xp, (after_bad, after_good) = namespace(arms.p01, belief), active_chain(arms)
     gains = after_bad - arms.p01, after_good - arms.p11
     # What a good state in the next round is worth, if the arm is then never or always pulled.
@@ -72,16 +77,34 @@ def whittle(arms: Arms, belief: Floats, earn: str, see: str, discount: float = 1
     # Less its worth at rest, an arm earns only when pulled, and linearly in its belief. So it is
     # an arm of the paper's, whose good state is the one in which a pull gains more.
     relabelled = jax.tree.map(partial(xp.where, high), filled(arms), _swapped(arms))
-    index = _paid_for_pulls(relabelled, xp.where(high, belief, 1 - belief), discount)
+    index = _paid_for_states(relabelled, xp.where(high, belief, 1 - belief), discount)
     return never * (xp.minimum(*gains) + xp.abs(gains[1] - gains[0]) * index)
 
 
 def _swapped(arms: Arms) -> Arms:
     """The same arms with good and bad exchanged."""
-    p01, p11, active_p01, active_p11, initial = (1 - x for x in jax.tree.leaves(filled(arms)))
+    found = parameters(filled(arms))
     return unchecked(
-        p01=p11, p11=p01, active_p01=active_p11, active_p11=active_p01, initial=initial
+        **{_OPPOSITE[name]: x if "false" in name else 1 - x for name, x in found.items()}
     )
+
+
+def _paid_for_states(arms: Arms, belief: Floats, discount: float) -> Floats:
+    """The index if a pull earns the state. The chance of a good reading moves as a belief does."""
+    if not arms.noisy:
+        return _paid_for_pulls(arms, belief, discount)
+    (false_good, false_bad), memory = errors(arms), arms.p11 - arms.p01
+    after_bad, after_good = (
+        reads_good(arms, step(given(arms, belief, reading)[0], *active_chain(arms)))
+        for reading in (0, 1)
+    )
+    p01 = reads_good(arms, arms.p01) - memory * false_good
+    initial = None if arms.initial is None else reads_good(arms, arms.initial)
+    readings = unchecked(
+        p01=p01, p11=p01 + memory, active_p01=after_bad, active_p11=after_good, initial=initial
+    )
+    index = _paid_for_pulls(readings, reads_good(arms, belief), discount)
+    return (index - false_good) / (1 - false_good - false_bad)
 
 
 def _paid_for_pulls(arms: Arms, belief: Floats, discount: float) -> Floats:

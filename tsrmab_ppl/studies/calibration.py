@@ -21,7 +21,8 @@ from ..model.priors import Prior
 from ..model.rules import Rules
 from ..policies.mappings import Mapping, Policy, as_mapping
 from ..policies.ranking import settle
-from ..policies.simulation import World, record
+from ..policies.simulation import record
+from ..policies.world import world_of
 from .chunks import Folder, Progress, run_chunks
 from .uniformity import uniformity
 
@@ -79,8 +80,8 @@ def calibrate(
     rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
     episodes = as_count("episodes", episodes)
     simulations, level = as_count("simulations", simulations, least=10), as_fraction("level", level)
-    mapping = as_mapping(policy, rules)
     chosen = as_method(prior, rules.n_arms, method, draws, chains, warmup, rules)
+    mapping = as_mapping(policy, rules, noisy=chosen.model.noisy)
     if earn == "all":
         chosen.model.require_reaction()
     if ignore_gaps and see == "all":
@@ -132,7 +133,7 @@ class _Job:
         episodes = self.episodes if self.rules.episode_length else 1
         systems = self.method.model.sample(2, rng)
         rules = replace(self.rules, episode_length=length)
-        world = World(systems[0], rules, self.mapping, assumed=systems[1])
+        world = world_of(systems[0], rules, self.mapping, assumed=systems[1])
         history = record(world.play(episodes, rng), (episodes, length, n_arms))
         draws = self._draws(history, rng)
 

@@ -10,10 +10,12 @@ import pandas as pd
 from ..control.recommend import Request, as_request
 from ..inference.fit import draws_for
 from ..inference.posterior import Posterior, as_posterior
-from ..model.arms import Arms, active_chain, start
+from ..model.arms import Arms, start
 from ..model.arrays import Array, Floats, blocks, in_threads
-from ..model.belief import belief, step
+from ..model.belief import given, next_belief, ranked_belief, reads_good
 from ..model.checks import as_count, as_optional_count, as_rng
+from ..model.counts import cell_of, reading_in
+from ..model.filter import belief_after
 from ..model.history import History, arm_numbers, labels
 from ..policies.limits import NOT_YET, as_available
 from ..policies.ranking import settle
@@ -61,10 +63,12 @@ def forecast(
         posterior.internal.method.model.require_reaction()
     n = as_optional_count("draws", draws, least=2) or draws_for(4 * history.n_arms, 1000)
     systems, assumed = posterior.internal.fit.sample(n, rng), posterior.mean()
+    first = next(iter(requests.values()))
+    now, believed = (belief_after(x, history, first.memory) for x in (systems, assumed))
 
     def totals(job: tuple[slice, int]) -> Array:
-        futures = _Futures(systems[job[0]], assumed, rounds, job[1])
-        none = futures.play("none", next(iter(requests.values())))
+        futures = _Futures(systems[job[0]], assumed, now[job[0]], believed, rounds, job[1])
+        none = futures.play("none", first)
         return [
             [
                 futures.play(name, request) if name != "none" else none
@@ -102,7 +106,9 @@ def as_requests(
     barred = [labels(history)[k] for k in outside]
     available, found = as_available(available, labels(history), rounds), {}
     for each in budgets:
-        request = as_request(history, each, length, "whittle", "bayes-ucb", barred, None, **setting)
+        request = as_request(
+            history, each, length, "whittle", "bayes-ucb", barred, None, False, **setting
+        )
         if available is not None:
             mask = np.roll(available[:, request.free], request.turn.time, axis=0)
             request = request._replace(turn=replace(request.turn, available=mask))
@@ -116,6 +122,9 @@ class _Futures:
 
     systems: Arms
     assumed: Arms
+    good: Floats
+    """P(good) in the first round, under each system."""
+    believed: Floats
     rounds: int
     seed: int
 
@@ -124,29 +133,31 @@ class _Futures:
         _, mapping, memory, free, turn, _ = request
         rules, truth, assumed = turn.rules, self.systems[:, free], self.assumed[free]
         luck, lots = (np.random.default_rng([self.seed, stream]) for stream in (0, 1))
-        chance, believed = (belief(arms, memory.take(free)) for arms in (truth, assumed))
+        chance, believed = self.good[:, free], self.believed[free]
+        logged = reading_in(cell_of(memory.folded()))[free]
         # An arm that was never pulled is ahead of all that were.
         rested = np.where(turn.since < NOT_YET, turn.since, NOT_YET + turn.waited).T + 0 * chance
         total, pulled = np.zeros(len(chance)), np.zeros(chance.shape, dtype=bool)
         for _ in range(self.rounds):
             state = luck.random(chance.shape) < chance
-            believed = np.where(rules.see == "all", state, believed)
+            reading = luck.random(chance.shape) < reads_good(truth, state) if truth.noisy else state
+            fresh = np.where(logged < 0, reading, -1)
+            before = np.where(rules.see == "all", fresh, -1)
+            shown, believed = np.maximum(logged, before), given(assumed, believed, before)[0]
             if policy == "whittle":
-                pulled = turn.choose(settle(mapping.ranking(policy)(assumed, believed)).T).T
+                good = ranked_belief(believed, shown, rules.earn)
+                pulled = turn.choose(settle(mapping.ranking(policy)(assumed, good)).T).T
             elif policy != "none":
                 pulled = turn.choose(
                     (lots.random(state.shape) if policy == "random" else rested).T
                 ).T
-            total += (state & (pulled | (rules.earn == "all"))).sum(axis=1)
+            earned = state if rules.earn == "all" else pulled * np.maximum(logged, fresh)
+            total, logged = total + earned.sum(axis=1), np.full_like(logged, -1)
             rested, turn = np.where(pulled, 0, rested + 1), turn.after(pulled.T)
             if turn.round == 0:
                 chance, believed = start(truth), start(assumed)
             else:
-                chance = _moved(truth, state, pulled)
-                believed = _moved(assumed, np.where(pulled, state, believed), pulled)
-            believed = np.broadcast_to(believed, chance.shape)
+                believed = given(assumed, believed, np.where(pulled & (shown < 0), fresh, -1))[0]
+                chance = next_belief(truth, state, pulled)
+                believed = next_belief(assumed, believed, pulled)
         return total
-
-
-def _moved(arms: Arms, good: Floats, pulled: Array) -> Floats:
-    return np.where(pulled, step(good, *active_chain(arms)), step(good, arms.p01, arms.p11))

@@ -10,12 +10,14 @@ import numpy as np
 
 from ..control.learners import State, Thompson
 from ..inference.diagnostics import FOR_ONE_DRAW
-from ..inference.exact import normalised
+from ..inference.weighing import normalised
+from ..model.arms import start
 from ..model.arrays import Array, is_traced, namespace, pytree, scan, static
-from ..model.belief import LASTS, READ, UNSEEN
+from ..model.belief import LASTS, READ, UNSEEN, given, next_belief, ranked_belief, reads_good
 from ..model.counts import NO_PULL
 from ..model.rules import Rules
 from ..policies.limits import Turn
+from ..policies.rankers import Ranker
 
 
 class Side(NamedTuple):
@@ -23,6 +25,8 @@ class Side(NamedTuple):
 
     cell: Array  # (arm, run)
     turn: Turn
+    good: Array = None
+    """The true P(good), where readings may err and so the cell cannot give it."""
 
 
 class Position(NamedTuple):
@@ -36,8 +40,10 @@ class Position(NamedTuple):
 @pytree
 class Game:
     learner: Thompson
+    ranker: Ranker
+    """The benchmark's."""
     truth: Any
-    """As the learner's ranker takes points, shaped (arm, run)."""
+    """As that ranker takes points, shaped (arm, run)."""
     true_points: Array | None
     """Where a given truth lies in a finite prior, by arm."""
     real: Array
@@ -57,8 +63,8 @@ class Game:
             due = self.learner.due(state) & self.real
             numbers = uniform[np.arange(len(due)), draws - first].T
             state = _if(due.any(), self.learner.refit, state, due, numbers)
-            mine, kinds, pulled, value = self._follow(self.learner.priority, state, sides[0], noise)
-            theirs, *_, best = self._follow(self._benchmark, state, sides[1], noise)
+            mine, kinds, pulled, value = self._follow(state, sides[0], noise)
+            theirs, *_, best = self._follow(None, sides[1], noise)
             found = {"value": value, "benchmark_value": best} | _health(state, due)
             return Position(
                 self.learner.learn(state, kinds, pulled), (mine, theirs), draws + due
@@ -73,41 +79,47 @@ class Game:
                     np.arange(len(before)), :, self.true_points
                 ]
             if self.rules.episode_length:
-                mine, theirs = (
-                    s._replace(cell=xp.full_like(s.cell, UNSEEN)) for s in position.sides
-                )
+                mine, theirs = map(self._reset, position.sides)
                 position = position._replace(sides=(mine, theirs))
             return position, found
 
         return scan(episode, position, xp.arange(noise.shape[1]))
 
-    def _benchmark(self, state: State, cell: Array, turn: Turn) -> Array:
-        return self.learner.ranker.priority(self.truth, cell, turn.round)
+    def _reset(self, side: Side) -> Side:
+        good = None if side.good is None else start(self.truth)
+        return Side(namespace(side.cell).full_like(side.cell, UNSEEN), side.turn, good)
 
-    def _follow(self, priority: Any, state: State, side: Side, noise: Array) -> tuple[Array, ...]:
-        """Play a stretch. Return the side after it, readings, pulls and expected rewards."""
-        xp, resets = namespace(noise), bool(self.rules.episode_length)
+    def _follow(self, state: State | None, side: Side, noise: Array) -> tuple[Array, ...]:
+        """Play a stretch, as the learner in a `state` or else as the benchmark.
+
+        Returns the side after it, the kinds of reading, the pulls and the expected rewards.
+        """
+        xp, resets, truth = namespace(noise), bool(self.rules.episode_length), self.truth
+        sees_all, earn = self.rules.see == "all", self.rules.earn
 
         def play_round(carry: tuple[Side, Array], noise: Array) -> tuple[Any, Any]:
-            (cell, turn), total = carry
-            good = self.learner.ranker.belief(self.truth, cell)
-            reading = (noise < good).astype(np.int32)
-            if sees_all := self.rules.see == "all":
-                known, good = READ + reading, reading
+            (cell, turn, good), total = carry
+            exact = good is None
+            chance = self.ranker.belief(truth, cell) if exact else reads_good(truth, good)
+            reading = (noise < chance).astype(np.int32)
+            known, pay = (READ + reading, reading) if sees_all else (cell, chance)
+            view = known
+            if not exact:
+                read = given(truth, good, reading)[0]
+                good = read if sees_all else good
+                view = (ranked_belief(good, reading, earn) if sees_all else good)[..., None]
+                pay = good if earn == "all" else pay
+            if state:
+                ranks = self.learner.priority(state, known, turn)
             else:
-                known = cell
-            ranks = priority(state, known, turn)
+                ranks = self.ranker.priority(truth, view, turn.round)
             after = xp.where(turn.choose(ranks), reading, known + LASTS)
             pulled = after < UNSEEN
-            earned = xp.where(
-                xp.isnan(ranks), np.nan, xp.where(pulled | (self.rules.earn == "all"), good, 0)
-            )
+            earned = xp.where(xp.isnan(ranks), np.nan, xp.where(pulled | (earn == "all"), pay, 0))
             kind = 2 * cell + reading if sees_all else xp.where(pulled, 2 * cell + after, NO_PULL)
-            return (Side(after, turn.after(pulled)), total + earned), (
-                kind,
-                pulled,
-                None if resets else earned,
-            )
+            good = None if exact else next_belief(truth, xp.where(pulled, read, good), pulled)
+            side = Side(after, turn.after(pulled), good)
+            return (side, total + earned), (kind, pulled, None if resets else earned)
 
         first = side, xp.zeros(side.cell.shape)
         (side, total), (kinds, pulled, each) = scan(play_round, first, noise)

@@ -54,7 +54,8 @@ def regret_study(
     Args:
         episode_length: None for a system that never resets. Then `episodes` counts rounds, and
             so does the result's `episode`.
-        learner: "thompson", "bayes-ucb" or "random"; or a function `(n_arms, budget,
+        learner: "thompson", "bayes-ucb" or "random"; a simple rule, "stationary", "forgetting",
+            "win-stay" or "round-robin"; or a function `(n_arms, budget,
             episode_length, seed)` that returns an object with `select()` and `observe(rewards)`.
         truth: One fixed system, for frequentist regret. By default each run draws one from the
             prior, which gives Bayesian regret.
@@ -79,7 +80,9 @@ def regret_study(
     names = as_names(options.pop("arm_names", None), n_arms)
     rounds = episode_length, episodes * (episode_length or 1)
     available = as_available(available, names or range(n_arms), *rounds)
-    recipe = as_recipe(learner, for_arms(prior, names), rules, policy, method, available, **options)
+    recipe = as_recipe(
+        learner, for_arms(prior, names), rules, policy, method, available, truth, **options
+    )
     if truth is None:
         recipe.method.model.require_generative("a study without truth=")
     elif truth.n_arms != n_arms:
@@ -120,6 +123,6 @@ def _settings(job: Runs) -> dict[str, Any]:
     }
     if job.available is not None:
         settings["available"] = digest(job.available.tobytes())
-    if callable(recipe.learner):
+    if not recipe.has_model:
         settings["method"] = "none"
     return {name: value for name, value in settings.items() if value is not None}

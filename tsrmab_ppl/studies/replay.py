@@ -2,19 +2,23 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..control.player import Player
-from ..control.recipe import LearnerChoice, as_recipe
+from ..control.recipe import LearnerChoice, Recipe, as_recipe
+from ..control.simple import SIMPLE_RULES
 from ..inference.fit import InferenceWarning
 from ..inference.methods import MethodChoice
 from ..io.logs import read_log
-from ..model.arrays import blocks
+from ..model.arrays import Array, blocks
 from ..model.checks import as_seed
+from ..model.finite import GridPrior
 from ..model.history import History, is_separate, labels, no_history, timeline
 from ..model.priors import Prior, for_arms
 from ..model.rules import Rules
@@ -41,6 +45,18 @@ class Replay:
     history: History = field(repr=False)
     """What the learner saw."""
     diagnostics: pd.DataFrame = field(repr=False)
+    _play_rule: Callable[[str], Array] | None = field(default=None, repr=False, compare=False)
+
+    @cached_property
+    def simple_rounds(self) -> pd.DataFrame:
+        """Each simple rule's reward per pull in each round. They are played on first use."""
+        play = self._play_rule
+        return pd.DataFrame({name: play(name) for name in SIMPLE_RULES if play}, self.rounds.index)
+
+    @property
+    def simple_rules(self) -> dict[str, float]:
+        """The reward per pull of each simple rule, under the same settings as the learner."""
+        return self.simple_rounds.mean().to_dict()
 
 
 def replay(
@@ -101,20 +117,9 @@ def replay(
         and not recipe.method.marks
     ):
         raise ValueError("this prior's quadrature needs a trace without blanks; use method='nuts'")
-    player = Player(
-        recipe,
-        as_seed(seed),
-        no_history(n_arms, trace.arm_names),
-        total * (see == "pulled"),
-        available,
-    )
-
-    states, earned = trace.rewards.reshape(-1, n_arms)[:total], np.empty(total)
-    for block in blocks(total, player.learner.schedule.period):
-        pulled = player.replay(np.nan_to_num(states[block], nan=-1).astype(int))
-        earned[block] = (pulled & (states[block] == 1)).sum(axis=1) / budget
-        if progress and (block.stop // 50 > block.start // 50 or block.stop == total):
-            progress(block.stop, total)
+    states, before = trace.rewards.reshape(-1, n_arms)[:total], no_history(n_arms, trace.arm_names)
+    play = partial(_play, states, as_seed(seed), before, available)
+    player, earned = play(recipe, progress)
 
     diagnostics = player.diagnostics
     if problems := [problem for problem in diagnostics["problem"] if problem]:
@@ -135,7 +140,30 @@ def replay(
     ).rename_axis("round")
     learned, random, fixed = map(float, rounds.mean())
     names = [labels(trace)[k] for k in best]
-    blank = 1 - len(trace.acted) / states.size
     seen = player.record.history()
     seen.calendar = trace.calendar
-    return Replay(learned, random, fixed, names, blank, rounds, seen, diagnostics)
+    blank, play_rule = 1 - len(trace.acted) / states.size, partial(_play_rule, play, rules)
+    return Replay(learned, random, fixed, names, blank, rounds, seen, diagnostics, play_rule)
+
+
+def _play(
+    states: Array,
+    seed: int,
+    before: History,
+    available: Array,
+    recipe: Recipe,
+    progress: Progress | None = None,
+) -> tuple[Player, Array]:
+    """The player after the trace, and its reward per pull in each round."""
+    total, earned = len(states), np.empty(len(states))
+    player = Player(recipe, seed, before, total * (recipe.rules.see == "pulled"), available)
+    for block in blocks(total, player.learner.schedule.period):
+        pulled = player.replay(np.where(np.isnan(states[block]), -1, states[block]).astype(int))
+        earned[block] = (pulled & (states[block] == 1)).sum(axis=1) / recipe.rules.budget
+        if progress and (block.stop // 50 > block.start // 50 or block.stop == total):
+            progress(block.stop, total)
+    return player, earned
+
+
+def _play_rule(play: Callable[[Recipe], tuple[Player, Array]], rules: Rules, name: str) -> Array:
+    return play(as_recipe(name, GridPrior(), rules, "myopic", "auto"))[1]

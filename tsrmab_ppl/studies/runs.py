@@ -11,12 +11,13 @@ import numpy as np
 from ..control.learners import Thompson
 from ..control.recipe import Recipe
 from ..inference.fit import FitError
-from ..model.arms import Arms, apply, parameters
+from ..model.arms import Arms, apply, parameters, start
 from ..model.arrays import Array, float64, pad
 from ..model.belief import UNSEEN
 from ..model.history import no_history
 from ..policies.limits import first_turn
 from ..policies.own import check_priorities
+from ..policies.rankers import Formulas
 from .game import Game, Position, Side, play_compiled
 
 _ROUNDS_AT_ONCE = 500
@@ -42,7 +43,11 @@ class Runs:
     def learner(self) -> Thompson:
         length = self.recipe.rules.episode_length
         # Without resets, the last part of a run may go past its end, though never twice as far.
-        return self.recipe.build(self.episodes * (length or 2), self.truth)
+        return self.recipe.build(self.episodes * (length or 2), None if self._noisy else self.truth)
+
+    @property
+    def _noisy(self) -> bool:
+        return self.recipe.method.model.noisy or bool(self.truth and self.truth.noisy)
 
     @property
     def chunk_size(self) -> int:
@@ -66,8 +71,8 @@ class Runs:
         return calls, -(-self.episodes // calls), length // period, period
 
     def _systems(self, worlds: list[np.random.Generator]) -> tuple[Arms, Any]:
-        """The true arms by (run, arm), and the same as the learner's ranker takes them."""
-        model, rows = self.recipe.method.model, self.learner.method.rows
+        """The true arms by (run, arm), and the same as the benchmark's ranker takes them."""
+        model, rows = self.recipe.method.model, None if self._noisy else self.learner.method.rows
         if self.truth:
             arms = apply(lambda x: np.tile(x, (len(worlds), 1)), self.truth)
             return arms, rows.n_arms + np.indices(arms.p01.shape)[1] if rows else arms
@@ -93,10 +98,15 @@ class Runs:
         truth = jax.tree.map(
             lambda x: pad(x.astype(np.int32) if x.dtype.kind == "i" else x, size).T, truth
         )
-        game = Game(learner, truth, self._true_points(), np.arange(size) < len(numbers), rules)
+        ranker = Formulas(self.recipe.mapping, rules, None) if self._noisy else learner.ranker
+        game = Game(
+            learner, ranker, truth, self._true_points(), np.arange(size) < len(numbers), rules
+        )
         state = learner.start(no_history(rules.n_arms), pad(np.array(seeds), size).tolist())
         cell = np.full((rules.n_arms, size), UNSEEN, dtype=np.int32)
-        side = Side(cell, first_turn(rules, self.available, size))
+        side = Side(
+            cell, first_turn(rules, self.available, size), start(truth) if self._noisy else None
+        )
         position = Position(state, (side, side), np.zeros(size, dtype=np.int32))
         for call in range(calls):
             noise = np.empty((size, *shape, rules.n_arms), dtype=np.uint32)
