@@ -41,15 +41,12 @@ class Stretches:
         """The log likelihood so far by (stretch, arm, point), for `points` by (arm or 1, point)."""
         arms = arms or slice(0, self.history.n_arms)
         read, size = self._read[:, arms], points.n_arms
-        found, steps = np.zeros((*read.shape, size)), iter(range(1, read.max() + 2))
-        ends = set(read.ravel().tolist())
-
-        def keep(good: Array, total: Array) -> None:
-            if (step := next(steps)) in ends:
-                stretch, arm = np.nonzero(read == step)
-                found[stretch, arm] = total[arm]
-
-        forward(points, sequences_of(of_arms(self.history, arms)), keep)
+        found, total, done = np.zeros((*read.shape, size)), 0, 0
+        for steps in forward(points, sequences_of(of_arms(self.history, arms))):
+            running = total + steps.log_chance.cumsum(axis=0)
+            stretch, arm = np.nonzero((done < read) & (read <= done + len(running)))
+            found[stretch, arm] = running[read[stretch, arm] - done - 1, arm]
+            total, done = running[-1], done + len(running)
         return found
 
     def before(self, stretch: int) -> History:
@@ -93,7 +90,7 @@ def of_refits(data: Stretches, method: Method) -> Array:
 
 
 class Cloud:
-    """Points that cover both the prior and each arm's posterior. Smooth priors only reweigh them."""
+    """Points that cover both the prior and each arm's posterior. Smooth priors reweigh them."""
 
     def __init__(self, data: Stretches, flat: BetaPrior) -> None:
         self._data, self._shapes = data, beta_shapes(flat)

@@ -101,7 +101,7 @@ def nuts_seconds(history: History, method: Method) -> float:
     draws, chains, warmup = method.length.otherwise(FULL)
     gradients = chains * (draws + warmup) * 6 * history.n_arms**0.25
     trials = trials_of(history, method.model.noisy)
-    return gradients * trials.memory.rest.size * (trials.bits + 10 * method.model.noisy) * 6e-9
+    return gradients * trials.memory.rest.size * (trials.bits + 30 * method.model.noisy) * 6e-9
 
 
 @partial(jax.jit, static_argnames="model")

@@ -177,7 +177,7 @@ class Posterior:
         return check_markov(self._few(seed), self.history, as_fraction("level", level))
 
     def check_independence(self, level: float = 0.05, seed: int = 0) -> Together:
-        """Test whether the arms move together: `correlation`, `p_value`, `flagged` and `verdict`."""
+        """Test whether arms move together: `correlation`, `p_value`, `flagged` and `verdict`."""
         draws, history = self._few(seed), self.history
         predicted = in_threads(
             lambda arms: predictions(draws[:, arms], of_arms(history, arms)).mean(axis=0),

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..model.arms import Arms, active_chain, start
 from ..model.arrays import Array, Floats, blocks
-from ..model.belief import given
+from ..model.belief import fits
 from ..model.history import History, check_cells
 
 
@@ -23,12 +23,12 @@ def arm_passes(points: Arms, history: History, arm: int) -> tuple[Array, Array]:
     resting, active = (
         np.array(x)[:, None] for x in ((points.p01, points.p11), active_chain(points))
     )
-    fits = given(points, np.arange(2.0)[:, None, None], np.array([0, 1, -1])[:, None])[1]
+    chances = np.array(fits(points, np.array([0, 1, -1])[:, None]))
     later, moves = np.ones((2, episodes, points.n_arms)), []
     for round_ in reversed(range(rounds)):
         move, later = _conditioned(np.where(pulled[round_], active, resting), later)
         moves.append(move)
-        later = later * fits[:, reading[round_, :, 0]]
+        later = later * chances[:, reading[round_, :, 0]]
         later /= np.maximum(later.max(axis=0), 1e-300)
     return _conditioned(start(points), later)[0], np.array(moves[::-1])
 

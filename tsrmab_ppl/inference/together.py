@@ -34,9 +34,10 @@ class Together(NamedTuple):
             return f"There is no sign that the arms move together (p = {self.p_value:.2f})."
         return (
             f"The arms move together (correlation {self.correlation:.2f}, p < "
-            f"{max(2 * self.p_value, 1e-6):.0g}), and the model takes them as independent. When one "
-            "is bad the others tend to be, so switching arms gains less than the advice expects, "
-            "and intervals are too narrow. Replay a trace to see whether the advice beats simple rules."
+            f"{max(2 * self.p_value, 1e-6):.0g}), and the model takes them as independent. When "
+            "one is bad the others tend to be, so switching arms gains less than the advice "
+            "expects, and intervals are too narrow. If you have a full trace, replay shows "
+            "whether the advice beats simple rules."
         )
 
 

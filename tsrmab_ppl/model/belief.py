@@ -134,13 +134,23 @@ def reads_good(arms: Arms, good: Floats) -> Floats:
     return step(good, arms.false_good, 1 - errors(arms)[1]) if arms.noisy else good
 
 
+def fits(arms: Arms, reading: Ints) -> tuple[Floats, Floats]:
+    """The chance of a reading if the arm is bad, and if it is good. -1 is no reading."""
+    (false_good, false_bad), sign = errors(arms), 1.0 * (reading == 1) - (reading == 0)
+    return (reading != 1) + sign * false_good, (reading != 0) - sign * false_bad
+
+
+def bayes(good: Floats, if_bad: Floats, if_good: Floats) -> tuple[Floats, Floats]:
+    """P(good) after an event with these chances, and its chance. An impossible one gives 0."""
+    joint = good * if_good
+    total = joint + (1 - good) * if_bad
+    return joint / (total + (total == 0)), total
+
+
 def given(arms: Arms, good: Floats, reading: Ints) -> tuple[Floats, Floats]:
-    """P(good) after a reading, and the chance of that reading. -1 is no reading."""
-    xp, (false_good, false_bad) = namespace(good, reading), errors(arms)
-    is_good, is_bad = reading != 0, reading != 1
-    joint = good * xp.where(is_good, 1 - false_bad * (reading > 0), false_bad)
-    total = joint + (1 - good) * xp.where(is_bad, 1 - false_good * (reading == 0), false_good)
-    return xp.where(total > 0, joint / xp.where(total > 0, total, 1), is_good), total
+    """P(good) after a reading, and the chance of that reading. An impossible one is believed."""
+    good, chance = bayes(good, *fits(arms, reading))
+    return good + (chance == 0) * reading, chance
 
 
 def next_belief(arms: Arms, good: Floats, pulled: Mask) -> Floats:

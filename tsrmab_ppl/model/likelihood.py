@@ -11,7 +11,7 @@ from .arms import Arms, apply, as_arms
 from .arrays import Array, Floats, is_traced, namespace
 from .belief import Memory, belief, chance
 from .counts import Counts, Trials
-from .filter import Sequences, filtered, forward, sequences_of
+from .filter import Sequences, filtered, sequences_of, totals
 from .gaps import counts_of
 from .history import History, as_history
 
@@ -53,7 +53,7 @@ def trials_of(history: History, noisy: bool, width: int = 0) -> Data:
 
 @jax.jit
 def _filtered_terms(arms: Arms, sequences: Sequences) -> Array:
-    return forward(arms, sequences)[0]
+    return totals(arms, sequences)[0]
 
 
 def log_terms(arms: Arms, trials: Data) -> Array:

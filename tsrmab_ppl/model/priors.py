@@ -1,4 +1,4 @@
-"""The continuous built-in priors, and the table of all. Each is a NumPyro program `prior(n_arms) -> Arms`."""
+"""The continuous built-in priors, and the table of all. A prior is a NumPyro program."""
 
 import warnings
 from collections.abc import Callable, Sequence
