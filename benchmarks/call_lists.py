@@ -66,7 +66,7 @@ def columns(summary: pd.DataFrame, part: str) -> np.ndarray:
     return summary[[f"{name}_{part}" for name in NAMES]].to_numpy()
 
 
-fast, slow = (fit(simulate(300, 14, 0), method) for method in ("pooled", "nuts"))
+fast, slow = (fit(simulate(300, 14, 0), method, draws=2000) for method in ("pooled", "nuts"))
 gap = (columns(fast, "mean") - columns(slow, "mean")) / columns(slow, "sd")
 target("largest gap from NUTS's means, in sds", np.abs(gap).max(), most=0.2)
 ratio = columns(fast, "sd") / columns(slow, "sd")

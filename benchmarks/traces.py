@@ -3,8 +3,8 @@
 python benchmarks/traces.py TRACE ...
 
 Each trace is a wide CSV file whose rows are taken as rounds. The budget is 3. A score is 0 at
-random choice and 1 at the best of three simple rules, averaged over four starts: the trace is rolled
-by a quarter each time, and its arms are shuffled.
+random choice and 1 at the best of three simple rules, averaged over four starts: the trace is
+rolled by a quarter each time, and its arms are shuffled.
 """
 
 import sys
