@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from ..model.arrays import Array
 from ..model.history import History
 
-_LEAST_PAIRS = 20
+_LEAST_PAIRS, _LEAST_CORRELATION = 20, 0.03
 _LAGGED = 0.5
 """The weight of the last round with readings, against 1 for the same round."""
 
@@ -29,6 +29,10 @@ class Together(NamedTuple):
         if np.isnan(self.correlation):
             return (
                 "The log has too few readings of different arms to tell whether they move together."
+            )
+        if not self.flagged and self.p_value < 0.05 and self.correlation < _LEAST_CORRELATION:
+            return (
+                f"The arms move together too little to matter (correlation {self.correlation:.3f})."
             )
         if not self.flagged:
             return f"There is no sign that the arms move together (p = {self.p_value:.2f})."
@@ -62,4 +66,5 @@ def check_together(predicted: Array, history: History, level: float) -> Together
     if pairs < _LEAST_PAIRS or not products.any():
         return Together(np.nan, 1.0, False)
     p_value = float(ndtr(-products.sum() / np.sqrt((products**2).sum())))
-    return Together(float(products.sum() / pairs / np.mean(surprise**2)), p_value, p_value <= level)
+    correlation = float(products.sum() / pairs / np.mean(surprise**2))
+    return Together(correlation, p_value, p_value <= level and correlation >= _LEAST_CORRELATION)

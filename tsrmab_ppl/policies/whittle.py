@@ -110,17 +110,17 @@ def _paid_for_states(arms: Arms, belief: Floats, discount: float) -> Floats:
 def _paid_for_pulls(arms: Arms, belief: Floats, discount: float) -> Floats:
     """The index in the paper's setting. It is continuous, so rounding picks no branch."""
     xp = namespace(arms.p01, belief)
-    drifted = step(belief, arms.p01, arms.p11)
+    forgone = belief - discount * step(belief, arms.p01, arms.p11)
     rising = (belief < arms.stationary) & (arms.p11 - arms.p01 < 1)
 
     def cycle(after_pull: Floats) -> Floats:
         """What the stretch up to the next pull adds to the subsidy that makes the tie."""
         wait, reached = _first_passage(arms, after_pull, belief)
-        weight = discount ** (wait + 1)
+        weight = 1 if discount == 1 else discount ** (wait + 1)
         rounds = wait + 1 if discount == 1 else (1 - weight) / (1 - discount)
         return xp.where(
             rising,
-            (belief - discount * drifted) * rounds + weight * reached,
+            forgone * rounds + weight * reached,
             belief + weight * xp.maximum(reached - belief, 0),
         )
 
@@ -134,9 +134,10 @@ def _first_passage(arms: Arms, good: Floats, threshold: Floats) -> tuple[Floats,
     xp = namespace(arms.p01, threshold)
     memory, limit = arms.p11 - arms.p01, arms.stationary
     # With positive memory the belief climbs toward its limit. Otherwise it peaks after one round.
-    climbs = (memory > 0) & (memory < 1) & (good <= threshold) & (threshold < limit)
+    persists = (memory > 0) & (memory < 1)
+    climbs = persists & (good <= threshold) & (threshold < limit)
     shortfall = xp.where(climbs, (limit - threshold) / xp.maximum(limit - good, _TINY), 1)
-    decay = xp.log(xp.where(climbs, memory, 0.5))
+    decay = xp.log(xp.where(persists, memory, 0.5))
     wait = xp.minimum(xp.floor(xp.log(shortfall) / decay) + 1, _LONGEST_WAIT)
     climbed = good - (limit - good) * xp.expm1(wait * decay)
     reached = xp.where(climbs, climbed, step(good, arms.p01, arms.p11))
