@@ -1,21 +1,24 @@
 """How far one posterior is from another."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
-from ..inference.hidden import flanks
 from ..inference.methods import usable_methods
 from ..inference.posterior import Posterior, as_posterior, infer
 from ..inference.summary import draws_for
 from ..model.arms import Arms, parameters
 from ..model.arrays import Array
-from ..model.belief import Memory, belief
 from ..model.checks import as_rng
-from ..model.history import History, labels, require_same_names, timeline
+from ..model.filter import belief_after
+from ..model.gaps import memory_now
+from ..model.history import History, from_pulls, labels, require_same_names, timeline
 from ..model.rules import Rules
 from ..policies.mappings import Policy, as_mapping
 from ..policies.ranking import settle, top
 
+_FILTERED_DRAWS = 250
 _SITUATIONS = 32
 
 
@@ -25,12 +28,16 @@ def distances(
     budget: int | None = None,
     policy: Policy = "whittle",
     seed: int = 0,
+    *,
+    earn: str = "pulled",
+    see: str = "pulled",
 ) -> pd.DataFrame:
     """The distances from a posterior to a reference, one row per arm.
 
     Args:
         reference: By default, the exact or quadrature posterior of the same history and prior.
         budget: For comparing pulls. By default, the history's mean number of pulls a round.
+        earn, see: The setting whose index ranks the arms.
 
     Returns:
         For each parameter, `_mean_error` and `_sd_error` (posterior less reference) and the
@@ -59,14 +66,17 @@ def distances(
 
     if budget is None:
         budget = max(round(history.n_pulls / max(history.shape[0] * history.shape[1], 1)), 1)
-    index = as_mapping(policy, Rules(history.n_arms, budget, 1)).ranking("distances")
+    rules = Rules(history.n_arms, budget, 1, earn, see)
+    index = as_mapping(policy, rules, noisy=draws[0].noisy).ranking("distances")
 
-    def chance_of_pull(arms: Arms, memory: Memory) -> Array:
-        return top(settle(index(arms, belief(arms, memory))), budget).mean(axis=0)
+    def chance_of_pull(arms: Arms, past: History) -> Array:
+        arms = arms[: _FILTERED_DRAWS if arms.noisy else None]
+        good = belief_after(arms, past, memory_now(past, None))
+        return top(settle(index(arms, good)), budget).mean(axis=0)
 
     gaps = [
-        np.abs(chance_of_pull(draws[0], memory) - chance_of_pull(draws[1], memory))
-        for memory in _situations(history, rng)
+        np.abs(chance_of_pull(draws[0], past) - chance_of_pull(draws[1], past))
+        for past in _pasts(history, rng)
     ]
     table["different_pulls"] = np.mean(gaps, axis=0)
     return pd.DataFrame(table, index=pd.Index(labels(history), name="arm"))
@@ -79,8 +89,10 @@ def _exact(posterior: Posterior) -> Posterior:
     raise ValueError("this prior has no exact or quadrature posterior; give reference=")
 
 
-def _situations(history: History, rng: np.random.Generator) -> list[Memory]:
-    """What was known of the arms in some random rounds of the history."""
-    time = rng.integers(max(timeline(history).stop, 1), size=_SITUATIONS)
-    last, rest, _, _ = np.stack([flanks(history, k, time) for k in range(history.n_arms)], axis=-1)
-    return [Memory(*pair) for pair in zip(last, rest, strict=True)]
+def _pasts(history: History, rng: np.random.Generator) -> Iterator[History]:
+    """Some random episodes of the history, each up to a random round."""
+    for time in rng.integers(max(timeline(history).stop, 1), size=_SITUATIONS):
+        episode, round_ = divmod(time, max(history.shape[1], 1))
+        kept = (history.events.episode == episode) & (history.events.round < round_)
+        events = history.events.take(kept)._replace(episode=np.zeros(kept.sum()))
+        yield from_pulls(events, (1, round_, history.n_arms), round_, None, history.acted[kept])
