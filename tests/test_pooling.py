@@ -56,7 +56,7 @@ def test_an_arms_integral_and_its_slopes_match_a_lattice():
     rng = np.random.default_rng(0)
     history = tp.simulate(tp.Arms([0.2] * 3, [0.8, 0.7, 0.6]), "myopic", 1, 20, 4, cooldown=1)
     block = Block(
-        ("p01", "p11"), slice(0, 3), counts_of(history).trials(), standard_points(2, 32, rng)
+        ("p01", "p11"), slice(0, 3), counts_of(history).trials(), standard_points(4, 32, 2, rng)
     )
     mean, variance = np.array([-1.0, 1.0]), np.array([0.3, 0.5])
     for _ in range(6):

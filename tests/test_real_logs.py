@@ -36,6 +36,11 @@ def test_the_sampling_rules_draw_from_their_betas(name, kept):
     assert stats.kstest(table["score"], stats.beta(*shapes).cdf).pvalue > 0.001
 
 
+def test_win_stay_stays_when_the_last_round_is_the_one_to_decide():
+    history = tp.History([[0, 1, 0], [0, 1, 0]], pulled=[[0, 1, 0], [0, 0, 0]])
+    assert tp.recommend(tp.infer(history, GRID), 1, learner="win-stay").index[0] == 1
+
+
 def test_forgetting_follows_a_change_sooner_and_rules_play_in_studies():
     trace = np.repeat([[1, 0], [0, 1]], 2000, axis=0) * (np.arange(4000) % 2)[:, None]
     rules = tp.replay(trace, GRID, 1, None, learner="round-robin").simple_rules

@@ -28,6 +28,7 @@ def roster(tmp_path):
     [
         "member\nCy\nann\nDee\n",
         "Cy\nAnn\nDee\n",
+        "who\nCy\nAnn\nDee\n",
         "\ufeffOur members, May\n\nage;who\n3,5;Cy \n4;ANN\n;Dee\n;\n7,5;Total\n",
         ",id,x\n0,Cy,a\n1,Ann,b\n2,Dee,a\n",
     ],
@@ -45,6 +46,19 @@ def test_covariates_keep_their_kind_and_follow_the_logs_order(roster):
     frame = roster(text).covariates
     assert np.array_equal(frame["pay"], [950, np.nan, 1200, np.nan], equal_nan=True)
     assert frame["zip"]["Ann"] == "0456" and frame["since"]["Ann"] == pd.Timestamp("2026-02-01")
+
+
+def test_a_bare_list_never_loses_its_first_name_in_silence(roster):
+    assert roster("m99\nAnn\n").history.arm_names[-1] == "m99"
+    assert "'Dee', was taken as its header" in " ".join(roster("Dee\nAnn\n").history.notes)
+
+
+def test_untidy_cells_do_not_stop_the_job(roster):
+    rows = [f"{k}.0,2026-01-{k + 1:02},{['yes', 'Y', 'no', 'N', 'TRUE'][k % 5]}" for k in range(20)]
+    text = "\n".join(["id,joined,phone", *rows, "20.0,unknown,"])
+    found = roster(text, tp.History([[1, 0]], ["1", "2"]))
+    assert found.history.n_arms == 21 and found.covariates["joined"].isna().sum() == 1
+    assert set(found.covariates["phone"]) == {"yes", "no", ""}
 
 
 def test_names_that_nearly_match_get_a_note(roster):

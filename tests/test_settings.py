@@ -2,6 +2,7 @@
 
 import itertools
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -234,3 +235,10 @@ def test_thompson_under_beta_priors_learns_whom_to_call():
     study = tp.regret_study(BETA, 4, 1, 20, 20, truth=ARMS, runs=64, **BOTH)
     loss = (study.benchmark_value - study.value).mean("run")
     assert study.attrs["method"] == "quadrature" and loss[-5:].mean() < loss[0] / 5
+
+
+def test_a_heavy_tail_of_harm_does_not_put_an_arm_first():
+    history = tp.read_log(Path(__file__).parents[1] / "docs" / "calls.csv", action="called")
+    posterior = tp.infer(history, tp.BetaPrior(action_dependent=True))
+    table = tp.recommend(posterior, 4, earn="all", see="all")
+    assert (table["gain"][table["pull"]] > 0).all()

@@ -47,7 +47,7 @@ def _excluded(flags: o.Flags, history: "History") -> list[str]:
     return [name for x in values for name in ([x] if x in known else o.listed([x]))]
 
 
-@o.sharing(o.MODEL_FLAGS, o.SETTING_FLAGS, o.LOG_FLAGS)
+@o.sharing(o.MODEL_FLAGS, o.SETTING_FLAGS, o.LOG_FLAGS, o.ROSTER_FLAGS)
 def recommend(
     log: o.Log,
     budget: o.Budget,
@@ -60,7 +60,6 @@ def recommend(
     policy: o.Policy = "whittle",
     learner: o.Learner = "bayes-ucb",
     optimism: o.Optimism = None,
-    roster: o.Roster = None,
     **shared: Any,
 ) -> None:
     """Choose the arms to pull in the next round. By default: Beta prior, quadrature."""
@@ -76,7 +75,7 @@ def recommend(
         request = as_request(
             history, budget, *choice, Model(prior, history.n_arms).noisy, **_setting(flags, history)
         )
-        folder = out and Folder(out, log, roster)
+        folder = out and Folder(out, log, flags["roster"])
         posterior = fitting.infer(flags, data, prefer="quadrature")
         with progress_bar("Choosing"):
             full = advise(posterior, request, hope, seed, full=bool(folder))
@@ -108,14 +107,13 @@ def _show_advice(table: "pd.DataFrame", budget: int) -> None:
     show_table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
-@o.sharing(o.MODEL_FLAGS, o.SETTING_FLAGS, o.LOG_FLAGS)
+@o.sharing(o.MODEL_FLAGS, o.SETTING_FLAGS, o.LOG_FLAGS, o.ROSTER_FLAGS)
 def forecast(
     log: o.Log,
     budget: Budgets,
     rounds: Annotated[int, Option(help="The rounds to look ahead.")] = 12,
     exclude: Names = None,
     new_arms: NewNames = None,
-    roster: o.Roster = None,
     episode_length: o.Length = "none",
     out: o.MaybeOut = None,
     json: o.Json = False,
@@ -140,7 +138,7 @@ def forecast(
     budgets, length = [int(x) for x in o.listed(budget)], o.length_of(flags)
     now = as_requests(history, budgets, rounds, length, **options)[budgets[0]].time
     span = "from {} to {}".format(*round_names(history, [now, now + rounds - 1]))
-    folder = out and Folder(out, log, roster)
+    folder = out and Folder(out, log, flags["roster"])
     posterior = fitting.infer(flags, data, prefer="quadrature")
     with progress_bar("Forecasting"):
         table = tp.forecast(posterior, budgets, rounds, length, seed, **options)

@@ -39,8 +39,10 @@ def read(flags: o.Flags, default_prior: str = "beta") -> Data:
             None,
             pd.DataFrame(index=history.arm_names) if flags["action"] else None,
         )
+        if flags.get("roster_sheet") and not flags["roster"]:
+            raise ValueError("--roster-sheet needs --roster")
         if flags.get("roster"):
-            given = o.given(flags, "arm", "encoding", "date_order")
+            given = o.given(flags, "arm", "encoding", "date_order", "roster_sheet")
             history, listed, covariates = read_roster(flags["roster"], history, **given)
     for sentence in history.notes:
         note(sentence)

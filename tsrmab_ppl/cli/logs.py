@@ -18,14 +18,13 @@ if TYPE_CHECKING:
 _MOST_PRINTED = 50
 
 
-@o.sharing(o.MODEL_FLAGS, o.LOG_FLAGS)
+@o.sharing(o.MODEL_FLAGS, o.LOG_FLAGS, o.ROSTER_FLAGS)
 def fit(
     log: o.Log,
     episode_length: o.Length = "none",
     out: o.MaybeOut = None,
     json: o.Json = False,
     seed: o.Seed = 0,
-    roster: o.Roster = None,
     compare: Annotated[
         bool, Option("--compare", help="Also rank the priors by how well they predict the log.")
     ] = False,
@@ -37,12 +36,12 @@ def fit(
     from ..model.checks import some
 
     data = fitting.read(flags)
-    folder = out and Folder(out, log, roster)
+    folder = out and Folder(out, log, flags["roster"])
+    ranking = priors.compare(flags, data) if compare else None
     posterior = fitting.infer(flags, data)
     history, slopes = data.history, covariate_slopes(posterior)
     summary = posterior.summary().join(posterior.check_model(seed=seed))
     together = posterior.check_independence(seed=seed)
-    ranking = priors.compare(flags, data) if compare else None
     if json:
         arms = summary.reset_index().to_dict("records")
         facts = {"method": posterior.method, "divergences": posterior.divergences}

@@ -27,9 +27,6 @@ POLICIES = "best-fixed, myopic, whittle or optimal"
 LEARNERS = "thompson, bayes-ucb, random, stationary, forgetting, win-stay or round-robin"
 
 Log = Annotated[Path, Argument(help="A CSV, TSV, xlsx or Parquet file, in long or wide form.")]
-Roster = Annotated[
-    Path | None, Option(metavar="FILE", help="A row per arm that may be pulled, with covariates.")
-]
 Budget = Annotated[int, Option(help="Arms to pull in each round.")]
 ArmCount = Annotated[int, Option("--arms", "--n-arms", help="The number of arms.")]
 Length = Annotated[
@@ -80,7 +77,10 @@ LOG_FLAGS = {
     "encoding": (str | None, None, "The text encoding, such as cp1251."),
     "sheet": (str | None, None, "The sheet of a workbook."),
 }
-
+ROSTER_FLAGS = {
+    "roster": (Path | None, None, "A row per arm that may be pulled now, with any covariates."),
+    "roster_sheet": (str | None, None, "The roster's sheet, in a workbook."),
+}
 SETTING_FLAGS = {
     "earn": (str, "pulled", "pulled, or all if every arm earns whether pulled or not."),
     "see": (str | None, None, "pulled, or all if every state is shown before each choice."),
@@ -101,7 +101,9 @@ def sharing(*groups: dict[str, Any]) -> Callable[[Any], Any]:
             for name, (kind, default, text) in group.items():
                 dashed = name.replace("_", "-")
                 names = f"--{dashed}" + f"/--no-{dashed}" * (kind == bool | None)
-                panel = _LOG if group is LOG_FLAGS else _MODEL if group is MODEL_FLAGS else _RULES
+                panel = (
+                    _MODEL if group is MODEL_FLAGS else _RULES if group is SETTING_FLAGS else _LOG
+                )
                 flag = _flag(panel, text, names)
                 command.__annotations__[name] = annotation = Annotated[kind, flag]
                 parameters.append(

@@ -16,6 +16,8 @@ def compare(flags: o.Flags, data: Data) -> tuple["pd.DataFrame", str]:
     """The table, and one sentence of advice."""
     history, own = data.history, {f"--model {flags['model']}": data.prior} if flags["model"] else {}
     reacts = flags["action_dependent"] or (flags["action"] and flags["action_dependent"] is None)
+    if reacts and own:
+        note("With --action, the built-in priors are action-dependent; yours is as you wrote it.")
     if flags["roster"] and flags["prior"] == "hierarchical":
         note("The comparison scores the hierarchical prior without covariates.")
     with progress_bar("Comparing priors") as progress:

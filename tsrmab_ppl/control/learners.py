@@ -88,7 +88,7 @@ class BayesUcb(Thompson):
 
     def priority(self, state: State, cell: Array, turn: Turn) -> Array:
         index = self.ranker.index(state.posterior.points, self._view(state, cell, turn))
-        mean, sd = mean_and_sd(index, state.posterior.weights, axis=-1)
+        mean, sd = mean_and_sd(index, state.posterior.weights, turn.rules.earn, axis=-1)
         return settle(mean + self.optimism * sd)
 
 
@@ -127,8 +127,16 @@ LEARNERS: dict[str, type[Thompson]] = {
 }
 
 
-def mean_and_sd(values: Array, weights: Any, axis: int = 0) -> tuple[Array, Array]:
+def mean_and_sd(values: Array, weights: Any, earn: str, axis: int = 0) -> tuple[Array, Array]:
+    """Of an index. If all arms earn it is unbounded, and a few draws would decide its variance.
+
+    The deviation is then the mean absolute one, scaled to agree with a normal's, and of the index's
+    positive part: how harmful a pull would be is not worth learning.
+    """
     weights = 1 / values.shape[axis] if weights is None else weights
     mean = (weights * values).sum(axis, keepdims=True)
+    if earn == "all":
+        gap = abs(values.clip(0) - (weights * values.clip(0)).sum(axis, keepdims=True))
+        return mean.squeeze(axis), (weights * gap).sum(axis) * (np.pi / 2) ** 0.5
     variance = (weights * (values - mean) ** 2).sum(axis)
     return mean.squeeze(axis), namespace(values).sqrt(variance)

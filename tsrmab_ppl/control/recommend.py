@@ -19,7 +19,7 @@ from ..model.checks import as_choice, as_count, as_finite, as_optional_count, as
 from ..model.counts import cell_of, reading_in
 from ..model.filter import filtered
 from ..model.gaps import memory_to_decide
-from ..model.history import History, arm_numbers, labels, pulls_per_arm, rng_after
+from ..model.history import History, arm_numbers, before, labels, pulls_per_arm, rng_after
 from ..model.rules import Rules
 from ..policies.limits import NOT_YET, Turn, as_available, waits_after
 from ..policies.mappings import Mapping, Policy, as_mapping
@@ -112,6 +112,8 @@ def as_request(
         raise ValueError(f"budget is {budget}, but only {counted(len(free), 'arm')} can be pulled")
     if available is not None:
         free = free[as_available(available, labels(history))[0, free]]
+    if not len(free):
+        warnings.warn("No arm is available, so none is chosen.", stacklevel=3)
     rules = Rules(max(len(free), 1), max(min(budget, len(free)), 1), length, **setting)
     whole = Rules(history.n_arms, 1, length, rules.earn, rules.see)
     round_, memory = memory_to_decide(history, length)
@@ -158,12 +160,14 @@ def advise(
     p_good = (weights * good).sum(axis=0)[free]
     if learner == "bayes-ucb" and method.discounts_luck(rules) and (prior := method.model.support):
         weights = normalised(luck.weigh(prior.points, prior.log_prior, history)[0]).T
-    mean, sd = (moment[free] for moment in mean_and_sd(index, weights))
+    mean, sd = (moment[free] for moment in mean_and_sd(index, weights, rules.earn))
     hopeful = mean + optimism * sd if mapping.index else chosen.mean(axis=0)
     scores = {"bayes-ucb": hopeful, "thompson": 1.0 * drawn, "random": rng.random(len(free))}
     if rule := SIMPLE_RULES.get(learner):
         uniform = rng.random((history.n_arms, 1))
-        scores[learner] = rule.draw(rule.start(history, 1), None, uniform).weights[free, 0]
+        scores[learner] = rule.draw(
+            rule.start(before(history, request.time), 1), None, uniform
+        ).weights[free, 0]
     rank = settle(scores[learner])[:, None]
     table = {
         "pull": turn.choose(rank)[:, 0],

@@ -11,8 +11,6 @@ from ..inference.method import Carried
 from ..model.arrays import Array
 from ..model.history import History, timeline
 
-_LONGEST = 2.0**30
-
 
 class Tallies(NamedTuple):
     """By (arm, run)."""
@@ -40,7 +38,7 @@ class SimpleRule:
         bad, good = (
             np.bincount(events.arm, (events.reward == x) * self.kept**age, n_arms) for x in (0, 1)
         )
-        rested, paid = np.full(n_arms, _LONGEST), np.zeros(n_arms, dtype=bool)
+        rested, paid = np.full(n_arms, float(timeline(history).stop)), np.zeros(n_arms, dtype=bool)
         rested[events.arm[acted]] = age[acted]
         paid[events.arm[acted & (age == 0) & (events.reward == 1)]] = True
         return Carried(
@@ -66,7 +64,7 @@ def _mean_drawn(tallies: Tallies, uniform: Array) -> Array:
 
 
 def _winners_then_queue(tallies: Tallies, uniform: Array) -> Array:
-    return np.where(tallies.paid, 2 * _LONGEST, tallies.rested)
+    return np.where(tallies.paid, tallies.rested.max(axis=0) + 1, tallies.rested)
 
 
 def _queue(tallies: Tallies, uniform: Array) -> Array:

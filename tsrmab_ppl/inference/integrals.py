@@ -17,7 +17,6 @@ from ..model.arrays import Array, blocks, pad
 from ..model.likelihood import Data, log_terms
 from ..model.population import arms_from
 
-ARMS_AT_ONCE = 512
 _DRAWS_AT_ONCE = 8
 
 
@@ -29,10 +28,10 @@ class Integrals(NamedTuple):
     curvature: Array
 
 
-def standard_points(traits: int, n: int, rng: np.random.Generator) -> Array:
-    """For each arm of a block, `n` normal points with exactly the right mean and covariance."""
-    half = np.linalg.qr(rng.standard_normal((ARMS_AT_ONCE, n // 2, traits)))[0]
-    half *= rng.choice([-1, 1], (ARMS_AT_ONCE, 1, traits))
+def standard_points(arms: int, n: int, traits: int, rng: np.random.Generator) -> Array:
+    """For each of some `arms`, `n` normal points with exactly the right mean and covariance."""
+    half = np.linalg.qr(rng.standard_normal((arms, n // 2, traits)))[0]
+    half *= rng.choice([-1, 1], (arms, 1, traits))
     return np.concatenate([half, -half], axis=1) * np.sqrt(n / 2)
 
 
@@ -42,6 +41,7 @@ class Block:
     def __init__(self, names: tuple[str, ...], arms: slice, trials: Data, points: Array) -> None:
         n, traits = arms.stop - arms.start, len(names)
         self.arms, self._names, self._trials, self._points = arms, names, trials, points[:n]
+        self._width = len(points)
         self._precision, self._linear = np.zeros((n, traits, traits)), np.zeros((n, traits))
 
     def _proposal(self, mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ class Block:
 
     def _log_likelihood(self, traits: Array, slopes: bool) -> Array:
         """One arm's terms fit single precision, which is three times as fast."""
-        padded = pad(traits.astype(np.float32).clip(-12, 12), ARMS_AT_ONCE)
+        padded = pad(traits.astype(np.float32).clip(-12, 12), self._width)
         found = _evaluate(self._names, self._trials, padded, slopes)
         return jax.tree.map(lambda x: np.asarray(x, float)[: len(traits)], found)
 
@@ -128,7 +128,7 @@ def _evaluate(names: tuple[str, ...], trials: Data, traits: Array, slopes: bool)
 
     def by_arm(traits: Array) -> Array:
         terms = log_terms(arms_from(names, jnp.moveaxis(traits, -1, 0)), trials)
-        return jax.ops.segment_sum(terms, trials.arm, ARMS_AT_ONCE)
+        return jax.ops.segment_sum(terms, trials.arm, len(traits))
 
     value, backward = jax.vjp(by_arm, traits)
     return (value, *backward(1 + 0 * value)) if slopes else value

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from ..model.arms import apply
-from ..model.arrays import Array, blocks, in_threads
+from ..model.arrays import Array, blocks, bucket, in_threads
+from ..model.gaps import counts_of
 from ..model.history import History, of_arms
 from ..model.likelihood import trials_of
 from ..model.model import Model
@@ -18,14 +19,14 @@ from ..model.population import Population
 from ..model.rules import Rules
 from .diagnostics import no_findings
 from .fit import Fit, FitError, SampledFit, draws_for
-from .integrals import ARMS_AT_ONCE, Block, Integrals, standard_points
+from .integrals import Block, Integrals, standard_points
 from .method import FULL, Length, Method, Online
 from .modes import two_mode_arms
 from .recorded import Recorded
 from .shared import Quadratic, expand, gibbs
 
 _LEAST_ARMS, _MOST_FOR_NUTS = 100, 400
-_MOST_STEPS, _FIRST_BLOCKS = 40, 8
+_MOST_STEPS, _FIRST_ARMS = 40, 4096
 
 
 class Pooled(Method):
@@ -70,16 +71,17 @@ class _Problem:
         self._design = np.ones((history.n_arms, 1))
         if population.design:
             self._design = np.c_[self._design, population.design.matrix]
-        points = standard_points(self._traits, 96 if history.n_arms <= ARMS_AT_ONCE else 32, rng)
         noisy = "false_good" in population.traits
+        # A block's memory follows its terms: its readings, or where counts suffice, their kinds.
+        arm = history.readings.arm if noisy else counts_of(history).arm
+        terms = bucket(np.bincount(arm).max(initial=1))
+        width = int(np.clip(2**15 // terms, 8, min(bucket(history.n_arms), 512)))
+        self._terms = history.n_arms * terms
+        few = self._terms <= 2**13 and not noisy
+        points = standard_points(width, 96 if few else 32, self._traits, rng)
         self._blocks = [
-            Block(
-                population.traits,
-                arms,
-                trials_of(of_arms(history, arms), noisy, ARMS_AT_ONCE),
-                points,
-            )
-            for arms in blocks(history.n_arms, ARMS_AT_ONCE)
+            Block(population.traits, arms, trials_of(of_arms(history, arms), noisy, width), points)
+            for arms in blocks(history.n_arms, width)
         ]
 
     def _split(self, points: Array) -> tuple[Array, Array]:
@@ -104,7 +106,7 @@ class _Problem:
         A sample of the blocks finds the neighbourhood, so that all need only a few steps.
         """
         point = np.r_[np.zeros(self._traits * self._design.shape[1]), np.full(self._traits, 0.7)]
-        for stride in dict.fromkeys([max(len(self._blocks) // _FIRST_BLOCKS, 1), 1]):
+        for stride in dict.fromkeys([max(len(self._design) // _FIRST_ARMS, 1), 1]):
             some, last, damping = self._blocks[::stride], 0 * point, 1.0
             design = np.concatenate([self._design[block.arms] for block in some])
             for _ in range(2):
@@ -125,7 +127,7 @@ class _Problem:
 
         With few arms, those at the mean alone make the variances too small.
         """
-        n = 96 // len(self._blocks)
+        n = min(96, max(2**19 // self._terms, 8 * (len(self._design) <= _FIRST_ARMS)))
         for seed, share in enumerate((1, 1, 0.5) if n >= 4 else ()):
             draws = gibbs(self.population, likelihood, 20 + 5 * n, np.random.default_rng(seed))[0]
             each = [
@@ -147,7 +149,7 @@ class _Problem:
 
     def agrees(self, likelihood: Quadratic, points: Array) -> bool:
         """Whether the quadratic is near the real log likelihood, at some of the draws."""
-        some = points[:: len(points) // (8 if len(self._blocks) <= _FIRST_BLOCKS else 3) + 1]
+        some = points[:: len(points) // (8 if len(self._design) <= _FIRST_ARMS else 3) + 1]
         errors = [
             self._integrate(self._blocks, x, adapt=False).log_evidence.sum() - likelihood(x)
             for x in some

@@ -79,8 +79,8 @@ def doubt_on_errors(model: Model, fit: Fit, history: History) -> str:
     if np.mean((after > 0.6 * before) & (before > 1e-9)) <= 0.5:
         return ""
     return (
-        "For most arms the log is too sparse to tell reading errors from changes of state, so the "
-        "prior is doing that work. Long runs of readings in consecutive rounds would tell."
+        "For most arms the log is too sparse or short to tell reading errors from changes of "
+        "state, so the prior is doing that work. More readings in consecutive rounds would help."
     )
 
 

@@ -12,11 +12,12 @@ from ..model.checks import counted, some
 from ..model.history import History, with_new_arms
 from .dates import is_date, read_dates
 from .headers import candidates, named, split
+from .layout import columns_for
 from .margins import without_totals
 from .names import arm_column, near_misses, spelling
-from .rewards import NOT_AVAILABLE, plain_number
+from .rewards import NOT_AVAILABLE, plain_number, plain_reward
 from .sources import read_table
-from .tables import Column, Table
+from .tables import Column, IsHeader, Table
 
 _BLANKS = {"", "-", "--", "?", ".", *NOT_AVAILABLE}
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([,'\s]\d{3})+(\.\d+)?")
@@ -37,6 +38,7 @@ def read_roster(
     arm: Sequence[str] = (),
     encoding: str | None = None,
     date_order: str | None = None,
+    roster_sheet: str | None = None,
 ) -> Roster:
     """`arm` holds the names of the log's columns of arms, if the user gave them."""
     known = _Names(history.arm_names or ())
@@ -45,7 +47,12 @@ def read_roster(
         found = candidates(row, "arm", {"arm": list(arm)}) or candidates(row, "arm", {"arm": []})
         return bool(found) and all(known.find(row) < 0)
 
-    table = _with_header(read_table(source, is_header, encoding, None), known)
+    try:
+        table = _with_header(
+            read_table(source, is_header, encoding, roster_sheet), known, is_header
+        )
+    except ValueError as error:
+        raise ValueError(str(error).replace("--sheet", "--roster-sheet")) from None
     columns = _arm_columns(table, list(arm), known)
     others = [i for i in range(len(table.header)) if i not in columns and table.header[i]]
     table = without_totals(table, columns, columns, others)
@@ -54,9 +61,15 @@ def read_roster(
     column = arm_column(table, columns)
     column.require_filled(np.arange(len(filled)))
     names = _texts(column)
+    if all(re.fullmatch(r"\d+\.0", name) for name in names) and all(known.find(names) < 0):
+        names = np.array([name[:-2] for name in names], dtype=object)  # Ids saved as floats.
     number = _matched(table, names, known)
 
-    new, listed = list(names[number < 0]), np.zeros(history.n_arms, dtype=bool)
+    # Arms that were added to the log as new are free without being listed.
+    new, listed = (
+        list(names[number < 0]),
+        np.arange(history.n_arms) >= history.n_arms - history.n_new,
+    )
     listed[number[number >= 0]] = True
     gone = [known.names[k] for k in np.flatnonzero(~listed).tolist()]
     notes = [
@@ -75,7 +88,7 @@ def read_roster(
     wider.notes = (*history.notes, *notes, *table.notes)
     everyone = np.arange(wider.n_arms)
     covariates = covariates.reindex(everyone).set_axis(list(wider.arm_names or ()))
-    return Roster(wider, np.isin(everyone, number), covariates)
+    return Roster(wider, np.r_[listed, np.ones(len(new), dtype=bool)], covariates)
 
 
 class _Names:
@@ -97,22 +110,29 @@ def _texts(column: Column) -> Array:
     return np.array(column.texts, dtype=object)[column.codes]
 
 
-def _with_header(table: Table, known: _Names) -> Table:
+def _with_header(table: Table, known: _Names, is_header: IsHeader) -> Table:
     """A bare list of names has no header. Without one, other columns would have no names."""
-    if all(known.find(table.header) < 0):
+    cells = [cell for cell in table.header if cell]
+    doubtful = len(cells) == 1 and not is_header(table.header)
+    if all(known.find(cells) < 0) and not (doubtful and re.search(r"\d", cells[0])):
+        if doubtful:
+            table.notes.append(
+                f"The roster's first line, {cells[0]!r}, was taken as its header. If that is an "
+                "arm, put a line that says 'arm' above it."
+            )
         return table
-    if sum(map(bool, table.header)) > 1:
+    if len(cells) > 1:
         raise table.error(-1, "this row names an arm of the log, but a roster needs a header")
-    cells = pd.concat([pd.DataFrame([table.header]), table.cells], ignore_index=True)
+    rows = pd.concat([pd.DataFrame([table.header]), table.cells], ignore_index=True)
     header = ["arm" * bool(cell) for cell in table.header]
-    return Table(table.name, header, cells, lambda row: table.place(max(row, 0) - 1), table.notes)
+    return Table(table.name, header, rows, lambda row: table.place(max(row, 0) - 1), table.notes)
 
 
 def _arm_columns(table: Table, given: list[str], known: _Names) -> list[int]:
     """The columns named as in the log, or else the one that holds most of the log's names."""
     header = table.header
-    if given and all(named(header, name) for name in split(header, given)):
-        return candidates(header, "arm", {"arm": given})
+    if len(parts := split(header, given)) > 1 or (parts and named(header, parts[0])):
+        return columns_for(table, "arm", {"arm": given})
     usual = candidates(header, "arm", {"arm": []})
     shares = [(known.find(table.read(i).texts) >= 0).sum() for i in range(len(header))]
     # A column that counts the rows can match numbered arms by chance.
@@ -148,17 +168,22 @@ def _values(column: Column, date_order: str | None) -> Array:
     """Numbers or dates if nine in ten of the filled cells are, and otherwise text."""
     texts = np.array([x * (x.casefold() not in _BLANKS) for x in column.texts], dtype=object)
     uses = np.bincount(column.codes, minlength=len(texts)) * (texts != "")
-    numbers = _numbers(list(texts))
-    if (filled := list(texts[uses > 0])) and all(map(is_date, filled[:5])):
-        dates = np.full(len(texts), np.datetime64("NaT"), "M8[s]")
-        dates[uses > 0] = read_dates(column, filled, date_order).instant
-        return dates[column.codes]
-    if uses[np.isnan(numbers)].sum() > 0.1 * uses.sum():
+    name, notes = column.table.header[column.columns[0]], column.table.notes
+    if set(words := [plain_reward(x) for x in texts]) <= {"", "0", "1"}:
+        return np.array([{"0": "no", "1": "yes"}.get(x, "") for x in words], object)[column.codes]
+    values, dated = _numbers(list(texts)), np.array([bool(re.search(r"\d\d", x)) for x in texts])
+    if dated.any() and all(map(is_date, texts[dated][:5])):
+        values = np.full(len(texts), np.datetime64("NaT"), "M8[s]")
+        try:
+            values[dated] = read_dates(column, list(texts[dated]), date_order).instant
+        except ValueError as error:
+            notes.append(f"The dates in {name!r} were left blank: {error}")
+            return values[column.codes]
+    if uses[pd.isna(values)].sum() > 0.1 * uses.sum():
         return texts[column.codes]
-    if odd := [repr(x) for x in texts[np.isnan(numbers) & (uses > 0)]]:
-        name = column.table.header[column.columns[0]]
-        column.table.notes.append(f"Among the numbers of {name!r}, taken as blank: {some(odd)}.")
-    return numbers[column.codes]
+    if odd := [repr(x) for x in texts[pd.isna(values) & (uses > 0)]]:
+        notes.append(f"In the roster's column {name!r}, taken as blank: {some(odd)}.")
+    return values[column.codes]
 
 
 def _numbers(texts: list[str]) -> Array:

@@ -38,7 +38,7 @@ def sequences_of(history: History, width: int = 0) -> Sequences:
     at, memory = _steps(history), memory_before_readings(history)
     steps, bits = int(at.max(initial=0)) + 1, 0
     if width:
-        grain = max(bucket(steps) // 8, 128)
+        grain = max(bucket(steps) // 8, min(bucket(steps, 8, factor=4), 128))
         steps = -(-steps // grain) * grain
         bits = bucket(int(memory.folded().rest.max(initial=0)).bit_length(), 2)
     check_cells("the readings by step and arm", steps, width or history.n_arms)

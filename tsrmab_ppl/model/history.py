@@ -195,6 +195,16 @@ def of_arms(history: History, arms: slice) -> History:
     return from_pulls(events, shape, history.elapsed, None, history.acted[mine])
 
 
+def before(history: History, time: int) -> History:
+    """The history up to a round that is counted as in `timeline`."""
+    if time >= timeline(history).stop:
+        return history
+    (episode, round_), events = divmod(time, history.shape[1]), history.events
+    kept = events.episode * history.shape[1] + events.round < time
+    shape = episode + 1, *history.shape[1:]
+    return from_pulls(events.take(kept), shape, round_, history.arm_names, history.acted[kept])
+
+
 def with_new_arms(history: History, names: Sequence[str]) -> History:
     """The same history with more arms, of which it has seen nothing."""
     wider = copy.copy(history)

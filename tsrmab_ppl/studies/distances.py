@@ -1,7 +1,5 @@
 """How far one posterior is from another."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
@@ -13,7 +11,7 @@ from ..model.arrays import Array
 from ..model.checks import as_rng
 from ..model.filter import belief_after
 from ..model.gaps import memory_now
-from ..model.history import History, from_pulls, labels, require_same_names, timeline
+from ..model.history import History, before, labels, require_same_names, timeline
 from ..model.rules import Rules
 from ..policies.mappings import Policy, as_mapping
 from ..policies.ranking import settle, top
@@ -74,9 +72,10 @@ def distances(
         good = belief_after(arms, past, memory_now(past, None))
         return top(settle(index(arms, good)), budget).mean(axis=0)
 
+    times = rng.integers(max(timeline(history).stop, 1), size=_SITUATIONS)
     gaps = [
         np.abs(chance_of_pull(draws[0], past) - chance_of_pull(draws[1], past))
-        for past in _pasts(history, rng)
+        for past in (before(history, time) for time in times)
     ]
     table["different_pulls"] = np.mean(gaps, axis=0)
     return pd.DataFrame(table, index=pd.Index(labels(history), name="arm"))
@@ -87,12 +86,3 @@ def _exact(posterior: Posterior) -> Posterior:
         if method in ("exact", "quadrature"):
             return infer(posterior.history, posterior.prior, method)
     raise ValueError("this prior has no exact or quadrature posterior; give reference=")
-
-
-def _pasts(history: History, rng: np.random.Generator) -> Iterator[History]:
-    """Some random episodes of the history, each up to a random round."""
-    for time in rng.integers(max(timeline(history).stop, 1), size=_SITUATIONS):
-        episode, round_ = divmod(time, max(history.shape[1], 1))
-        kept = (history.events.episode == episode) & (history.events.round < round_)
-        events = history.events.take(kept)._replace(episode=np.zeros(kept.sum()))
-        yield from_pulls(events, (1, round_, history.n_arms), round_, None, history.acted[kept])

@@ -102,12 +102,11 @@ def as_requests(
         raise ValueError(f"rounds must be at most {MOST_ROUNDS:,}, not {rounds:,}")
     if not (budgets := sorted({as_count("budget", x) for x in np.ravel(np.array(budget, object))})):
         raise ValueError("budget is empty; give one, or a list of them")
-    outside = np.setdiff1d(np.arange(history.n_arms), arm_numbers(history, arms))
-    barred = [labels(history)[k] for k in outside]
+    part = None if arms is None else np.isin(range(history.n_arms), arm_numbers(history, arms))
     available, found = as_available(available, labels(history), rounds), {}
     for each in budgets:
         request = as_request(
-            history, each, length, "whittle", "bayes-ucb", barred, None, False, **setting
+            history, each, length, "whittle", "bayes-ucb", (), part, False, **setting
         )
         if available is not None:
             mask = np.roll(available[:, request.free], request.turn.time, axis=0)
