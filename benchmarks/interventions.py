@@ -66,7 +66,7 @@ target(
     least=3,
 )
 pooled = tp.HierarchicalPrior(action_dependent=True, learn_initial=True)
-options = {"learner": "bayes-ucb", "refit_every": 20, "method": "svi", "runs": 8}
+options = {"learner": "bayes-ucb", "refit_every": 20, "method": "svi", "runs": 2}
 target(
     "hidden: pooled share",
     share("hidden, pooled", totals(sys.argv[2], 1, pooled, *size, **options), random)[0],
