@@ -119,13 +119,17 @@ class Cloud:
         traits, log_proposal, running = self._points
         size, peaks = traits.shape[-1], running.max(axis=2, keepdims=True)
         likelihood = np.exp(running - peaks).transpose(1, 2, 0)
+        features = np.concatenate([traits, traits**2 / -2, -log_proposal[..., None]], axis=2)
+        features = features.swapaxes(1, 2).astype(np.float32)
 
         def given(shared: Array) -> Array:
-            loc, precision = shared[0, :, :size], np.exp(-2 * shared[0, :, size:])
+            loc, precision = shared[0, :, :size], np.exp(-2 * shared[0, :, size:].clip(-3.5))
+            natural = np.c_[loc * precision, precision, np.ones(len(loc))].astype(np.float32)
             total = peaks.sum(axis=1)
-            for x, proposal, mine in zip(traits, log_proposal, likelihood, strict=True):
-                weights = normalised((loc * precision) @ x.T - precision @ x.T**2 / 2 - proposal)
-                total = total + np.log(weights @ mine + 1e-300).T
+            for x, mine in zip(features, likelihood, strict=True):
+                log = natural @ x
+                weights = np.exp((log - log.max(axis=1, keepdims=True)).clip(-80))
+                total = total + np.log(weights @ mine / weights.sum(axis=1, keepdims=True)).T
             return total[:, None]
 
         def log_prior(shared: Array) -> Array:
@@ -153,7 +157,7 @@ def _adapted(
     batch, size = centre.shape
     root, proposals = np.tile(spread * np.eye(size), (batch, 1, 1)), []
     points, found = np.empty((batch, 0, size)), []
-    for n in (2 * _DRAWS, *[_DRAWS] * (2 + size)):
+    for n in (2 * _DRAWS, *[_DRAWS] * min(2 + size, 8)):
         new = centre[:, None] + rng.standard_normal((batch, n, size)) @ root.swapaxes(1, 2)
         proposals.append((np.log(n) - np.linalg.slogdet(root)[1], centre, np.linalg.inv(root)))
         points = np.concatenate([points, new], axis=1)

@@ -36,7 +36,7 @@ def colour(number: int) -> str:
 
 def label_rounds(ax: Any, calendar: Any) -> None:
     """Mark an axis that counts rounds from 1 with the log's own dates or numbers, if it has any."""
-    ax.xaxis.set_major_locator(MaxNLocator(6 if calendar else 8, integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(5 if calendar else 8, integer=True))
     if calendar:
         ax.xaxis.set_major_formatter(
             lambda x, _: calendar([round(x) - 1])[0].removeprefix("round ")
