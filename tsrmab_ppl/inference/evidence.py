@@ -121,9 +121,11 @@ class Cloud:
         likelihood = np.exp(running - peaks).transpose(1, 2, 0)
         features = np.concatenate([traits, traits**2 / -2, -log_proposal[..., None]], axis=2)
         features = features.swapaxes(1, 2).astype(np.float32)
+        # The points cannot stand for a population that is narrower than their spacing.
+        finest = 1.6 * traits.shape[1] ** (-1 / size)
 
         def given(shared: Array) -> Array:
-            loc, precision = shared[0, :, :size], np.exp(-2 * shared[0, :, size:].clip(-3.5))
+            loc, precision = shared[0, :, :size], np.exp(shared[0, :, size:]).clip(finest) ** -2
             natural = np.c_[loc * precision, precision, np.ones(len(loc))].astype(np.float32)
             total = peaks.sum(axis=1)
             for x, mine in zip(features, likelihood, strict=True):
