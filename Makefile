@@ -40,5 +40,5 @@ $(VENV)/installed: pyproject.toml | $(VENV)/bin/pip
 	touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(VENV)/bin/pip
-	$(VENV)/bin/pip install -q -e ".[$*]"
+	$(VENV)/bin/pip install -q --no-compile -e ".[$*]"
 	touch $@

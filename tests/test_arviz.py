@@ -9,6 +9,8 @@ from scipy.special import logsumexp
 
 import tsrmab_ppl as tp
 
+pytestmark = pytest.mark.arviz
+
 NAMES = ["007", "NA", "c", "d"]
 HISTORY = tp.History(tp.simulate(FIXED, "myopic", 3, 10, 12).rewards, NAMES)
 EVERYTHING = {"prior": True, "posterior_predictive": True, "log_likelihood": True}

@@ -12,9 +12,9 @@ GRID, BETA = tp.GridPrior(), tp.BetaPrior()
 
 
 @pytest.mark.parametrize(
-    ("prior", "method"), [(GRID, "exact"), (BETA, "quadrature"), (BETA, "nuts")]
+    ("prior", "method"),
+    [(GRID, "exact"), (BETA, "quadrature"), pytest.param(BETA, "nuts", marks=pytest.mark.slow)],
 )
-@pytest.mark.slow
 def test_correct_posteriors_pass(prior, method):
     result = tp.calibrate(prior, method=method, simulations=500 if method == "exact" else 100)
     assert result.passed and "passes" in result.verdict
@@ -28,7 +28,6 @@ def test_ignoring_gaps_fails():
     assert not result.passed and "fails" in result.verdict
 
 
-@pytest.mark.slow
 def test_ignoring_the_data_fails_through_the_likelihood():
     def prior_only(history, n, seed):
         return tp.Arms(*np.random.default_rng(seed).random((2, n, history.n_arms)))

@@ -44,6 +44,7 @@ def test_reproduce(tsrmab):
     assert Path("results/paper.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.arviz
 def test_study_compares_learners_and_mappings(tsrmab):
     line = "study --truth 0.3:0.7,0.5:0.5 --budget 1 --episodes 4 --runs 20 --optimism 2 --json"
     rows = tsrmab(f"{line} --learner thompson,bayes-ucb --policy myopic --policy whittle")[
@@ -82,6 +83,7 @@ def test_replay(tsrmab, flags):
     assert found["reward_per_pull"] > found["random"] + 0.15
 
 
+@pytest.mark.arviz
 def test_fit_writes_files_in_which_names_stay_text(tsrmab):
     found = tsrmab("fit log.csv --json --out out")
     exact = tp.infer(tp.History(TRACE), tp.BetaPrior(), "quadrature").summary()
@@ -190,6 +192,7 @@ def test_a_write_that_fails_leaves_the_earlier_file(tsrmab, monkeypatch):
     assert {path: path.read_bytes() for path in Path("advice").iterdir()} == before
 
 
+@pytest.mark.arviz
 def test_a_log_of_calls(tsrmab):
     log = MODELS.parent / "docs" / "calls.csv"
     history, prior = tp.read_log(log, action="called"), tp.GridPrior(action_dependent=True)

@@ -21,7 +21,7 @@ def code(text, language):
     return "".join(re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S))
 
 
-COMMANDS = re.findall(r"^tsrmab (.*)", code("".join(PAGES.values()), "sh"), re.M)
+COMMANDS = sorted(set(re.findall(r"^tsrmab (.*)", code("".join(PAGES.values()), "sh"), re.M)))
 
 
 @pytest.fixture

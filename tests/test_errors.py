@@ -94,6 +94,7 @@ def test_the_program_and_the_simulator_draw_the_same_readings():
 
 @sparse
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.arviz
 def test_weights_hidden_states_beliefs_and_arviz_match_the_paths(seed):
     _, readings, pulled = generated(seed, (7, 1))
     pulled[-1] = True

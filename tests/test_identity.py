@@ -36,7 +36,6 @@ def power_prior(weight, name="earlier"):
     return prior
 
 
-@pytest.mark.slow
 def test_another_scale_is_another_prior_and_the_same_one_compiles_nothing(compilations):
     history = tp.simulate(tp.Arms([0.3], [0.4]), "myopic", 1, 50, episodes=2)
     for weight, right in ((1.0, 0.842), (0.01, 0.467)):

@@ -70,6 +70,7 @@ def test_a_method_is_given_the_pulls_so_far_and_survives_saving(tmp_path):
     assert all(play(twin, TRACE) == expected for twin in twins)
 
 
+@pytest.mark.arviz
 def test_infer_takes_a_method():
     posterior = tp.infer(SMALL, GRID, exact)
     assert posterior.method == "exact" and posterior.log_evidence is None

@@ -36,7 +36,6 @@ def tiny_units(n_arms):
     return tp.Arms(flat("p01", n_arms), jax.nn.sigmoid(1e6 * (z + 3e-4)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", GUIDES)
 @pytest.mark.parametrize("prior", [ordered, with_parameter, tiny_units])
 def test_guides_agree_with_quadrature_where_the_data_outweigh_the_prior(prior, method):
@@ -52,14 +51,12 @@ def spells(n_arms):
     return tp.Arms(flat("p01", n_arms), 1 - 1 / (1 + jax.nn.softplus(stay)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", GUIDES)
 def test_guides_reach_a_site_far_from_the_origin(method):
     stay = tp.infer(NOTHING, spells, method).to_arviz().posterior["stay"]
     assert [stay.mean(), stay.std()] == pytest.approx([100, 10], abs=1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", GUIDES)
 def test_a_guide_that_falls_short_says_so(method):
     def prior(n_arms):
@@ -80,7 +77,6 @@ def reweighted(handler):
     return prior
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "mean", "word"),
     [
@@ -98,7 +94,6 @@ def test_a_masked_or_scaled_site_is_fitted_but_not_drawn_from(prior, mean, word)
         posterior.to_arviz(prior=True)
 
 
-@pytest.mark.slow
 def test_uninformed_counts_a_factor_as_part_of_the_prior():
     def prior(n_arms):
         p01, p11 = flat("p01", n_arms), flat("p11", n_arms)
@@ -109,6 +104,7 @@ def test_uninformed_counts_a_factor_as_part_of_the_prior():
     assert list(summary["uninformed"]) == ["p01, p11"] * 2
 
 
+@pytest.mark.arviz
 def test_scoped_names_are_exported_and_saved(tmp_path):
     def prior(n_arms):
         with handlers.scope(prefix="pop"):
@@ -135,7 +131,6 @@ def test_what_cannot_be_fitted_is_named():
             tp.infer(NOTHING, prior)
 
 
-@pytest.mark.slow
 def test_an_own_method_may_call_numpyro_on_several_threads():
     def importance(history, n, seed):
         sites = Predictive(tp.BetaPrior(), num_samples=2000, parallel=True)(jax.random.key(seed), 1)

@@ -57,7 +57,6 @@ def test_keys_give_splitmix64s_published_stream_and_independent_children():
     assert within_error(pairs[1:, 0] * pairs[:-1, 1], 0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["quadrature", "nuts"])
 def test_the_truth_and_the_draw_are_exchangeable_early_and_late(method):
     job = Runs(as_recipe("thompson", BETA, Rules(4, 2, 20), "whittle", method), 6, None, 0)
@@ -91,7 +90,6 @@ def test_a_learners_draws_weigh_two_modes(method):
     assert within_error(above, 0.180)
 
 
-@pytest.mark.slow
 def test_a_guide_warns_of_two_modes_before_it_acts():
     with pytest.warns(tp.InferenceWarning, match="arm 0 has two modes"):
         tp.ThompsonSampler(BETA, 1, 1, None, method="laplace", history=TWO_MODES).select()
@@ -105,7 +103,6 @@ def test_a_pooled_prior_learns_in_a_study():
     assert loss[-2:].mean() < loss[0] / 2 and study.problem.mean() < 0.05
 
 
-@pytest.mark.slow
 def test_a_prior_that_rules_out_the_data_stops_a_study():
     def prior(n_arms):
         return tp.Arms(0.0, numpyro.sample("p", numpyro.distributions.Uniform().expand([n_arms])))
