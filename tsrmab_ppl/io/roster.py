@@ -173,7 +173,7 @@ def _values(column: Column, date_order: str | None) -> Array:
         return np.array([{"0": "no", "1": "yes"}.get(x, "") for x in words], object)[column.codes]
     values, dated = _numbers(list(texts)), np.array([bool(re.search(r"\d\d", x)) for x in texts])
     if dated.any() and all(map(is_date, texts[dated][:5])):
-        values = np.full(len(texts), np.datetime64("NaT"), "M8[s]")
+        values = np.full(len(texts), np.datetime64("NaT", "s"))
         try:
             values[dated] = read_dates(column, list(texts[dated]), date_order).instant
         except ValueError as error:
