@@ -26,7 +26,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
         (tp.ThompsonSampler, BETA, 7, {}),
         (tp.ThompsonSampler, BETA, None, {"method": "quadrature"}),
         (tp.BayesUCB, GRID, 7, {"optimism": 2}),
-        (tp.BayesUCB, BETA, None, {"refit_every": 9}),
+        pytest.param(tp.BayesUCB, BETA, None, {"refit_every": 9}, marks=pytest.mark.slow),
     ],
 )
 def test_saving_at_random_moments_changes_no_choice(kind, prior, length, options, tmp_path):

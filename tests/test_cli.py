@@ -192,7 +192,6 @@ def test_a_write_that_fails_leaves_the_earlier_file(tsrmab, monkeypatch):
     assert {path: path.read_bytes() for path in Path("advice").iterdir()} == before
 
 
-@pytest.mark.arviz
 def test_a_log_of_calls(tsrmab):
     log = MODELS.parent / "docs" / "calls.csv"
     history, prior = tp.read_log(log, action="called"), tp.GridPrior(action_dependent=True)

@@ -33,7 +33,6 @@ def fitted():
     return tp.infer(history, prior, draws=100), truth
 
 
-@pytest.mark.arviz
 def test_auto_pools_many_arms_and_finds_what_the_covariates_do(fitted):
     table = fitted[0].population()
     assert fitted[0].method == "pooled"

@@ -53,6 +53,7 @@ def test_other_data_and_lengths_compile_nothing_new(compilations):
     assert_close(posterior, "p01", exact.p01_mean, exact.p01_sd)
 
 
+@pytest.mark.slow
 def test_arms_that_react_to_pulls_agree_with_a_fine_grid():
     flags = {"action_dependent": True, "learn_initial": True}
     nodes, weights = np.polynomial.legendre.leggauss(12)
@@ -65,6 +66,7 @@ def test_arms_that_react_to_pulls_agree_with_a_fine_grid():
         assert_close(posterior, name, exact[f"{name}_mean"], exact[f"{name}_sd"])
 
 
+@pytest.mark.slow
 def test_an_own_prior_is_right_on_one_mode_and_warns_once_of_two():
     assert_close(tp.infer(SMALL, model("beta")), "p01", 0.43203, 0.21399)
     named = tp.History(TWO_MODES.rewards, ["even"])
@@ -73,6 +75,7 @@ def test_an_own_prior_is_right_on_one_mode_and_warns_once_of_two():
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_a_prior_that_fixes_the_sign_gives_the_restricted_posterior():
     free = tp.infer(TWO_MODES, tp.BetaPrior(), "quadrature").sample(200_000)
     kept = free.p01[free.p11 > free.p01]

@@ -139,7 +139,9 @@ def test_a_learner_stepped_by_hand_plays_the_study(setting, options):
     assert live.value.values == pytest.approx(study.value.values)
 
 
-@pytest.mark.parametrize("prior", [GRID, tp.GridPrior(), BETA])
+@pytest.mark.parametrize(
+    "prior", [GRID, tp.GridPrior(), pytest.param(BETA, marks=pytest.mark.slow)]
+)
 @pytest.mark.filterwarnings("ignore::tsrmab_ppl.InferenceWarning")
 def test_any_pattern_of_readings_is_kept_and_survives_saving(prior, tmp_path):
     rng = np.random.default_rng(1)
