@@ -72,6 +72,10 @@ target(
     share("hidden, pooled", totals(sys.argv[2], 1, pooled, *size, **options), random)[0],
     least=0.44,
 )
+# The most that pooling could learn: a prior made of the instances' own arms.
+population = tp.FinitePrior(tp.Arms(*pd.read_csv(sys.argv[2]).iloc[:, 2:].to_numpy().T, 1))
+informed = totals(sys.argv[2], 1, population, *size, runs=8, learner="bayes-ucb")
+share("hidden, with the population known", informed, random)
 
 for prior, method, see in [
     (GRID, "exact", "pulled"),

@@ -38,8 +38,13 @@ def rewards(trace: np.ndarray, start: int) -> dict[str, float]:
     return found | result.simple_rules | {"random": result.random}
 
 
-def cost(trace: np.ndarray, prior: object = STEPS["+ luck"]) -> float:
-    return min(timed(tp.replay, trace, prior, 3, None, learner="bayes-ucb")[0] for _ in range(2))
+def ratio(*pair: tuple[np.ndarray, object]) -> float:
+    """The time of one replay over another's. They take turns, as the machine's speed drifts."""
+    turns = [
+        [timed(tp.replay, *given, 3, None, learner="bayes-ucb")[0] for given in pair]
+        for _ in range(5)
+    ]
+    return np.median(np.divide(*np.transpose(turns)))
 
 
 def peak(trace: np.ndarray) -> int:
@@ -66,11 +71,12 @@ if __name__ == "__main__":
         taken = gain.sum() - gain > 0
         print(f"{name}: chosen for {taken.sum()} left out, adding {(taken * gain).mean():+.3f}")
 
-    ratios = [cost(x[:1300]) / cost(x[:1300], STEPS["grid"]) for x in traces.values()]
+    ours = STEPS["+ luck"]
+    ratios = [ratio((x[:1300], ours), (x[:1300], STEPS["grid"])) for x in traces.values()]
     target("time over the grid's, at worst", max(ratios), most=5)
     longest = max(traces.values(), key=len)
     tenth = longest[: len(longest) // 10]
-    target("time for ten times the rounds", cost(longest) / cost(tenth), most=10)
+    target("time for ten times the rounds", ratio((longest, ours), (tenth, ours)), most=10)
     more = (peak(longest) - peak(tenth)) / (len(longest) - len(tenth))
     print(f"Memory grows by {more:.0f} bytes a round, for the trace and the record.")
 
