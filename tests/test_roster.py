@@ -31,6 +31,8 @@ def roster(tmp_path):
         "who\nCy\nAnn\nDee\n",
         "\ufeffOur members, May\n\nage;who\n3,5;Cy \n4;ANN\n;Dee\n;\n7,5;Total\n",
         ",id,x\n0,Cy,a\n1,Ann,b\n2,Dee,a\n",
+        "id,x\n---,---\nCy,a\nAnn,b\nDee,a\n=======\n",
+        "```csv\nid,x\nCy,a\nAnn,b\nDee,a\n```\n",
     ],
 )
 def test_a_roster_is_read_forgivingly(roster, text):
@@ -51,6 +53,12 @@ def test_covariates_keep_their_kind_and_follow_the_logs_order(roster):
 def test_a_bare_list_never_loses_its_first_name_in_silence(roster):
     assert roster("m99\nAnn\n").history.arm_names[-1] == "m99"
     assert "'Dee', was taken as its header" in " ".join(roster("Dee\nAnn\n").history.notes)
+
+
+@pytest.mark.parametrize("last", ["(2 rows)", "Exported on 5 Jan", "Dee"])
+def test_a_footer_never_becomes_an_arm_in_silence(roster, last):
+    notes = " ".join(roster(f"arm,x\nAnn,1\nCy,2\n{last}\n").history.notes)
+    assert (f"last line, {last!r}, was taken as a new arm" in notes) == (last != "Dee")
 
 
 def test_untidy_cells_do_not_stop_the_job(roster):

@@ -20,6 +20,7 @@ from .sources import read_table
 from .tables import Column, IsHeader, Table
 
 _BLANKS = {"", "-", "--", "?", ".", *NOT_AVAILABLE}
+_RULED = re.compile(r"([-=_*~`#])\1{2,}")
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([,'\s]\d{3})+(\.\d+)?")
 
 
@@ -56,7 +57,7 @@ def read_roster(
     columns = _arm_columns(table, list(arm), known)
     others = [i for i in range(len(table.header)) if i not in columns and table.header[i]]
     table = without_totals(table, columns, columns, others)
-    filled = np.flatnonzero(np.any([_texts(table.read(i)) != "" for i in columns + others], axis=0))
+    filled = np.flatnonzero(np.any([_filled(table.read(i)) for i in columns + others], axis=0))
     table = table.rows(filled)
     column = arm_column(table, columns)
     column.require_filled(np.arange(len(filled)))
@@ -78,6 +79,11 @@ def read_roster(
     ]
     if pairs := _near(new, gone):
         notes.append(f"Names in the roster and the log that nearly match were kept apart: {pairs}.")
+    if number[-1] < 0 and _is_wordier(names[-1], known.names):
+        notes.append(
+            f"The roster's last line, {names[-1]!r}, was taken as a new arm. If it is a remark, "
+            "delete it."
+        )
     number[number < 0] = history.n_arms + np.arange(len(new))
     wider = with_new_arms(history, new)
     covariates = pd.DataFrame(np.empty((len(names), 0)), number)
@@ -108,6 +114,15 @@ class _Names:
 
 def _texts(column: Column) -> Array:
     return np.array(column.texts, dtype=object)[column.codes]
+
+
+def _filled(column: Column) -> Array:
+    """By row. A ruled line, such as ----, is as good as blank."""
+    return np.array([bool(x) and not _RULED.fullmatch(x) for x in column.texts], bool)[column.codes]
+
+
+def _is_wordier(name: str, names: Sequence[str]) -> bool:
+    return len(name.split()) > np.median([len(x.split()) for x in names])
 
 
 def _with_header(table: Table, known: _Names, is_header: IsHeader) -> Table:
