@@ -61,6 +61,19 @@ def test_a_footer_never_becomes_an_arm_in_silence(roster, last):
     assert (f"last line, {last!r}, was taken as a new arm" in notes) == (last != "Dee")
 
 
+@pytest.mark.parametrize("last", ["(2 rows)", "2 rows", "Page 1/1", "Di Fox"])
+def test_a_footer_is_told_from_full_names(roster, last):
+    history = tp.History([[1, 0]], ["Ann Lee", "Cy Wu"])
+    notes = " ".join(roster(f"arm\nAnn Lee\nCy Wu\n{last}\n", history).history.notes)
+    assert ("If it is a remark" in notes) == (last != "Di Fox")
+
+
+@pytest.mark.parametrize("name", ["########", "***", "#REF!", "1.23E+11"])
+def test_a_spoilt_id_is_kept_with_a_note(roster, name):
+    history = roster(f"arm\nAnn\n{name}\nCy\n").history
+    assert history.arm_names[-1] == name and f"spoilt ids: {name!r}" in " ".join(history.notes)
+
+
 def test_untidy_cells_do_not_stop_the_job(roster):
     rows = [f"{k}.0,2026-01-{k + 1:02},{['yes', 'Y', 'no', 'N', 'TRUE'][k % 5]}" for k in range(20)]
     text = "\n".join(["id,joined,phone", *rows, "20.0,unknown,"])

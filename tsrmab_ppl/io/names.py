@@ -15,7 +15,9 @@ from ..model.checks import some
 from .tables import Column, Table, as_text
 
 _NUMBER = re.compile(r"0*(\d+)(?:[.,]0+(?!\d))?")
-_NO_NAME = re.compile(r"(grand )?totals?|#[A-Z/0]+[!?]|#N/A|\d[.,]\d+e\+?\d\d", re.IGNORECASE)
+_NO_NAME = re.compile(
+    r"(grand )?totals?|#[A-Z/0]+[!?]|#N/A|[#*]{3,}|\d[.,]\d+e\+?\d\d", re.IGNORECASE
+)
 
 
 def spelling(name: str) -> str:
@@ -103,6 +105,10 @@ def near_misses(names: list[str]) -> list[list[str]]:
 def note_near_misses(table: Table, names: list[str]) -> None:
     if pairs := [" and ".join(map(repr, group)) for group in near_misses(names)]:
         table.notes.append(f"Similar names kept as separate arms: {some(pairs)}.")
+    note_spoilt(table, names)
+
+
+def note_spoilt(table: Table, names: list[str]) -> None:
     if odd := [repr(name) for name in names if _NO_NAME.fullmatch(name)]:
         table.notes.append(
             f"Taken as arms, though they look like totals or spoilt ids: {some(odd)}."

@@ -14,13 +14,13 @@ from .dates import is_date, read_dates
 from .headers import candidates, named, split
 from .layout import columns_for
 from .margins import without_totals
-from .names import arm_column, near_misses, spelling
+from .names import arm_column, near_misses, note_spoilt, spelling
 from .rewards import NOT_AVAILABLE, plain_number, plain_reward
 from .sources import read_table
 from .tables import Column, IsHeader, Table
 
 _BLANKS = {"", "-", "--", "?", ".", *NOT_AVAILABLE}
-_RULED = re.compile(r"([-=_*~`#])\1{2,}")
+_RULED = re.compile(r"[-=_~`+|]{3,}")
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([,'\s]\d{3})+(\.\d+)?")
 
 
@@ -79,7 +79,8 @@ def read_roster(
     ]
     if pairs := _near(new, gone):
         notes.append(f"Names in the roster and the log that nearly match were kept apart: {pairs}.")
-    if number[-1] < 0 and _is_wordier(names[-1], known.names):
+    note_spoilt(table, new)
+    if number[-1] < 0 and _is_unlike(names[-1], known.names):
         notes.append(
             f"The roster's last line, {names[-1]!r}, was taken as a new arm. If it is a remark, "
             "delete it."
@@ -121,8 +122,11 @@ def _filled(column: Column) -> Array:
     return np.array([bool(x) and not _RULED.fullmatch(x) for x in column.texts], bool)[column.codes]
 
 
-def _is_wordier(name: str, names: Sequence[str]) -> bool:
-    return len(name.split()) > np.median([len(x.split()) for x in names])
+def _is_unlike(name: str, names: Sequence[str]) -> bool:
+    """Whether it has more words than most names, or a digit or sign where they have none."""
+    mine, theirs = ({*re.sub(r"\d", "0", x)} for x in (name, "".join(names)))
+    wordier = len(name.split()) > np.median([len(x.split()) for x in names])
+    return wordier or not all(map(str.isalpha, mine - theirs))
 
 
 def _with_header(table: Table, known: _Names, is_header: IsHeader) -> Table:
