@@ -1,6 +1,6 @@
 """`tsrmab recommend` on 100,000 arms and 5 million rows, and on a tenth of that.
 
-Reading the log is also timed against the first release, which comes from the git history.
+Reading the log is also timed against the last release, which comes from the git history.
 """
 
 import multiprocessing
@@ -50,24 +50,24 @@ def weekly_job(folder: Path, members: int) -> tuple[float, float]:
 READ = """
 import sys, time, tsrmab_ppl as tp
 read, start = tp.read_log, time.perf_counter()
-read(sys.argv[1])
+read(sys.argv[1], action=(sys.argv[2:] or [None])[0])
 print(time.perf_counter() - start)
 """
 
 
-def compare_reading(log: Path) -> None:
+def compare_reading(log: Path, *action: str) -> None:
     """The best of five turns each. Python imports the package from the folder it starts in."""
     here = Path(__file__).parents[1]
-    release = subprocess.check_output(["git", "archive", "8c3e4d0", "tsrmab_ppl"], cwd=here)
+    release = subprocess.check_output(["git", "archive", "a7be236", "tsrmab_ppl"], cwd=here)
     subprocess.run(["tar", "-x"], input=release, cwd=log.parent, check=True)
-    command = [sys.executable, "-c", READ, str(log)]
+    command = [sys.executable, "-c", READ, str(log), *action]
     turns = [
         [float(subprocess.check_output(command, cwd=folder)) for folder in (log.parent, here)]
         for _ in range(5)
     ]
     then, now = map(min, zip(*turns, strict=True))
-    print(f"reading: {now:.1f} s, and {then:.1f} s in the first release")
-    target("reading, over the first release", now / then, most=1.1)
+    print(f"reading {log.name}: {now:.1f} s, and {then:.1f} s in a7be236")
+    target("reading, over a7be236", now / then, most=1.1)
 
 
 if __name__ == "__main__":
@@ -77,6 +77,7 @@ if __name__ == "__main__":
             pool.starmap(write_log, [(path, n_arms) for n_arms, path in logs.items()])
             pool.starmap(write_programme, [(Path(folder), n_arms) for n_arms in logs])
         compare_reading(logs[100_000])
+        compare_reading(Path(folder) / "log100000.csv", "called")
         seconds = {}
         for prior in ("grid", "beta"):
             small, large = (

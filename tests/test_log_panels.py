@@ -78,3 +78,68 @@ def test_a_panel_is_read_back_or_the_doubt_is_named(tmp_path_factory, log):
         return
     if history.shape[1:] != panel.shape or not np.array_equal(history.rewards[0], panel, True):
         assert not clear and re.search(r"give (its )?--step", " ".join(history.notes))
+
+
+DECOYS = {
+    "id": lambda log, rng: np.arange(len(log)) + 1,
+    "Unnamed: 0": lambda log, rng: np.arange(len(log)),
+    "clinic": lambda log, rng: rng.choice(["north", "south"], len(log)),
+    "site": lambda log, rng: "north",
+    "outcome": lambda log, rng: np.where(
+        log["called"] == "yes", rng.integers(2, size=len(log)), None
+    ),
+    "status": lambda log, rng: rng.integers(2, size=len(log)),
+    "minutes": lambda log, rng: rng.integers(60, size=len(log)),
+}
+
+
+@st.composite
+def event_logs(draw):
+    """Readings at a step, and calls as rows of their own, later in their rounds."""
+    spelling = draw(st.sampled_from([name for name in FORMATS if "week" not in name]))
+    step = draw(st.sampled_from(ONLY_FOR.get(spelling, list(STEPS))))
+    jitter = draw(st.sampled_from([0, 0.002, 0.05])) if spelling != "dates" else 0
+    density = draw(st.sampled_from([1, 0.7]))
+    decoys = draw(st.lists(st.sampled_from(list(DECOYS)), unique=True, max_size=3))
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    shape = rng.integers(8, 30), rng.integers(2, 6)
+    panel = np.where(rng.random(shape) < density, rng.integers(2, size=shape), np.nan)
+    panel[0], panel[1, 0], panel[-1, 0] = 1, 0, 0
+    calls = rng.random(shape) < 0.3
+    start = pd.Timestamp("2026-01-05") + pd.Timedelta(days=int(rng.integers(730)))
+    names = np.array([f"m{k}" for k in range(shape[1])])
+
+    def rows(cells, delay, **columns):
+        t, k = np.nonzero(cells)
+        seconds = np.round((t + delay[t, k]) * STEPS[step])
+        stamps = pd.DataFrame(FORMATS[spelling](start + pd.to_timedelta(seconds, "s")))
+        return stamps.assign(member=names[k], **columns)
+
+    # A day or longer begins at midnight, so stamp its readings and calls well within it.
+    opens = 0.1 if step == "day" else 0.05 if step == "week" else 0
+    read, in_step = ~np.isnan(panel), rng.uniform(-jitter, jitter, shape)
+    readings = rows(
+        read, opens + in_step / 2, engaged=panel[read], called=draw(st.sampled_from(["", "no"]))
+    )
+    log = pd.concat([readings, rows(calls, opens + rng.uniform(0.15, 0.7, shape), called="yes")])
+    log = log.sample(frac=1, random_state=0).reset_index(drop=True)
+    for name in decoys:
+        log.insert(rng.integers(log.shape[1]), name, DECOYS[name](log, rng))
+    clear = density == 1 and "status" not in decoys
+    return panel, calls, log.to_csv(index=False), clear
+
+
+@settings(max_examples=300)
+@given(event_logs())
+def test_an_event_log_is_read_back_or_the_doubt_is_named(tmp_path_factory, log):
+    panel, calls, content, clear = log
+    path = tmp_path_factory.getbasetemp() / "events.csv"
+    path.write_text(content)
+    try:
+        history = tp.read_log(path, action="called")
+    except ValueError as error:
+        assert not clear and re.search("--step|choose with --reward", str(error))
+        return
+    is_same = np.array_equal(history.rewards[0], panel, True)
+    if not (is_same and np.array_equal(history.pulled[0], calls)):
+        assert not clear and re.search(r"give (its )?--step", " ".join(history.notes))

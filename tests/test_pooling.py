@@ -8,6 +8,7 @@ from scipy.special import expit, logsumexp
 import tsrmab_ppl as tp
 from tsrmab_ppl.inference.integrals import Block, standard_points
 from tsrmab_ppl.model.gaps import counts_of
+from tsrmab_ppl.model.priors import for_arms
 
 
 def programme(n, weeks=12, seed=0):
@@ -129,3 +130,38 @@ def test_covariates_are_scaled_and_encoded():
 def test_bad_covariates_are_refused(covariates, cause):
     with pytest.raises(ValueError, match=cause):
         tp.infer(tp.History([[1, 0, 1]], list("abc")), tp.HierarchicalPrior(covariates=covariates))
+
+
+AGES = pd.DataFrame({"age": 20.0 + np.arange(40) * 7 % 31}, [f"m{k}" for k in range(40)])
+
+
+@pytest.mark.filterwarnings("ignore:Covariate 'member'")
+@pytest.mark.parametrize("ids", [list(AGES.index), list(range(101, 141))])
+def test_covariates_with_the_names_in_a_column(ids):
+    frame = AGES.assign(member=ids).sort_values("age").reset_index(drop=True)
+    history = tp.History(np.ones((1, 40)), ids)
+    matched = for_arms(tp.HierarchicalPrior(covariates=frame), history)
+    assert list(matched.covariates["age"]) == list(AGES["age"])
+    assert matched.population.terms == ["age"]
+
+
+@pytest.mark.filterwarnings("ignore:.*so it is left out")
+@pytest.mark.parametrize("code", [999, -1, "---", "refused"])
+def test_a_code_for_unknown_is_named(code):
+    frame = AGES.astype(object).mask(AGES < 23, code)
+    with pytest.warns(UserWarning, match=f"'age' has '{code}' among its numbers"):
+        tp.HierarchicalPrior(covariates=frame)
+
+
+@pytest.mark.filterwarnings("ignore:.*tells who has left")
+@pytest.mark.parametrize("more", [{}, {"region": ["north", "south"] * 20}, {"gone": [1.0, 0.0]}])
+def test_having_left_is_no_covariate(more):
+    has_left, rewards = np.arange(40) < 12, np.ones((8, 40))
+    rewards[4:, has_left] = np.nan
+    frame = AGES.assign(age=AGES["age"].mask(has_left))
+    for name, values in more.items():
+        frame[name] = values if len(values) == 40 else np.where(has_left, *values)
+    prior = for_arms(tp.HierarchicalPrior(covariates=frame), tp.History(rewards, list(AGES.index)))
+    matrix = prior.population.design.matrix
+    assert not matrix[has_left].any() and abs(matrix[~has_left].mean(axis=0)).max() < 1e-9
+    assert matrix[~has_left, 0].std() == pytest.approx(1)

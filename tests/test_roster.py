@@ -57,15 +57,17 @@ def test_a_bare_list_never_loses_its_first_name_in_silence(roster):
 
 @pytest.mark.parametrize("last", ["(2 rows)", "Exported on 5 Jan", "Dee"])
 def test_a_footer_never_becomes_an_arm_in_silence(roster, last):
-    notes = " ".join(roster(f"arm,x\nAnn,1\nCy,2\n{last}\n").history.notes)
-    assert (f"last line, {last!r}, was taken as a new arm" in notes) == (last != "Dee")
+    history = roster(f"arm,x\nAnn,1\nCy,2\n{last}\n").history
+    assert (last in history.arm_names) == (last == "Dee")
+    assert (f"were ignored, from line 4: {last!r}" in " ".join(history.notes)) == (last != "Dee")
 
 
 @pytest.mark.parametrize("last", ["(2 rows)", "2 rows", "Page 1/1", "Di Fox"])
 def test_a_footer_is_told_from_full_names(roster, last):
     history = tp.History([[1, 0]], ["Ann Lee", "Cy Wu"])
-    notes = " ".join(roster(f"arm\nAnn Lee\nCy Wu\n{last}\n", history).history.notes)
-    assert ("If it is a remark" in notes) == (last != "Di Fox")
+    history = roster(f"arm\nAnn Lee\nCy Wu\n{last}\n", history).history
+    assert (last in history.arm_names) == (last == "Di Fox")
+    assert (repr(last) in " ".join(history.notes)) == (last != "Di Fox")
 
 
 @pytest.mark.parametrize("name", ["########", "***", "#REF!", "1.23E+11"])
@@ -145,3 +147,10 @@ def test_the_weekly_job(tmp_path, monkeypatch):
 def test_rounds_keep_the_logs_own_names(read, times, names):
     history = read("round,a\n" + "".join(f"{time},1\n" for time in times.split()))
     assert all(map(str.endswith, history.calendar([0, 2, 4]), names))
+
+
+def test_codes_for_unknown_are_blank_in_a_roster(roster):
+    text = "arm,age\nAnn,999\n007,---\nCy,40\nDee,unknown\n"
+    found = roster(text, missing=["999"])
+    assert np.array_equal(found.covariates["age"], [np.nan, np.nan, 40, np.nan], equal_nan=True)
+    assert "taken as blank: '---', 'unknown'" in " ".join(found.history.notes)

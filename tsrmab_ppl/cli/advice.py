@@ -8,7 +8,17 @@ import tsrmab_ppl as tp
 
 from . import fitting
 from . import options as o
-from .output import Folder, collected_notes, note, number, progress_bar, say, show_json, show_table
+from .output import (
+    Folder,
+    collected_notes,
+    note,
+    number,
+    progress_bar,
+    say,
+    show_json,
+    show_table,
+    warn,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,22 +33,24 @@ Budgets = Annotated[
 ]
 
 
-def _setting(flags: o.Flags, history: "History") -> dict[str, Any]:
-    """The setting, with notes on which round comes next."""
+def _announce_round(flags: o.Flags, history: "History", decided: int) -> str:
+    """Say which round is decided, with any doubt about it, and return its name."""
+    from ..control.doubts import warn_of_doubts
     from ..model.gaps import is_undecided
+    from ..model.history import round_names
 
-    setting, length = o.setting_of(flags, history), o.length_of(flags)
-    if flags["action"] and flags["earn"] == "pulled":
-        note(
-            "Only pulled arms are taken to earn. If you want all arms to be good, give --earn all."
-        )
+    warn_of_doubts(history, decided, flags["earn"])
+    name, length = round_names(history, [decided])[0], o.length_of(flags)
     if is_undecided(history):
-        note("The last round has readings but no pulls, so it is the round being decided.")
+        why = "the log's last, which has readings but no pulls"
     elif history.elapsed == length:
-        note("The last episode is complete, so the next round follows a reset.")
+        why = "which follows a reset, since the last episode is complete"
     elif history.shape[0] > 1 and length is None:
-        note("The next round is taken to continue the last episode; if not, give --episode-length.")
-    return setting
+        why = "which is taken to continue the last episode; if not, give --episode-length"
+    else:
+        why = "the one after the log's last"
+    note(f"The round being decided is {name}, {why}.")
+    return name
 
 
 def _excluded(flags: o.Flags, history: "History") -> list[str]:
@@ -69,12 +81,20 @@ def recommend(
     from ..model.model import Model
 
     with collected_notes() as notes:
-        history, listed, prior = data = fitting.read(flags)
+        history, listed, barred, prior = data = fitting.read(flags)
         hope = options_for([learner], o.given(flags, "optimism"))[learner].get("optimism", 1.0)
-        choice = o.length_of(flags), policy, learner, _excluded(flags, history), listed
         request = as_request(
-            history, budget, *choice, Model(prior, history.n_arms).noisy, **_setting(flags, history)
+            history,
+            budget,
+            o.length_of(flags),
+            policy,
+            learner,
+            _excluded(flags, history),
+            None if listed is None else listed & ~barred,
+            Model(prior, history.n_arms).noisy,
+            **o.setting_of(flags, history),
         )
+        decided = _announce_round(flags, history, request.time)
         folder = out and Folder(out, log, flags["roster"])
         posterior = fitting.infer(flags, data, prefer="quadrature")
         with progress_bar("Choosing"):
@@ -82,19 +102,22 @@ def recommend(
         table = shown(full, request).reset_index()
         pull = list(table["arm"][table["pull"]])
         if len(pull) < budget:
-            note(f"Warning: Only {len(pull):,} can be pulled now, of a budget of {budget:,}.")
+            warn(f"Only {len(pull):,} can be pulled now, of a budget of {budget:,}.")
     if json:
-        facts = {"method": posterior.method, "problem": posterior.problem, "notes": history.notes}
-        show_json({"pull": pull, "arms": table.to_dict("records"), **facts})
+        facts = {"round": decided, "method": posterior.method, "problem": posterior.problem}
+        show_json({"pull": pull, "arms": table.to_dict("records"), **facts, **notes.for_json})
     else:
         say(f"Pull next: {', '.join(pull)}")
+        say(f"This is for {decided}.")
         say()
         _show_advice(table[: min(budget, _MOST_PRINTED) + 10], budget)
     if folder:
         from ..plots.calls import render_calls
 
         folder.table("recommendation.csv", table)
-        folder.page("recommendation.html", render_calls(posterior, request, full, log.name, notes))
+        folder.page(
+            "recommendation.html", render_calls(posterior, request, full, log.name, notes.all)
+        )
         folder.announce()
 
 
@@ -129,23 +152,27 @@ def forecast(
 
     if not all(x.isdecimal() for x in o.listed(budget)):
         raise ValueError(f"--budget must list whole numbers, such as 100,200, not {budget}")
-    history, listed, _ = data = fitting.read(flags)
-    barred = arm_numbers(history, _excluded(flags, history))
-    options: dict[str, Any] = _setting(flags, history) | {
-        "arms": None if listed is None else np.array(history.arm_names, object)[listed],
-        "available": ~np.isin(np.arange(history.n_arms), barred) if barred else None,
-    }
-    budgets, length = [int(x) for x in o.listed(budget)], o.length_of(flags)
-    now = as_requests(history, budgets, rounds, length, **options)[budgets[0]].time
-    span = "from {} to {}".format(*round_names(history, [now, now + rounds - 1]))
-    folder = out and Folder(out, log, flags["roster"])
-    posterior = fitting.infer(flags, data, prefer="quadrature")
-    with progress_bar("Forecasting"):
-        table = tp.forecast(posterior, budgets, rounds, length, seed, **options)
+    with collected_notes() as notes:
+        history, listed, barred, _ = data = fitting.read(flags)
+        held_back = np.isin(range(history.n_arms), arm_numbers(history, _excluded(flags, history)))
+        if barred is not None:
+            held_back |= barred
+        options: dict[str, Any] = o.setting_of(flags, history) | {
+            "arms": None if listed is None else np.array(history.arm_names, object)[listed],
+            "available": ~held_back if held_back.any() else None,
+        }
+        budgets, length = [int(x) for x in o.listed(budget)], o.length_of(flags)
+        now = as_requests(history, budgets, rounds, length, **options)[budgets[0]].time
+        decided = _announce_round(flags, history, now)
+        span = f"from {decided} to {round_names(history, [now + rounds - 1])[0]}"
+        folder = out and Folder(out, log, flags["roster"])
+        posterior = fitting.infer(flags, data, prefer="quadrature")
+        with progress_bar("Forecasting"):
+            table = tp.forecast(posterior, budgets, rounds, length, seed, **options)
     rows = table.reset_index().to_dict("records")
     if json:
-        facts = {"method": posterior.method, "problem": posterior.problem, "notes": history.notes}
-        show_json({"rounds": rounds, "forecast": rows, **facts})
+        facts = {"round": decided, "method": posterior.method, "problem": posterior.problem}
+        show_json({"rounds": rounds, "forecast": rows, **facts, **notes.for_json})
     else:
         say(f"Total reward {span}")
         cell = "{{{0}mean:,.1f}} ({{{0}low:,.0f}} to {{{0}high:,.0f}})"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import tsrmab_ppl as tp
 
 from . import options as o
-from .output import note, progress_bar
+from .output import note, print_notes, progress_bar
 
 if TYPE_CHECKING:
     from ..inference.posterior import Posterior
@@ -18,6 +18,8 @@ class Data(NamedTuple):
     history: "History"
     listed: "Array"
     """By arm, whether it is in the roster; None without one."""
+    barred: "Array"
+    """By arm, whether the roster says that it may not be pulled; None without one."""
     prior: "Prior"
 
 
@@ -27,6 +29,7 @@ def read(flags: o.Flags, default_prior: str = "beta") -> Data:
 
     from ..io.logs import read_log
     from ..io.roster import read_roster
+    from ..model.priors import for_arms
 
     with progress_bar("Reading"):
         history = read_log(
@@ -35,18 +38,20 @@ def read(flags: o.Flags, default_prior: str = "beta") -> Data:
             new_arms=o.listed(flags.get("new_arms")),
             **o.given(flags, *o.LOG_FLAGS),
         )
-        listed, covariates = (
-            None,
-            pd.DataFrame(index=history.arm_names) if flags["action"] else None,
-        )
-        if flags.get("roster_sheet") and not flags["roster"]:
-            raise ValueError("--roster-sheet needs --roster")
+        listed = barred = None
+        covariates = pd.DataFrame(index=history.arm_names) if flags["action"] else None
+        roster_flags = o.given(flags, "roster_sheet", "available", "unavailable")
         if flags.get("roster"):
-            given = o.given(flags, "arm", "encoding", "date_order", "roster_sheet")
-            history, listed, covariates = read_roster(flags["roster"], history, **given)
+            shared_flags = o.given(flags, "arm", "encoding", "date_order", "missing")
+            history, listed, barred, covariates = read_roster(
+                flags["roster"], history, **roster_flags, **shared_flags
+            )
+        elif roster_flags:
+            raise ValueError(f"--{next(iter(roster_flags)).replace('_', '-')} needs --roster")
     for sentence in history.notes:
         note(sentence)
-    return Data(history, listed, o.prior_of(flags, default_prior, covariates))
+    prior = for_arms(o.prior_of(flags, default_prior, covariates), history)
+    return Data(history, listed, barred, prior)
 
 
 def infer(flags: o.Flags, data: Data, prefer: str = "") -> "Posterior":
@@ -55,7 +60,7 @@ def infer(flags: o.Flags, data: Data, prefer: str = "") -> "Posterior":
     from ..inference.methods import as_method, usable_methods
     from ..inference.nuts import nuts_seconds
 
-    (history, _, prior), lengths = data, o.lengths(flags)
+    history, prior, lengths = data.history, data.prior, o.lengths(flags)
     method = as_method(prior, history.n_arms, flags["method"], **lengths, data=history)
     usable = usable_methods(method.model, history)
     name = prefer if flags["method"] == "auto" and prefer in usable else method.name
@@ -69,5 +74,6 @@ def infer(flags: o.Flags, data: Data, prefer: str = "") -> "Posterior":
         ]
         faster = next(iter(close), "svi is faster, but approximate")
         note(f"NUTS on this log may take {seconds / 60:.0f} minutes or more; --method {faster}.")
+    print_notes()
     with progress_bar(f"Fitting by {name}"):
         return tp.infer(history, prior, name, flags["seed"], **lengths)

@@ -9,7 +9,17 @@ import tsrmab_ppl as tp
 
 from . import fitting, priors
 from . import options as o
-from .output import Folder, note, number, progress_bar, say, show_json, show_table
+from .output import (
+    Folder,
+    collected_notes,
+    note,
+    number,
+    print_notes,
+    progress_bar,
+    say,
+    show_json,
+    show_table,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,11 +45,13 @@ def fit(
     from ..inference.posterior import covariate_slopes
     from ..model.checks import some
 
-    data = fitting.read(flags)
-    folder = out and Folder(out, log, flags["roster"])
-    ranking = priors.compare(flags, data) if compare else None
-    posterior = fitting.infer(flags, data)
-    history, slopes = data.history, covariate_slopes(posterior)
+    with collected_notes() as notes:
+        data = fitting.read(flags)
+        folder = out and Folder(out, log, flags["roster"])
+        print_notes()
+        ranking = priors.compare(flags, data) if compare else None
+        posterior = fitting.infer(flags, data)
+    slopes = covariate_slopes(posterior)
     summary = posterior.summary().join(posterior.check_model(seed=seed))
     together = posterior.check_independence(seed=seed)
     if json:
@@ -53,7 +65,7 @@ def fit(
             }
         if slopes is not None:
             facts["covariates"] = slopes.reset_index().to_dict("records")
-        show_json({"arms": arms, **facts, "problem": posterior.problem, "notes": history.notes})
+        show_json({"arms": arms, **facts, "problem": posterior.problem, **notes.for_json})
     else:
         _show_summary(summary)
         if slopes is not None:
@@ -74,7 +86,8 @@ def fit(
         folder.table("summary.csv", summary.reset_index())
         if slopes is not None:
             folder.table("covariates.csv", slopes.reset_index())
-        folder.page("report.html", render_report(posterior, summary, log.name, together, ranking))
+        page = render_report(posterior, summary, log.name, together, notes.all, ranking)
+        folder.page("report.html", page)
         folder.dataset("posterior.nc", posterior.to_arviz(seed=seed))
         if ranking:
             folder.table("comparison.csv", ranking[0].reset_index())
@@ -132,7 +145,8 @@ def replay(
     """Run a learner over a full trace, showing it only what it pulls. By default: grid prior."""
     flags = locals() | shared
 
-    trace, _, chosen = fitting.read(flags, "grid")
+    with collected_notes() as notes:
+        trace, _, _, chosen = fitting.read(flags, "grid")
     length = trace.shape[1] if trace.shape[0] > 1 else o.length_of(flags)
     folder, more = (
         Folder(out, log),
@@ -157,7 +171,7 @@ def replay(
     if json:
         keys = "reward_per_pull", "best_fixed_in_hindsight", "random", "best_fixed_arms", "blank"
         found = {key: getattr(result, key) for key in (*keys, "simple_rules")}
-        show_json(found | {"notes": trace.notes})
+        show_json(found | notes.for_json)
     else:
         rewards = {
             f"{learner}, {policy}": result.reward_per_pull,

@@ -1,5 +1,6 @@
 """The flags that commands share, and turning them into the library's arguments."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from inspect import Parameter, Signature, signature
@@ -67,9 +68,11 @@ LOG_FLAGS = {
     "arm": (list[str] | None, None, "The column of arms, or several: centre,id."),
     "reward": (str | None, None, "The column of rewards."),
     "action": (str | None, None, "The column that says who was pulled."),
+    "pull": (list[str] | None, None, "A label in that column that means a pull; may repeat."),
     "episode": (str | None, None, "The column of episodes."),
-    "good": (str | None, None, "The label of the good state."),
-    "missing": (list[str] | None, None, "A reward that means unknown, such as -1; may repeat."),
+    "good": (list[str] | None, None, "A label of the good state, or a threshold such as '>=30'."),
+    "bad": (list[str] | None, None, "A label of the bad state, if it has several; may repeat."),
+    "missing": (list[str] | None, None, "A code for unknown in the log or roster; may repeat."),
     "step": (str | None, None, "One round: a number, day, week, month, '6 hours'."),
     "date_order": (str | None, None, "dmy, mdy or ymd, for ambiguous dates."),
     "wide": (bool, False, "One column per arm, whatever the names suggest."),
@@ -80,6 +83,8 @@ LOG_FLAGS = {
 ROSTER_FLAGS = {
     "roster": (Path | None, None, "A row per arm that may be pulled now, with any covariates."),
     "roster_sheet": (str | None, None, "The roster's sheet, in a workbook."),
+    "available": (list[str] | None, None, "The roster's yes/no column of who may be pulled."),
+    "unavailable": (list[str] | None, None, "The roster's yes/no column of who may not."),
 }
 SETTING_FLAGS = {
     "earn": (str, "pulled", "pulled, or all if every arm earns whether pulled or not."),
@@ -163,9 +168,14 @@ def prior_of(flags: Flags, default: str, covariates: Any = None) -> "Prior":
         note("With --action, the prior is action-dependent, unless --no-action-dependent.")
     if (name := as_choice("--prior", flags["prior"] or default, BY_FLAG)) != "hierarchical":
         return BY_FLAG[name](**extras)
-    prior = BY_FLAG[name](**extras, covariates=covariates)
-    if columns and (used := prior.population.design.used):
-        note(f"Covariates: {'; '.join(f'{name!r} as {how}' for name, how in used.items())}.")
+    with warnings.catch_warnings():  # One note below says all that is left out.
+        warnings.filterwarnings("ignore", "Covariate .*, so it is left out")
+        prior = BY_FLAG[name](**extras, covariates=covariates)
+    if columns:
+        design = prior.population.design
+        used = "; ".join(f"{name!r} as {how}" for name, how in design.used.items())
+        left_out = "; ".join(f"{name!r} {why}" for name, why in design.left_out.items())
+        note(f"Covariates: {used or 'none'}." + (f" Left out: {left_out}." if left_out else ""))
     return prior
 
 

@@ -23,29 +23,70 @@ def say(text: str = "") -> None:
     print(_printable(text))
 
 
-_collectors: list[list[str]] = []
+_WARNING = "Warning: "
+
+
+class Notes:
+    """What a command has to say besides its result. Each thing is said once, warnings first."""
+
+    def __init__(self) -> None:
+        self.all: list[str] = []
+        self._printed = 0
+
+    @property
+    def warnings(self) -> list[str]:
+        return [text.removeprefix(_WARNING) for text in self.all if text.startswith(_WARNING)]
+
+    @property
+    def for_json(self) -> dict[str, list[str]]:
+        return {"notes": self.all, "warnings": self.warnings}
+
+    def add(self, text: str) -> None:
+        if text not in self.all:
+            self.all.append(text)
+
+    def print_new(self) -> None:
+        new = self.all[self._printed :]
+        self._printed = len(self.all)
+        for text in sorted(new, key=lambda text: not text.startswith(_WARNING)):
+            print(_printable(text), file=sys.stderr)
+
+
+_collecting: list[Notes] = []
 
 
 def note(text: str) -> None:
-    for notes in _collectors:
-        notes.append(text)
-    print(_printable(text), file=sys.stderr)
+    if _collecting:
+        _collecting[-1].add(text)
+    else:
+        print(_printable(text), file=sys.stderr)
+
+
+def warn(text: object) -> None:
+    note(f"{_WARNING}{text}")
 
 
 def note_warning(message: Any, *_: Any, **__: Any) -> None:
-    note(f"Warning: {message}")
+    """Stands in for `warnings.showwarning`."""
+    warn(message)
 
 
 @contextmanager
-def collected_notes() -> Iterator[list[str]]:
-    """The notes and warnings that are given meanwhile."""
-    _collectors.append(notes := list[str]())
+def collected_notes() -> Iterator[Notes]:
+    """Hold notes and warnings back until `print_notes` or the end, so that they can be ordered."""
+    _collecting.append(notes := Notes())
     try:
         with warnings.catch_warnings():
             warnings.showwarning = note_warning
             yield notes
     finally:
-        _collectors.pop()
+        _collecting.pop().print_new()
+
+
+def print_notes() -> None:
+    """Print what has been held back, as before a long wait."""
+    for notes in _collecting:
+        notes.print_new()
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[Any]], left: int = 1) -> None:

@@ -1,6 +1,7 @@
 """A versioned file of plain data and arrays, written atomically and read without pickle."""
 
 import json
+from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..model.arrays import Array
+from ..model.checks import some
 from ..model.files import replacing
 
 FORMAT = 2
@@ -34,7 +36,7 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Array
                     raise ValueError(f"{broken} fails its checksum")
                 header = json.loads(archive["header"].tobytes())
                 newer = header["format"] > FORMAT
-                arrays = {} if newer else {name: archive[name] for name in header["arrays"]}
+                arrays = {} if newer else {name: archive[name] for name in archive.files}
             if header["kind"] != kind:
                 raise ValueError(f"it holds a {header['kind']}")
         except Exception as error:  # Damage surfaces from zipfile, zlib, NumPy or json.
@@ -44,7 +46,22 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Array
             f"{path} has format {header['format']}, which is newer than the format {FORMAT} that "
             "this version reads; upgrade tsrmab_ppl"
         )
+    del arrays["header"]
+    require_keys(path, header.keys() & {"arrays"}, ["arrays"])
+    require_keys(path, arrays, header["arrays"])
     return header, arrays
+
+
+def require_keys(where: object, present: Iterable[str], expected: Iterable[str]) -> None:
+    """Refuse a file that lacks a key, or has one that would not be read."""
+    present, expected = set(present), set(expected)
+    faults = []
+    if missing := sorted(expected - present):
+        faults.append(f"it lacks {some([repr(key) for key in missing])}")
+    if left_over := sorted(present - expected):
+        faults.append(f"it has no use for {some([repr(key) for key in left_over])}")
+    if faults:
+        raise ValueError(f"{where} is damaged: {', and '.join(faults)}")
 
 
 def group(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:

@@ -19,11 +19,20 @@ from ..model.checks import as_choice, as_count, as_finite, as_optional_count, as
 from ..model.counts import cell_of, reading_in
 from ..model.filter import filtered
 from ..model.gaps import memory_to_decide
-from ..model.history import History, arm_numbers, before, labels, pulls_per_arm, rng_after
+from ..model.history import (
+    History,
+    arm_numbers,
+    before,
+    labels,
+    pulls_per_arm,
+    rng_after,
+    round_names,
+)
 from ..model.rules import Rules
 from ..policies.limits import NOT_YET, Turn, as_available, waits_after
 from ..policies.mappings import Mapping, Policy, as_mapping
 from ..policies.ranking import settle
+from .doubts import warn_of_doubts
 from .learners import LEARNERS, mean_and_sd
 from .simple import SIMPLE_RULES
 from .turns import check_episode_length
@@ -67,7 +76,7 @@ def recommend(
         pull it if the parameters were known) and its `pulls` so far. With `earn="all"`, `gain` is
         what a pull adds to P(good) in the next round, with the 90% interval `gain_low` to
         `gain_high`. With limits, `rested` counts the rounds since its last pull, and `limit` names
-        the one that bars it or brings it forward.
+        the one that bars it or brings it forward. `.attrs["round"]` names the round decided.
     """
     history = as_posterior("posterior", posterior).history
     setting = {"earn": earn, "see": see, "cooldown": cooldown, "max_wait": max_wait}
@@ -75,7 +84,10 @@ def recommend(
     request = as_request(
         history, budget, episode_length, policy, learner, exclude, available, noisy, **setting
     )
-    return shown(advise(posterior, request, optimism, seed), request)
+    warn_of_doubts(history, request.time, earn)
+    table = shown(advise(posterior, request, optimism, seed), request)
+    table.attrs["round"] = round_names(history, [request.time])[0]
+    return table
 
 
 class Request(NamedTuple):

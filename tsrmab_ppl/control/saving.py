@@ -1,37 +1,43 @@
-"""A player as plain data and arrays, and back."""
+"""A player as plain data and arrays, and back. Nothing in a file is ever skipped or made up."""
 
 import warnings
 from dataclasses import fields, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..inference.fit import InferenceWarning
-from ..model.arms import Arms
+from ..inference.method import Length
 from ..model.arrays import Array
-from ..model.belief import LASTS
-from ..model.history import Pulls, from_pulls
+from ..model.history import History, Pulls, from_pulls
 from ..model.identity import is_same
 from ..model.priors import described, for_arms
 from ..model.rules import Rules
-from .archive import FORMAT, group, grouped, versions
+from .archive import FORMAT, require_keys, versions
+from .learners import LEARNERS
+from .migrations import current_arrays, current_header
 from .player import Health, Player
-from .recipe import as_recipe
-
-
-def _named(state: Any) -> dict[str, Any]:
-    paths = jax.tree.leaves_with_path(state)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in paths}
+from .recipe import Recipe, as_recipe
+from .saved_keys import (
+    EVENT_FIELDS,
+    STATE_FIELDS,
+    TURN_FIELDS,
+    arrays_by_key,
+    require_shapes,
+    with_arrays,
+)
 
 
 def snapshot(player: Player) -> tuple[dict[str, Any], dict[str, Array]]:
-    recipe, history, own = player.recipe, player.record.history(), player.recipe.mapping.function
+    """The header and the arrays of a saved learner."""
+    recipe = player.recipe
+    history = player.record.history()
+    own_policy = recipe.mapping.function
     header = {
         "format": FORMAT,
         "prior": recipe.method.model.description,
-        "policy": None if own else recipe.mapping.name,
-        "policy_digest": own and own.answers,
+        "policy": None if own_policy else recipe.mapping.name,
+        "policy_digest": own_policy.answers if own_policy else None,
         "marks": recipe.marks,
         "versions": versions(),
         "settings": recipe.settings | {"seed": player.seed},
@@ -41,45 +47,40 @@ def snapshot(player: Player) -> tuple[dict[str, Any], dict[str, Array]]:
         "seen": None if player.seen is None else player.seen.tolist(),
         "health": player.health,
     }
-    # What is no array, such as the record kept for a user's method, follows from the pulls.
-    state = {name: x for name, x in _named(player.state).items() if hasattr(x, "dtype")}
-    arrays = grouped("pulls", history.events._asdict()) | {"acted": history.acted}
-    return header, arrays | grouped("state", state) | grouped("turn", _named(player.turn))
+    return header, _arrays_of(player, history)
+
+
+def _arrays_of(player: Player, history: History) -> dict[str, Array]:
+    return {
+        **arrays_by_key(history.events, EVENT_FIELDS),
+        "acted": history.acted,
+        **arrays_by_key(player.state, STATE_FIELDS),
+        **arrays_by_key(player.turn, TURN_FIELDS),
+    }
 
 
 def restore(
     learner: str,
     header: dict[str, Any],
     arrays: dict[str, Array],
-    where: Any,
+    where: object,
     given: dict[str, Any],
 ) -> Player:
     """`given` holds the prior, policy and method that the user passed again, or None for each."""
-    settings, marks = dict(header["settings"]), header.get("marks", {})
-    saved = {"prior": described(**header["prior"]), "policy": header["policy"]}
-    saved["method"] = None if marks.get("method") else settings["method"]
-    shape, elapsed, names = header["history"]
-    given = given | {"prior": for_arms(given["prior"], names)}
-    for name, value in given.items():
-        if saved[name] is None and value is None:
-            raise ValueError(f"{where} was saved with your own {name}; pass it as {name}=")
-        if saved[name] is not None and value not in (None, saved[name]):
-            raise ValueError(f"{where} was saved with {name} {saved[name]!r}, not {value!r}")
-    prior, policy, method = (saved[name] or given[name] for name in saved)
-    rules = Rules(**{f.name: settings.pop(f.name) for f in fields(Rules) if f.name in settings})
-    seed, _ = settings.pop("seed"), settings.pop("method")
-    recipe = as_recipe(learner, prior, rules, policy, method, **settings)
-
-    history = from_pulls(
-        Pulls(**group(arrays, "pulls")), shape, elapsed, names, arrays.get("acted")
-    )
-    player = Player(recipe, seed, history)
+    header = current_header(where, header)
+    history = _saved_history(header, arrays, where)
+    recipe = _saved_recipe(learner, header, history, where, given)
+    player = Player(recipe, header["settings"]["seed"], history)
     player.rng.bit_generator.state = header["generator"]
-    player.selection = None if header["selection"] is None else np.array(header["selection"], int)
-    player.seen = header.get("seen") and np.array(header["seen"])
-    player.turn = replace(player.turn, **group(arrays, "turn"))
     player.health = [Health(*row) for row in header["health"]]
-    changed = _changed(header, player)
+    if header["selection"] is not None:
+        player.selection = np.array(header["selection"], int)
+        if "turn.available" in arrays:
+            player.turn = replace(player.turn, available=np.ones((1, history.n_arms), bool))
+    if header["seen"] is not None:
+        player.seen = np.array(header["seen"])
+
+    changed = _changed_roles(header, player.recipe)
     for role in changed:
         warnings.warn(
             f"The {role} does not give the {'priorities' if role == 'policy' else 'values'} it "
@@ -88,56 +89,65 @@ def restore(
             InferenceWarning if role == "prior" else UserWarning,
             stacklevel=3,
         )
-    if "prior" not in changed:
-        state = (
-            group(arrays, "state") if header["format"] > 1 else _format_1(header, arrays, player)
-        )
-        leaves = [state.get(name, x) for name, x in _named(player.state).items()]
-        player.state = jax.tree.unflatten(jax.tree.structure(player.state), leaves)
+    expected = _arrays_of(player, history)
+    if "prior" in changed:
+        # What was learned under the old prior is of no use. Learn it again from the pulls.
+        arrays = expected | {key: x for key, x in arrays.items() if key in TURN_FIELDS}
+    else:
+        arrays = current_arrays(where, header, arrays, player)
+    require_keys(where, arrays, expected)
+    require_shapes(where, arrays, expected)
+    player.state = with_arrays(player.state, STATE_FIELDS, arrays)
+    player.turn = with_arrays(player.turn, TURN_FIELDS, arrays)
     return player
 
 
-def _changed(header: dict[str, Any], player: Player) -> list[str]:
-    """The roles of the user's functions that are not those that were saved."""
-    marks, recipe, same_versions = (
-        header.get("marks", {}),
-        player.recipe,
-        header.get("versions") == versions(),
-    )
-    own = recipe.mapping.function
-    answers = {
-        "prior": recipe.method.model.description.get("digest") != header["prior"].get("digest"),
-        "policy": header.get("policy_digest") != (own and own.answers),
+def _saved_history(header: dict[str, Any], arrays: dict[str, Array], where: object) -> History:
+    require_keys(where, arrays.keys() & EVENT_FIELDS.keys(), EVENT_FIELDS)
+    events = Pulls(**{field: arrays[key] for key, field in EVENT_FIELDS.items()})
+    shape, elapsed, names = header["history"]
+    return from_pulls(events, shape, elapsed, names, arrays.get("acted"))
+
+
+def _saved_recipe(
+    learner: str, header: dict[str, Any], history: History, where: object, given: dict[str, Any]
+) -> Recipe:
+    settings = header["settings"]
+    rule_names = [field.name for field in fields(Rules)]
+    option_names = [*Length._fields, *LEARNERS[learner].options]
+    # A rule is left out where it is the paper's.
+    required = {"n_arms", "budget", "episode_length", "method", "seed", *option_names}
+    require_keys(where, settings, required | settings.keys() & rule_names)
+
+    saved = {
+        "prior": described(**header["prior"]),
+        "policy": header["policy"],
+        "method": None if header["marks"].get("method") else settings["method"],
     }
-    return [
-        role
-        for role, now in recipe.marks.items()
-        if answers.get(role)
-        or (now and marks.get(role) and not is_same(marks[role], now, same_versions))
-    ]
+    if given["prior"] != saved["prior"]:
+        given = given | {"prior": for_arms(given["prior"], history)}
+    for role, value in given.items():
+        if saved[role] is None and value is None:
+            raise ValueError(f"{where} was saved with your own {role}; pass it as {role}=")
+        if saved[role] is not None and value not in (None, saved[role]):
+            raise ValueError(f"{where} was saved with {role} {saved[role]!r}, not {value!r}")
+    prior, policy, method = (saved[role] or given[role] for role in saved)
+    rules = Rules(**{name: settings[name] for name in rule_names if name in settings})
+    options = {name: settings[name] for name in option_names}
+    return as_recipe(learner, prior, rules, policy, method, **options)
 
 
-def _format_1(header: dict[str, Any], arrays: dict[str, Array], player: Player) -> dict[str, Array]:
-    """The state in a file of format 1. Its NUTS chains, joint over the arms, start anew."""
-    old, record, support = (
-        group(arrays, "learner"),
-        player.record,
-        player.recipe.method.model.support,
-    )
-    state = {}
-    if (fitted_at := header["fitted_at"]) and fitted_at[0] == record.episode:
-        state["clock.since"] = np.array([record.round - fitted_at[1]])
-    if "visits" in old:
-        state["clock.previous"] = old["stretch"][None]
-        state["clock.visits_at_draw"] = np.pad(
-            old["visits"].reshape(len(old["visits"]), -1, 3), ((0, 0), (0, 0), (0, LASTS - 3))
-        ).reshape(len(old["visits"]), -1, 1)
-    points = group(old, "points") or {name: x[None] for name, x in group(old, "drawn").items()}
-    if not support:
-        return state | grouped("posterior.points", {n: x.T[:, None] for n, x in points.items()})
-    state["posterior.evidence"] = arrays["evidence.log_joint"][:, None]
-    if "weights" in old:
-        state["posterior.weights"] = old["weights"].T[:, None]
-    elif points and (rows := support.locate(Arms(**points)[0])) is not None:
-        state["posterior.points"] = rows[:, None, None]
-    return state
+def _changed_roles(header: dict[str, Any], recipe: Recipe) -> list[str]:
+    """The roles, such as "prior", of the user's functions that differ from those saved."""
+    own_policy = recipe.mapping.function
+    answers_differ = {
+        "prior": recipe.method.model.description.get("digest") != header["prior"].get("digest"),
+        "policy": header["policy_digest"] != (own_policy.answers if own_policy else None),
+    }
+    same_versions = header["versions"] == versions()
+    changed = []
+    for role, now in recipe.marks.items():
+        then = header["marks"].get(role)
+        if answers_differ.get(role) or (now and then and not is_same(then, now, same_versions)):
+            changed.append(role)
+    return changed

@@ -16,6 +16,7 @@ from ..inference.posterior import Posterior, warn_of_problem
 from ..model.arrays import Array
 from ..model.checks import as_seed
 from ..model.history import History
+from ..model.labels import like
 from ..model.priors import Prior, for_arms
 from ..model.rules import Rules
 from ..policies.limits import as_available
@@ -50,7 +51,7 @@ class _Shell:
     ) -> None:
         rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
         history = first_history(history, rules, arm_names)
-        prior = for_arms(prior, history.arm_names)
+        prior = for_arms(prior, history)
         recipe = as_recipe(self._LEARNER, prior, rules, policy, method, **options)
         self.__setstate__(Player(recipe, as_seed(seed), history))
 
@@ -106,6 +107,8 @@ class _Shell:
             raise ValueError("observe was called out of turn: call select first, or give arms=")
         if (seen := self._player.seen) is None:
             self._require_seen()
+        if isinstance(arms, pd.Series) and _are_columns_of_one_table(rewards, arms):
+            rewards = like("rewards", rewards, arms).to_numpy()
         mask = np.zeros(self.n_arms, dtype=bool)
         mask[pulled] = True
         self._player.observe(round_readings(seen, rewards, pulled, labels), mask)
@@ -147,7 +150,7 @@ class _Shell:
         Code is never stored: pass again a `prior`, `policy` or `method` that was your own function.
         """
         header, arrays = read_archive(Path(path), "controller")
-        if header["learner"] != cls.__name__:
+        if header.get("learner", cls.__name__) != cls.__name__:
             raise ValueError(f"{path} holds a {header['learner']}; use {header['learner']}.load")
         given, learner = {"prior": prior, "policy": policy, "method": method}, object.__new__(cls)
         learner.__setstate__(restore(cls._LEARNER, header, arrays, path, given))
@@ -155,6 +158,10 @@ class _Shell:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (type(self), cloudpickle.dumps(self._player))
+
+
+def _are_columns_of_one_table(rewards: object, arms: pd.Series) -> bool:
+    return isinstance(rewards, pd.Series) and set(rewards.index) == set(arms.index)
 
 
 def _unpickle(kind: type[_Shell], player: bytes) -> _Shell:

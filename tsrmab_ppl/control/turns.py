@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..model.arrays import Array
-from ..model.checks import as_numbers, require, some
+from ..model.checks import as_numbers, require
 from ..model.history import (
     History,
     as_history,
@@ -17,6 +16,7 @@ from ..model.history import (
     no_history,
     require_same_names,
 )
+from ..model.labels import by_label
 from ..model.rules import Rules
 
 
@@ -69,14 +69,8 @@ def as_pulled(arms: Any, labels: Sequence[Any], selected: Array | None) -> Array
 
 
 def _as_readings(name: str, values: Any, arms: Array, labels: Sequence[Any]) -> Array:
-    """One reading for each of `arms`, or -1. A Series indexed by their names is read by name."""
-    if isinstance(values, pd.Series) and isinstance(labels[0], str):
-        names = [labels[k] for k in arms]
-        if set(values.index) == set(names):
-            values = values.loc[names]
-        elif values.index.isin(labels).any():
-            raise ValueError(f"{name} is for arms {some(list(values.index))}, not {some(names)}")
-    values = np.atleast_1d(as_numbers(name, values))
+    """One reading for each of `arms`, or -1."""
+    values = np.atleast_1d(as_numbers(name, by_label(name, values, labels, arms)))
     if values.shape != arms.shape:
         raise ValueError(
             f"{name} must have one value for each of the {len(arms)} arms"

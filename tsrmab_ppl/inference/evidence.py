@@ -17,7 +17,10 @@ from ..model.history import History, from_pulls, of_arms
 from ..model.model import Model
 from ..model.population import LOC_SD, arms_from
 from ..model.priors import BetaPrior, beta_log_density, beta_shapes
+from ..model.structure import arms_share_parameters, nan_gradient
+from .fit import FitError
 from .method import Length, Method
+from .smc import log_evidence_by_stretch
 from .weighing import normalised
 
 _MOST_POINTS, _DRAWS = 8192, 256
@@ -32,9 +35,9 @@ class Stretches:
         order = np.lexsort(
             (rng.permutation(history.n_arms)[readings.arm], readings.round, readings.episode)
         )
-        self._stretch = np.argsort(order) * self.n // len(order)
+        self.stretch = np.argsort(order) * self.n // len(order)
         counts = np.zeros((self.n, history.n_arms), dtype=int)
-        np.add.at(counts, (self._stretch, readings.arm), 1)
+        np.add.at(counts, (self.stretch, readings.arm), 1)
         self._read = counts.cumsum(axis=0)
 
     def running(self, points: Arms, arms: slice | None = None) -> Array:
@@ -52,7 +55,7 @@ class Stretches:
     def before(self, stretch: int) -> History:
         history = self.history
         kept = np.ones(len(history.acted), dtype=bool)
-        kept[history.events.reward >= 0] = self._stretch < stretch
+        kept[history.events.reward >= 0] = self.stretch < stretch
         events, acted = history.events.take(kept), history.acted[kept]
         return from_pulls(events, history.shape, history.elapsed, history.arm_names, acted)
 
@@ -72,8 +75,18 @@ def of_finite(data: Stretches, model: Model) -> Array:
     return sum(in_threads(some, blocks(model.n_arms, 2**14 // len(kept))))
 
 
-def of_refits(data: Stretches, method: Method) -> Array:
-    """For any prior: refit a few times, and in between reweigh each arm's draws by its readings."""
+def of_own_prior(data: Stretches, method: Method) -> Array:
+    if method.model.support:
+        return of_finite(data, method.model)
+    if fault := nan_gradient(method.model):
+        raise FitError(fault)
+    if arms_share_parameters(method.model):
+        return log_evidence_by_stretch(method.model, data.history, data.stretch, data.rng)
+    return _of_refits(data, method)
+
+
+def _of_refits(data: Stretches, method: Method) -> Array:
+    """For independent arms: refit a few times, and in between reweigh each arm's draws."""
     found, model = np.zeros(data.n + 1), method.model
     starts = sorted({data.n * eighths // 8 for eighths in (0, 1, 2, 4, 6)})
     for first, last in zip(starts, [*starts[1:], data.n], strict=True):

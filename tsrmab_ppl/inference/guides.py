@@ -18,6 +18,7 @@ from ..model.arrays import Array, float64
 from ..model.history import History
 from ..model.likelihood import Data, trials_of
 from ..model.model import Model
+from ..model.structure import nan_gradient
 from ..model.tracing import HANDLERS
 from .diagnostics import Diagnostics, no_findings
 from .fit import Fit, FitError, SampledFit
@@ -85,7 +86,8 @@ class _Guide(Sampler):
                 )
                 return fit
         raise FitError(
-            f"method '{self.name}' found no peak to approximate in three tries; use 'nuts'"
+            nan_gradient(self.model)
+            or f"method '{self.name}' found no peak to approximate in three tries; use 'nuts'"
         )
 
     def cold(self) -> Array:

@@ -16,6 +16,7 @@ from ..model.arrays import Array, blocks, float64, in_threads
 from ..model.history import History
 from ..model.likelihood import Data, trials_of
 from ..model.model import Model
+from ..model.structure import nan_gradient
 from .chains import Chain, Stride, rescaled, start_tuning, walk
 from .diagnostics import Diagnostics, diagnose, mixing, short_mixing
 from .fit import Fit, FitError, SampledFit
@@ -146,7 +147,8 @@ def _first_chain(model: Model, trials: Data, rng: np.random.Generator) -> Chain:
         if np.isfinite(record["lp"]).all() and np.isfinite(record["gradient"]).all():
             return chain
     raise FitError(
-        "NUTS found no starting point with a finite density and gradient; "
+        nan_gradient(model)
+        or "NUTS found no starting point with a finite density and gradient; "
         "check that the prior gives these data a positive probability"
     )
 

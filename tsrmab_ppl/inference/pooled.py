@@ -74,7 +74,7 @@ class _Problem:
         noisy = "false_good" in population.traits
         # A block's memory follows its terms: its readings, or where counts suffice, their kinds.
         arm = history.readings.arm if noisy else counts_of(history).arm
-        terms = bucket(np.bincount(arm).max(initial=1))
+        terms = bucket(int(np.bincount(arm).max(initial=1)))
         width = int(np.clip(2**15 // terms, 8, min(bucket(history.n_arms), 512)))
         self._terms = history.n_arms * terms
         few = self._terms <= 2**13 and not noisy

@@ -52,7 +52,7 @@ def infer(
     Warns:
         InferenceWarning: Once, if the diagnostics show a problem.
     """
-    prior = for_arms(prior, as_history(history).arm_names)
+    prior = for_arms(prior, as_history(history))
     posterior = Posterior(
         history, as_method(prior, history.n_arms, method, draws, chains, warmup, history), seed
     )

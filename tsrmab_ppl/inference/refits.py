@@ -15,13 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.arms import Arms, parameters, unchecked
+from ..model.arms import Arms, apply, parameters, unchecked
 from ..model.arrays import Array, bucket, float64, is_traced, namespace, pytree, scan, static
 from ..model.belief import LASTS, UNSEEN
 from ..model.gaps import counts_of
 from ..model.history import History
 from ..model.model import Model
 from ..model.rules import Rules
+from ..model.structure import nan_gradient
 from ..model.tally import Tally, tally_of
 from .diagnostics import FOR_ONE_DRAW, Diagnostics, no_findings
 from .fit import FitError
@@ -52,6 +53,8 @@ class Sampler(Method):
         """By unit: what it carries on, draws (n, arm) that are NaN on failure, and findings."""
 
     def online(self, rules: Rules, n: int, rounds: int) -> Online:
+        if fault := nan_gradient(self.model):  # Compiled refits could only stand still.
+            raise FitError(fault)
         # An arm's rests add up to at most the rounds, so few of them can differ.
         slots = min(3 * (rules.episode_length or rounds), int((6 * rounds) ** 0.5) + 3)
         slots = LASTS if rules.see == "all" else slots
@@ -96,12 +99,16 @@ class _Refits:
         units = runs * history.n_arms // method.unit.n_arms
         warm = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], units, 0), method.cold())
         evidence = _Evidence(tally, warm, either_sign(method.model), np.zeros(shape, dtype=bool))
-        points = unchecked(**{name: np.full((*shape, self.n), 0.5) for name in method.unit.learned})
+        points = unchecked(
+            **{name: np.full((*shape, self.n), 0.5) for name in method.unit.parameter_names}
+        )
         return Carried(evidence, points, None, no_findings(*shape) if method.diagnoses else None)
 
     def learn(self, state: Carried, kinds: Array, pulled: Array) -> Carried:
         tally = state.evidence.tally
-        if "initial" not in self.method.unit.learned:  # Then an arm is stationary until pulled.
+        if (
+            "initial" not in self.method.unit.parameter_names
+        ):  # Then an arm is stationary until pulled.
             unseen = (kinds >= 0) & ((kinds >> 1) % LASTS == UNSEEN)
             kinds = namespace(kinds).where(unseen, 2 * UNSEEN + (kinds & 1), kinds)
         if not self.slots and tally.cell[..., -min(len(kinds), tally.cell.shape[-1])].max() >= 0:
@@ -113,6 +120,8 @@ class _Refits:
         if is_traced(state):
             return _draw(self, state, due, uniform)
         tally = state.evidence.tally
+        # A learner that the first release saved holds more draws than `n`, until it refits here.
+        state = state._replace(points=apply(lambda x: x[..., : self.n], state.points))
         pulls = max((tally.bad + tally.good).sum(axis=-1).max(), 2**16)
         with float64():
             refits = replace(self, most_pulls=most_pulls(pulls))

@@ -1,7 +1,7 @@
 """Reading dates as people and programs write them, without guessing the order of day and month."""
 
 import re
-from datetime import date
+from datetime import date, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,10 @@ _NAMED = re.compile(
 )
 _MONTH_YEAR = re.compile(r"(\d{1,2})[/-](\d{4})")
 _YEAR_MONTH = re.compile(r"\d{4}[/-]\d{1,2}")
-_WEEK = re.compile(r"(\d{4})[-/ ]?W(?:eek|k)? ?(\d\d?)(?:-?([1-7]))?", re.I)
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_WEEK_WORD = rf"(?P<opens>{'|'.join(_WEEKDAYS)})?[CK]?W(?:eek|k)?[ .]?(?P<week>\d\d?)"
+_WEEK = re.compile(rf"(?P<year>\d{{4}})[-/ ]?{_WEEK_WORD}(?:-?(?P<day>[1-7]))?", re.I)
+_WEEK_FIRST = re.compile(rf"({_WEEK_WORD})(?:[-/ ]|, )(?P<year>\d{{4}})", re.I)
 _QUARTER = re.compile(r"(\d{4})[-/ ]?Q([1-4])|Q([1-4])[-/ ]?(\d{4})", re.I)
 _DOTTED_TIME = re.compile(r"(?<=\d)(,? +\d\d?)[.h](\d\d)(?:\.(\d\d))?((?: ?[AP]M)?)$", re.I)
 _OFFSET = re.compile(
@@ -30,6 +33,8 @@ _OFFSET = re.compile(
     r"(?:(?:UTC|GMT)? ?([+-])(\d\d?):?(\d\d)?(?: [A-Z]{3,5})?|Z|UTC|GMT)(?: ?[(\[].*[)\]])?$"
 )
 _EPOCH = re.compile(r"\d{9,19}(\.\d+)?")
+_DAY_NUMBER = re.compile(r"[3-5]\d{4}([.,]\d+)?")
+"""A spreadsheet's count of days, from 1982 to 2064."""
 
 
 class Dates(NamedTuple):
@@ -48,7 +53,7 @@ def looks_like_date(texts: list[str]) -> bool:
     first = texts[0]
     if re.fullmatch(r"\d{1,3}(\.\d{3}){2,}", first):
         return False
-    patterns = (_NUMERIC, _MONTH_YEAR, _YEAR_MONTH, _WEEK, _QUARTER)
+    patterns = (_NUMERIC, _MONTH_YEAR, _YEAR_MONTH, _WEEK, _WEEK_FIRST, _QUARTER)
     return any(p.match(first) for p in patterns) or bool(_MONTH_NAME.search(first))
 
 
@@ -70,6 +75,38 @@ def from_epoch(texts: list[str]) -> Dates | None:
         return None
     dates = pd.to_datetime(np.round(seconds * 1e3).astype(np.int64), unit="ms")
     return Dates(dates, dates, zoned=True)
+
+
+def are_day_numbers(texts: list[str]) -> bool:
+    return all(map(_DAY_NUMBER.fullmatch, texts))
+
+
+def from_day_numbers(texts: list[str]) -> Dates:
+    """A spreadsheet counts days from 30 December 1899, and the time of day as a fraction."""
+    days = np.array([text.replace(",", ".") for text in texts], dtype=float)
+    dates = pd.Timestamp("1899-12-30") + pd.to_timedelta(np.round(days * 86_400), "s")
+    return Dates(dates, dates)
+
+
+def _week_code(text: str) -> re.Match[str] | None:
+    if swapped := _WEEK_FIRST.fullmatch(text):
+        text = swapped["year"] + swapped[1]
+    return _WEEK.fullmatch(text)
+
+
+def _day_in_week(code: re.Match[str]) -> str:
+    """Empty if the year has no such week. Week 1 holds 4 January, on whichever day weeks open."""
+    opens = _WEEKDAYS.index((code["opens"] or "mon").lower())
+
+    def first_day(year: int) -> date:
+        fourth = date(year, 1, 4)
+        return fourth - timedelta((fourth.weekday() - opens) % 7)
+
+    year, week = int(code["year"]), int(code["week"])
+    if not (1000 < year < 9999 and week):
+        return ""
+    day = first_day(year) + timedelta(weeks=week - 1, days=int(code["day"] or 1) - 1)
+    return str(day) if day < first_day(year + 1) else ""
 
 
 def _split_offset(text: str) -> tuple[str, float]:
@@ -122,11 +159,8 @@ def _unambiguous(text: str) -> str:
         return f"{match[2]}-{match[1]:0>2}"
     if match := _QUARTER.fullmatch(text):
         return f"{match[1] or match[4]}-{3 * int(match[2] or match[3]) - 2:02}"
-    if match := _WEEK.fullmatch(text):
-        try:
-            return str(date.fromisocalendar(*map(int, match.groups("1"))))
-        except ValueError:
-            return ""
+    if code := _week_code(text):
+        return _day_in_week(code)
     numbers = re.findall(r"(?<![:\d])\d+(?![:\d])", text)
     has_year = len(numbers) > 1 or any(len(number) == 4 for number in numbers)
     return text if (_MONTH_NAME.search(text) and has_year) or _YEAR_MONTH.fullmatch(text) else ""
@@ -154,7 +188,7 @@ def read_dates(column: Column, texts: list[str], date_order: str | None) -> Date
     dates = readings[order]
     if dates.hasnans:
         text = texts[dates.isna().argmax()]
-        if _WEEK.fullmatch(text):
+        if _week_code(text):
             raise column.error(text, "is not an ISO week of that year; write each week's date")
         hint = f" in the order {order}, which the other rows follow" if short else ""
         raise column.error(text, f"is not a whole date{hint}")
@@ -170,7 +204,7 @@ def read_dates(column: Column, texts: list[str], date_order: str | None) -> Date
     if zoned.any() and not zoned.all():
         plain = texts[zoned.argmin()]
         column.table.notes.append(f"Times with no offset, such as {plain}, were taken as UTC.")
-    weeks = all((match := _WEEK.fullmatch(text)) and not match[3] for text in texts)
+    weeks = all((code := _week_code(text)) and not code["day"] for text in texts)
     unit = "week" if weeks else "quarter" if all(map(_QUARTER.fullmatch, texts)) else None
     instants = dates - pd.to_timedelta(np.nan_to_num(minutes), "min")
     return Dates(dates, instants, bool(zoned.any()), unit)

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..model.arrays import Array
-from .names import natural, spelling
+from ..model.labels import natural
+from .names import spelling
 from .rewards import NOT_AVAILABLE, plain_number
 from .rounds import LARGEST_ROUND, read_rounds
 from .tables import Column, Table

@@ -1,6 +1,7 @@
 """What the names of columns stand for."""
 
 import re
+from typing import NamedTuple
 
 # For each role: its own name, usual names, and names that count only when no other is there.
 _NAMES = {
@@ -21,7 +22,7 @@ _NAMES = {
     ),
     "episode": ("episode", "ep", ""),
 }
-# These count only in a roster or a log with actions. Elsewhere they may be the names of arms.
+# These make a log long only if it has actions. Elsewhere they may be the names of arms.
 _IN_PROGRAMMES = {"arm": "member client person mother", "reward": "engaged engagement listened"}
 
 Given = dict[str, list[str]]
@@ -42,19 +43,46 @@ def split(header: list[str], names: list[str]) -> list[str]:
     return [part for name in names for part in ([name] if name in header else name.split(","))]
 
 
-def candidates(header: list[str], role: str, given: Given) -> list[int]:
-    """The columns that the user named for a role, or else those with its most usual name."""
+class Rank(NamedTuple):
+    """How well a column's name fits a role."""
+
+    order: int
+    """The lower, the better."""
+    tier: int
+
+    @property
+    def is_own_name(self) -> bool:
+        return self.tier == 0
+
+    @property
+    def in_programmes(self) -> bool:
+        return self.tier == 3
+
+
+def ranked_candidates(header: list[str], role: str, given: Given) -> dict[int, Rank]:
+    """The columns that the user named for a role, or else all with a known name, best first."""
     if given[role]:
-        return [i for name in split(header, given[role]) for i in named(header, name)]
+        columns = [i for name in split(header, given[role]) for i in named(header, name)]
+        return dict.fromkeys(columns, Rank(0, 0))
     taken = {plain(name) for names in given.values() for name in split(header, names)}
     cells = ["" if plain(cell) in taken else plain(cell) for cell in header]
     stems = [re.sub(r"(?<=..)(id|name|number|no|s)$", "", cell) for cell in cells]
-    more = _IN_PROGRAMMES.get(role, "") if "action" not in given or given["action"] else ""
-    for tier in map(str.split, (*_NAMES[role], more)):
-        for words in (cells, stems):
-            if found := [i for i, word in enumerate(words) if word in tier]:
-                return found
-    return []
+    ranks: dict[int, Rank] = {}
+    for tier, names in enumerate((*_NAMES[role], _IN_PROGRAMMES.get(role, ""))):
+        for is_stem, words in enumerate((cells, stems)):
+            for i, word in enumerate(words):
+                if word in names.split():
+                    ranks.setdefault(i, Rank(2 * tier + is_stem, tier))
+    return ranks
+
+
+def candidates(header: list[str], role: str, given: Given) -> list[int]:
+    """The columns that the user named for a role, or else those with its most usual name."""
+    ranks = ranked_candidates(header, role, given)
+    if "action" in given and not given["action"]:
+        ranks = {i: rank for i, rank in ranks.items() if not rank.in_programmes}
+    best = min((rank.order for rank in ranks.values()), default=0)
+    return [i for i, rank in ranks.items() if rank.order == best]
 
 
 def is_long_header(header: list[str], given: Given) -> bool:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from .columns import Hints, choose_arm, choose_reward
 from .dates import is_date
 from .headers import Given, candidates, named, plain, split
 from .parts import find_parts, span_of
@@ -36,16 +37,19 @@ def columns_for(table: Table, role: str, given: Given, required: bool = False) -
         cause = f"columns {listed} could each be the {role}; choose with --{role}{together}"
         raise table.error(-1, cause)
     if not found and required:
+        flags = f"--{role}"
+        if role == "reward":
+            flags += " (for a measurement, add a threshold such as --good '>=30')"
         raise table.error(
             -1,
-            f"none of the columns {listed} is known as the {role}; name it with --{role}, or give "
+            f"none of the columns {listed} is known as the {role}; name it with {flags}, or give "
             "--wide if there is one column per arm, or --transposed if there is one per round",
         )
     return found
 
 
-def find_layout(table: Table, given: Given, wide: bool) -> Layout:
-    header = table.header
+def find_layout(table: Table, hints: Hints, wide: bool) -> Layout:
+    header, given = table.header, hints.given
 
     def has(role: str) -> bool:
         return bool(given[role] or candidates(header, role, given))
@@ -58,7 +62,10 @@ def find_layout(table: Table, given: Given, wide: bool) -> Layout:
         and (has("arm") or has("reward"))
         and (filled > 2 or (has("arm") and has("reward")))
     ):
-        arm, reward = (columns_for(table, role, given, True) for role in ("arm", "reward"))
+        chosen = None if given["arm"] else choose_arm(table, hints)
+        arm = columns_for(table, "arm", given, True) if chosen is None else [chosen]
+        chosen = None if given["reward"] else choose_reward(table, hints, arm)
+        reward = columns_for(table, "reward", given, True) if chosen is None else [chosen]
         time = _time(table, given, [i for i in columns if i not in arm + reward])
         if len({*time, *arm, *reward, episode}) < len(time + arm) + 2:
             raise table.error(-1, "the round, arm, reward and episode must be different columns")

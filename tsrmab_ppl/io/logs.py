@@ -1,24 +1,29 @@
 """`read_log`: from a user's table to a `History`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..model.arrays import Array
 from ..model.checks import as_choice, as_optional_count, counted, some
-from ..model.history import History, Pulls, from_pulls, order_of
-from .actions import looks_like_actions, read_actions
+from ..model.history import History, Pulls, from_pulls
+from .actions import Actions, looks_like_actions, read_actions
+from .availability import flag_for, unheeded
+from .columns import Hints
 from .dates import DATE_ORDERS
 from .episodes import place_in_episodes
 from .headers import is_long_header
 from .layout import Layout, columns_for, find_layout, require_names
-from .margins import without_remarks, without_totals
+from .margins import without_remarks, without_tags, without_totals
 from .names import arm_column, name_arms, note_near_misses, with_new_arms
+from .notes import by_importance
 from .parts import read_time, span_of
-from .rewards import MISSING, Labels, read_rewards
+from .repeats import Entries, merge_repeats
+from .rewards import MISSING, RewardLabels, read_rewards
 from .sources import read_table
-from .tables import Table, as_text
+from .tables import Table, as_text, as_texts
 from .transposed import is_transposed, to_long_form
 
 MOST_ARMS = 1_000_000
@@ -42,6 +47,8 @@ def read_log(
     missing: Any = None,
     transposed: bool = False,
     action: str | None = None,
+    pull: Any = None,
+    bad: Any = None,
 ) -> History:
     """Read a log in long form (round, arm, reward) or wide form (round, then a column per arm).
 
@@ -54,7 +61,8 @@ def read_log(
             log is one unbroken run.
         round, arm, reward, episode: The names of those columns, if they are not usual ones. Several
             columns may give the round or the arm together, as a list or as "centre,id".
-        good: The label of the good state, if rewards are not 0/1, true/false or yes/no.
+        good: If rewards are not 0/1, true/false or yes/no: the label of the good state, a list of
+            them, or a threshold on a number, such as ">=30".
         step: The length of a round: a number, or for dates a span such as "week" or "6 hours".
         date_order: "dmy", "mdy" or "ymd", for dates that could be read in two ways.
         wide: Read one column per arm, even if an arm is named like a column of the long form.
@@ -64,7 +72,9 @@ def read_log(
         missing: A reward, or a list of them, that stands for "unknown", such as -1.
         transposed: Read one row per arm and one column per round.
         action: In long form, the column that says whether the arm was pulled. Without it, every
-            reading counts as a pull.
+            reading counts as a pull. A pull may be a row of its own, on any day of its round.
+        pull: The label in that column that means a pull, or a list of them. Other labels are rests.
+        bad: The labels of the bad state, if it has several.
     """
     length = as_optional_count("episode_length", episode_length)
     if date_order is not None:
@@ -72,9 +82,13 @@ def read_log(
     if wide and transposed:
         raise ValueError("wide means a column per arm and transposed one per round; give only one")
     named = {"round": round, "arm": arm, "reward": reward, "episode": episode, "action": action}
-    given = {role: _texts(names) for role, names in named.items()}
-    labels = Labels(None if good is None else as_text(good), _texts(missing))
+    given = {role: as_texts(names) for role, names in named.items()}
+    labels = RewardLabels(as_texts(good), as_texts(bad), as_texts(missing))
+    hints = Hints(given, labels, as_texts(pull))
+    if hints.pull_labels and action is None:
+        raise ValueError("--pull names labels of the column of actions, so it needs --action")
     table = read_table(source, lambda row: is_long_header(row, given), encoding, sheet)
+    table = without_tags(table)
     if len(table.header) < 2:
         raise table.error(
             -1,
@@ -84,7 +98,7 @@ def read_log(
     if transposed := transposed or (not wide and is_transposed(table, given)):
         table, layout = to_long_form(table, given)
     else:
-        layout = find_layout(table, given, wide)
+        layout = find_layout(table, hints, wide)
         table = without_totals(table, layout.time, layout.arm, layout.rewards)
     if not any(table.read(layout.time[-1]).texts):
         raise table.error(-1, f"there are no rounds under {table.header[layout.time[-1]]!r}")
@@ -103,13 +117,18 @@ def read_log(
         transposed or not layout.arm or acting[0] in (*layout.time, *layout.arm, *layout.rewards)
     ):
         raise table.error(-1, "--action needs a log in long form, with a column of its own for it")
-    acted = read_actions(table.read(*acting)) if acting else rewards != MISSING
-    cell = np.flatnonzero(acted | (rewards != MISSING))
+    is_read = rewards != MISSING
+    actions = Actions(is_read, is_read)
+    if acting:
+        actions = read_actions(table.read(*acting), hints.pull_labels)
+    cell = np.flatnonzero(actions.pulled | is_read)
     row, arms = np.divmod(cell, len(layout.rewards))
     column = arm_column(table, layout.arm) if layout.arm else None
     # In wide form, a row counts as a visit to the first arm that it reads.
-    who = column.codes if column else (rewards != MISSING).reshape(len(table.cells), -1).argmax(1)
-    time, rounds = read_time(table, layout.time, who, step, date_order)
+    who = column.codes if column else is_read.reshape(len(table.cells), -1).argmax(1)
+    is_event_log = column and (acting or any(map(looks_like_actions, table.header)))
+    sets_rhythm = is_read if is_event_log else None
+    time, rounds = read_time(table, layout.time, who, step, date_order, sets_rhythm)
     for i in time + layout.arm:
         table.read(i).require_filled(row)
     episodes, within, shape, elapsed = place_in_episodes(
@@ -130,27 +149,21 @@ def read_log(
         names = [table.header[i] for i in layout.rewards]
         form = f"wide form (rounds in {_listed(table, time)})"
         ignored = [i for i in ignored if span_of(table.header[i])]
-    if ignored:
-        table.notes.append(
-            f"Columns ignored: {some([repr(table.header[i]) for i in ignored])}."
-            + " Every row with a reward counts as a pull." * (not acting)
-        )
-    for name in [
-        table.header[i] for i in ignored if not acting and looks_like_actions(table.header[i])
-    ][:1]:
-        table.notes.append(f"If column {name!r} says who was pulled, give --action {name!r}.")
+    table.notes.extend(_notes_on_ignored(table, ignored, bool(acting)))
     note_near_misses(table, names)
-    readings = np.bincount(arms, rewards[cell] != MISSING, minlength=len(names))
+    readings = np.bincount(arms, is_read[cell], minlength=len(names))
     if idle := [repr(names[k]) for k in np.flatnonzero(readings == 0)]:
         table.notes.append(f"Arms with no reading: {some(idle)}.")
     logged, names = len(names), with_new_arms(names, new_arms)
     if not 0 < len(names) <= MOST_ARMS:
         raise ValueError(f"{table.name} has {len(names):,} arms; it needs 1 to {MOST_ARMS:,}")
 
-    pulls = Pulls(episodes[row], within[row], arms, rewards[cell])
-    pulls, acted = _without_repeats(table, pulls, acted[cell], row, names, layout, ignored)
-    history = from_pulls(pulls, (*shape, len(names)), elapsed, names, acted)
-    blanks = int((rounds.number >= 0).sum()) * len(layout.rewards) - int((rewards != MISSING).sum())
+    events = Pulls(episodes[row], within[row], arms, rewards[cell])
+    entries = Entries(events, actions.pulled[cell], actions.stated[cell], row)
+    events, acted = merge_repeats(table, entries, names, partial(_remedy, table, layout, ignored))
+    history = from_pulls(events, (*shape, len(names)), elapsed, names, acted)
+    is_blank = np.repeat(rounds.number >= 0, len(layout.rewards)) & ~is_read & ~actions.stated
+    blanks = int(is_blank.sum() + np.count_nonzero(events.reward == MISSING))
     counts = f"{counted(len(history.readings.arm), 'reading')}, " * bool(acting)
     each = counted(shape[1], "round")
     extent = f"{counted(shape[0], 'episode')} of {'' if length else 'up to '}{each}"
@@ -161,15 +174,23 @@ def read_log(
         f"{rounds.description}; {counts}"
         f"{counted(history.n_pulls, 'pull')} and {counted(blanks, 'blank')}."
     )
-    history.notes = (understood, *rounds.notes, *table.notes)
+    history.notes = (understood, *by_importance([*rounds.notes, *table.notes]))
     history.n_new = len(names) - logged
     history.calendar = rounds.calendar if layout.episode is None else None
     return history
 
 
-def _texts(values: Any) -> list[str]:
-    several = isinstance(values, list | tuple | set | np.ndarray)
-    return [as_text(value) for value in (values if several else [values]) if value is not None]
+def _notes_on_ignored(table: Table, ignored: list[int], has_actions: bool) -> list[str]:
+    if not ignored:
+        return []
+    names = [table.header[i] for i in ignored]
+    notes = [unheeded(table.read(i)) for i in ignored if flag_for(table.header[i])]
+    listed = f"Columns ignored: {some([repr(name) for name in names])}."
+    if not has_actions:
+        listed += " Every row with a reward counts as a pull."
+        if action := next(filter(looks_like_actions, names), None):
+            notes.append(f"If column {action!r} says who was pulled, give --action {action!r}.")
+    return [*filter(None, notes), listed]
 
 
 def _listed(table: Table, columns: list[int]) -> str:
@@ -191,34 +212,3 @@ def _remedy(table: Table, layout: Layout, ignored: list[int], rows: Array) -> st
     return " Is it an hour that a clock change repeats?" * (
         ":" in as_text(table.cells[layout.time[-1]].iloc[rows[0]])
     )
-
-
-def _without_repeats(
-    table: Table,
-    pulls: Pulls,
-    acted: Array,
-    row: Array,
-    names: list[str],
-    layout: Layout,
-    ignored: list[int],
-) -> tuple[Pulls, Array]:
-    order = order_of(pulls)
-    pulls, acted, row = pulls.take(order), acted[order], row[order]
-    again = np.flatnonzero(np.all([np.diff(column) == 0 for column in pulls[:3]], axis=0)) + 1
-    differ = pulls.reward[again] != pulls.reward[again - 1]
-    if len(clashes := again[differ | (acted[again] != acted[again - 1])]):
-        i = clashes[row[clashes].argmin()]
-        raise table.error(
-            row[i],
-            f"this row disagrees with {table.place(row[i - 1])} on the "
-            f"{'reward' if i in again[differ] else 'action'} of arm "
-            f"{names[pulls.arm[i]]!r} in the same round."
-            + _remedy(table, layout, ignored, row[[i - 1, i]]),
-        )
-    if len(again):
-        i = again[row[again].argmin()]
-        table.notes.append(
-            f"Repeated pulls were counted once: {len(again):,}, the first on "
-            f"{table.place(row[i])}.{_remedy(table, layout, ignored, row[[i - 1, i]])}"
-        )
-    return Pulls(*(np.delete(column, again) for column in pulls)), np.delete(acted, again)

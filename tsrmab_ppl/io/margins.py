@@ -6,12 +6,13 @@ import numpy as np
 
 from ..model.checks import some
 from .layout import Layout
-from .rewards import OTHER, Labels, decode_rewards, plain_number
-from .tables import Table
+from .rewards import OTHER, RewardLabels, decode_rewards, plain_number
+from .tables import Table, as_text
 
 TOTAL = re.compile(
     r"\W*((grand|sub|column|row)[ -]?)?(totals?|sum|mean|average|avg|count|overall)\b.{0,20}", re.I
 )
+_TAG = re.compile(r"#[a-z]\w*( ?\+\w+)*", re.I)
 _REMARKS = re.compile(r"\W*(remarks?|notes?|comments?|memo|description|details?)\b.*", re.I)
 
 
@@ -38,10 +39,21 @@ def without_totals(table: Table, labels: list[int], blank: list[int], values: li
     return table.rows(np.flatnonzero(~totals))
 
 
-def without_remarks(table: Table, layout: Layout, labels: Labels) -> Layout:
+def without_tags(table: Table) -> Table:
+    """Drop a row of hashtags under the header, as the Humanitarian Exchange Language writes."""
+    if not len(table.cells):
+        return table
+    cells = [text for text in map(as_text, table.cells.iloc[0]) if text]
+    if not cells or not all(map(_TAG.fullmatch, cells)):
+        return table
+    table.notes.append(f"A row of tags was ignored: {table.place(0)}.")
+    return table.rows(np.arange(1, len(table.cells)))
+
+
+def without_remarks(table: Table, layout: Layout, labels: RewardLabels) -> Layout:
     """In wide form, drop the columns that hold totals or free text in place of rewards."""
     column, arms = table.read(*layout.rewards), layout.rewards
-    meaning = decode_rewards(column, labels)[0]
+    meaning = decode_rewards(column, labels).meaning
     codes = column.codes.reshape(-1, len(arms))
     wordy = np.array([bool(re.match(r"[^#]*[^\W\d_]{2}", text)) for text in column.texts])
     filled = np.array([bool(text) for text in column.texts])

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -12,9 +12,11 @@ import pandas as pd
 
 from ..model.arrays import Array
 from ..model.checks import some
+from ..model.labels import natural
 from .tables import Column, Table, as_text
 
 _NUMBER = re.compile(r"0*(\d+)(?:[.,]0+(?!\d))?")
+_ONE_WORD = re.compile(r"[A-Za-z0-9_+/=-]{5,}")
 _NO_NAME = re.compile(
     r"(grand )?totals?|#[A-Z/0]+[!?]|#N/A|[#*]{3,}|\d[.,]\d+e\+?\d\d", re.IGNORECASE
 )
@@ -25,10 +27,23 @@ def spelling(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def natural(name: str) -> tuple[list[Any], str]:
-    """A sort key that puts site2 before site10."""
-    parts = re.split(r"(\d{1,30})", name.casefold())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
+def case_matters(names: Sequence[str]) -> bool:
+    """Whether most names look generated, as 003Hs00001aAb does, so that case tells them apart."""
+
+    def looks_generated(name: str) -> bool:
+        if not _ONE_WORD.fullmatch(name) or name in (name.lower(), name.upper()):
+            return False
+        humps = len(re.findall("[a-z][A-Z]", name))
+        has_digits_inside = re.search(r"\d[A-Za-z]", name) and re.search(r"[a-z].*[A-Z]|^\d", name)
+        return bool(has_digits_inside) or humps >= 2
+
+    sample = names[:: len(names) // 200 + 1]
+    return 2 * sum(map(looks_generated, sample)) > len(sample)
+
+
+def spelling_rule(names: Sequence[str]) -> Callable[[str], str]:
+    """What gives one spelling to all the ways of typing one of `names`."""
+    return str.strip if case_matters(names) else spelling
 
 
 def arm_column(table: Table, columns: list[int]) -> Column:
@@ -48,11 +63,12 @@ def arm_column(table: Table, columns: list[int]) -> Column:
 def name_arms(column: Column, rows: Array, time: Array) -> tuple[list[str], Array]:
     """The arms' names in natural order, and the arm of each of `rows`.
 
-    Spellings that differ only in case or spacing are one arm, unless they share a round.
+    Spellings that differ only in case or spacing are one arm, unless they share a round or case
+    matters.
     """
-    alike = defaultdict(list)
+    alike, spelt = defaultdict(list), spelling_rule(column.texts)
     for code, text in enumerate(column.texts):
-        alike[spelling(text)].append(code)
+        alike[spelt(text)].append(code)
     groups = [codes for codes in alike.values() if len(codes) > 1]
     name_of, merged = list(column.texts), []
     if groups:
@@ -74,10 +90,11 @@ def name_arms(column: Column, rows: Array, time: Array) -> tuple[list[str], Arra
 
 def with_new_arms(names: list[str], new: Sequence[Any]) -> list[str]:
     """`names`, then those of `new` that are not another spelling of one."""
-    added = {spelling(text): text for text in map(as_text, [new] if isinstance(new, str) else new)}
+    spelt = spelling_rule(names)
+    added = {spelt(text): text for text in map(as_text, [new] if isinstance(new, str) else new)}
     if not added:
         return names
-    known = {"", *map(spelling, names)}
+    known = {"", *map(spelt, names)}
     return names + [text for key, text in added.items() if key not in known]
 
 
@@ -108,8 +125,12 @@ def note_near_misses(table: Table, names: list[str]) -> None:
     note_spoilt(table, names)
 
 
+def is_spoilt(name: str) -> bool:
+    return bool(_NO_NAME.fullmatch(name))
+
+
 def note_spoilt(table: Table, names: list[str]) -> None:
-    if odd := [repr(name) for name in names if _NO_NAME.fullmatch(name)]:
+    if odd := [repr(name) for name in names if is_spoilt(name)]:
         table.notes.append(
             f"Taken as arms, though they look like totals or spoilt ids: {some(odd)}."
         )

@@ -102,7 +102,12 @@ def _date(spans: list[str], *texts: str) -> str:
 
 
 def read_time(
-    table: Table, parts: list[int], arm: Array, step: str | int | None, order: str | None
+    table: Table,
+    parts: list[int],
+    arm: Array,
+    step: str | int | None,
+    order: str | None,
+    is_reading: Array = None,
 ) -> tuple[list[int], Rounds]:
     """The columns that were used, and each row's round."""
     spans = [_kind(table, i) for i in parts] if len(parts) > 1 else []
@@ -112,7 +117,7 @@ def read_time(
     if len(parts) == 2 and spans[0] != "date" and not _restarts(table, parts, arm):
         parts, spans = parts[1:], []
     if not spans:
-        return parts, read_rounds(table.read(parts[0]), arm, step, order)
+        return parts, read_rounds(table.read(parts[0]), arm, step, order, is_reading)
     if spans[0] == "year" and any(len(text) < 4 for text in _filled(table, parts[0])):
         spans[0] = "period"  # The years of a study, not of the calendar.
     calendar = r"year (quarter|week( day)?|month)|(date|year month day) ?(time|hour.*)?"
@@ -120,7 +125,7 @@ def read_time(
         if "week" in spans:
             table.notes.append(f"Read {names} as ISO weeks, of which some years have 53.")
         column = table.joined(parts, lambda *texts: _date(spans, *texts))
-        return parts, read_rounds(column, arm, step, order)
+        return parts, read_rounds(column, arm, step, order, is_reading)
     if len(parts) > 2 or not all(spans):
         raise table.error(-1, f"columns {names} do not make a time; join them into one column")
 
@@ -132,7 +137,10 @@ def read_time(
     number = np.where(known, outer * size + inner - first, -1)
     codes, distinct = pd.factorize(number)
     column = Column(table, parts[1:], codes, [str(n) * (n >= 0) for n in distinct.tolist()])
-    rounds, both = read_rounds(column, arm, step, order), table.joined(parts, "{} {}".format)
+    rounds, both = (
+        read_rounds(column, arm, step, order, is_reading),
+        table.joined(parts, "{} {}".format),
+    )
     ends = (
         both.texts[both.codes[(number == n).argmax()]] for n in (number[known].min(), number.max())
     )

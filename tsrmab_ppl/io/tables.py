@@ -115,6 +115,12 @@ def as_text(value: Any) -> str:
     return str(value)
 
 
+def as_texts(values: Any) -> list[str]:
+    """An argument that may be one value, several or None."""
+    several = isinstance(values, list | tuple | set | np.ndarray)
+    return [as_text(value) for value in (values if several else [values]) if value is not None]
+
+
 def check_size(name: Any, size: int, limit: int, unit: str) -> None:
     if size > limit:
         raise ValueError(f"{name} has {size:,} {unit}; the limit is {limit:,}")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..model.checks import some
-from .dates import MONTHS, is_date
+from .dates import MONTHS, are_day_numbers, is_date
 from .headers import Given, candidates, is_long_header
 from .layout import Layout, columns_for
 from .margins import without_totals
@@ -83,7 +83,8 @@ def to_long_form(table: Table, given: Given) -> tuple[Table, Layout]:
             f"{table.place(row // n)} under {header[places[row % n]]!r}" if row >= 0 else "header"
         )
 
-    names = [*(header[i] for i in arm + episode), "round", "reward"]
+    time_name = "date" if are_day_numbers(list(texts)) else "round"
+    names = [*(header[i] for i in arm + episode), time_name, "reward"]
     last, numbers = len(names) - 1, list(range(len(arm)))
     layout = Layout([last - 1], len(arm) if episode else None, numbers, [last])
     return Table(table.name, names, cells, place, table.notes), layout

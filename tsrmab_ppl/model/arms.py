@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from .arrays import Array, Floats, is_traced, namespace
 from .checks import as_probabilities, require, require_type
+from .labels import Labels, by_label, is_default, label_text, like, rows_by_label
 
 ERRORS = ("false_good", "false_bad")
 PARAMETERS = ("p01", "p11", "active_p01", "active_p11", "initial", *ERRORS)
@@ -27,6 +29,9 @@ class Arms:
         initial: P(good) in an episode's first round. None means `stationary`.
         false_good: P(read good | bad). None for both error rates means that readings are exact.
         false_bad: P(read bad | good). If only one of the two is given, the other is 0.
+
+    If parameters are pandas Series, the first sets the order of the arms. The others, and any
+    `belief` or `available` that later goes with these arms, are matched to it by label.
     """
 
     p01: Floats
@@ -41,6 +46,10 @@ class Arms:
         if (self.active_p01 is None) != (self.active_p11 is None):
             raise ValueError("active_p01 and active_p11 must be given together, or neither")
         given = parameters(self)
+        if labelled := [x for x in given.values() if isinstance(x, pd.Series | pd.DataFrame)]:
+            labels = _labels_in(labelled[0])
+            given = {name: _in_order(name, x, labelled[0]) for name, x in given.items()}
+            object.__setattr__(self, "_labels", labels)
         given |= {name: 0.0 for name in ERRORS if name not in given and given.keys() & ERRORS}
         traced = is_traced(given)
         given = {
@@ -76,6 +85,30 @@ class Arms:
     def __getitem__(self, index: Any) -> "Arms":
         """Index every parameter alike: `draws[0]` is the first draw, `arms[..., :2]` two arms."""
         return apply(lambda values: values[index], self)
+
+
+def _labels_in(values: pd.Series | pd.DataFrame) -> Labels:
+    index = values.axes[-1]
+    return range(len(index)) if is_default(index) else [label_text(label) for label in index]
+
+
+def _in_order(name: str, values: Floats, first: pd.Series | pd.DataFrame) -> Floats:
+    if type(values) is type(first):
+        return like(name, values, first)
+    return by_label(name, values, _labels_in(first))
+
+
+def labels_of(arms: Arms) -> Labels:
+    """The labels of the Series from which the user made `arms`, or else the arms' numbers."""
+    return getattr(arms, "_labels", range(arms.n_arms))
+
+
+def in_order_of(name: str, arms: Arms, labels: Labels) -> Arms:
+    """`arms` in the order of `labels`, if they were made from Series that have those labels."""
+    own = labels_of(arms)
+    if isinstance(own, range) or set(own) != set(map(str, labels)):
+        return arms
+    return arms[..., rows_by_label(name, pd.Index(own), labels)]
 
 
 def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
@@ -144,7 +177,10 @@ def apply(function: Callable[[Array], Array], arms: Arms) -> Arms:
 def as_arms(name: str, arms: Any) -> Arms:
     """Checked float64 `Arms`, also where `jit` or `vmap` built them without checks."""
     require_type(name, arms, Arms, "Arms(p01, p11)")
-    return Arms(**parameters(arms))
+    checked = Arms(**parameters(arms))
+    if hasattr(arms, "_labels"):
+        object.__setattr__(checked, "_labels", labels_of(arms))
+    return checked
 
 
 def as_system(name: str, arms: Any) -> Arms:

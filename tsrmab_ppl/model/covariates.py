@@ -1,7 +1,6 @@
 """What is known about each arm, as the columns of a regression."""
 
 import re
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +8,36 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from .arrays import Array
-from .checks import require_type, some
+from .checks import require_type
+from .labels import Labels, is_default, label_column, labels_of_rows, rows_by_label
 
 MOST_COVARIATES = 30
 MOST_TERMS = 100
 _LEAST_MEMBERS = 5
+_MARKING = 0.8
+"""A term marks a group of arms if its correlation with being in the group is above this."""
+_USUAL_CODES = (
+    -9999,
+    -999,
+    -99,
+    -88,
+    -9,
+    -8,
+    -7,
+    -1,
+    88,
+    98,
+    99,
+    777,
+    888,
+    997,
+    998,
+    999,
+    9999,
+    99999,
+)
+_MOST_CODES = 3
+"""A column with more kinds of word than this is text, not numbers with codes among them."""
 _ID = re.compile(r"(^|[\W_])(id|no|nr|number|code|phone|mobile|tel)$|^(row|index)$", re.I)
 
 
@@ -31,6 +55,8 @@ class Design(NamedTuple):
     """How each covariate was read."""
     left_out: dict[str, str]
     """Why each other column was not."""
+    unknown: Array
+    """By arm, whether all its covariates are blank."""
 
 
 def as_covariates(frame: Any) -> pd.DataFrame:
@@ -41,11 +67,7 @@ def as_covariates(frame: Any) -> pd.DataFrame:
     if not (index := frame.index.map(str)).is_unique:
         raise ValueError(f"covariates has the arm {index[index.duplicated()][0]!r} twice")
     columns = {name: _plain(name, frame.iloc[:, i]) for i, name in enumerate(names)}
-    return pd.DataFrame(columns, frame.index if _is_unnamed(frame) else index)
-
-
-def _is_unnamed(frame: pd.DataFrame) -> bool:
-    return frame.index.dtype.kind in "iu" and frame.index.equals(pd.RangeIndex(len(frame)))
+    return pd.DataFrame(columns, frame.index if is_default(frame.index) else index)
 
 
 def _plain(name: str, values: pd.Series) -> Array:
@@ -60,18 +82,65 @@ def _plain(name: str, values: pd.Series) -> Array:
     return numbers
 
 
-def in_order(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """The rows for these arms: by name, or by position if the frame has no index of its own."""
-    rows = frame.index.map(str).get_indexer(names)
-    if (rows >= 0).all():
-        return frame.iloc[rows].set_axis(list(names))
-    if _is_unnamed(frame):
+def in_order(frame: pd.DataFrame, labels: Labels) -> pd.DataFrame:
+    """The rows for these arms, in their order; `frame` itself if it needs no change."""
+    column = label_column(frame, labels)
+    index = _as_given(frame.index)
+    if column is not None:
+        index = labels_of_rows("covariates", frame.set_axis(index), column, labels)
+        if not _uselessness(str(column), frame[column]):
+            frame = frame.drop(columns=column)
+    rows = rows_by_label("covariates", index, labels)
+    if rows is None:
         return frame
-    absent = [repr(names[k]) for k in np.flatnonzero(rows < 0).tolist()]
-    raise ValueError(
-        f"covariates has no row for arm {some(absent)}; its index must hold the arms' names, or be "
-        "0, 1, 2, ... with the rows in the arms' order"
-    )
+    names = [str(label) for label in labels]
+    is_in_order = np.array_equal(rows, np.arange(len(frame)))
+    if is_in_order and (is_default(frame.index) or list(frame.index) == names):
+        return frame
+    return frame.iloc[rows].set_axis(names)
+
+
+def _as_given(index: pd.Index) -> pd.Index:
+    """Labels are stored as text. Whole numbers match as integers, unless they are 0, 1, 2, ..."""
+    if is_default(index) or not index.astype(str).str.fullmatch(r"(0|[1-9]\d{0,17})(\.0)?").all():
+        return index
+    integers = index.astype(str).str.removesuffix(".0").astype(np.int64)
+    return index if is_default(integers) else integers
+
+
+def terms_that_mark(design: Design, group: Array) -> list[str]:
+    """The terms that do little but tell a `group` of arms from the rest."""
+    if min(group.sum(), (~group).sum()) < _LEAST_MEMBERS:
+        return []
+    centred = design.matrix - design.matrix.mean(axis=0)
+    spread = (centred.std(axis=0) * group.std()).clip(1e-12)
+    correlation = centred.T @ group / len(group) / spread
+    return [term for term, r in zip(design.terms, correlation, strict=True) if abs(r) > _MARKING]
+
+
+def suspect_codes(frame: pd.DataFrame) -> dict[str, list[str]]:
+    """By column of numbers, the values that seem to stand for "unknown"."""
+    codes = {}
+    for name, values in frame.items():
+        distinct = pd.Series(values[values.notna() & (values != "")].unique())
+        numbers = pd.to_numeric(distinct, errors="coerce")
+        words = list(distinct[numbers.isna()])
+        if len(words) <= _MOST_CODES < numbers.count() - len(words):
+            codes[str(name)] = words + [f"{x:g}" for x in outlying_codes(numbers.dropna())]
+    return {name: suspects for name, suspects in codes.items() if suspects}
+
+
+def outlying_codes(distinct: Array) -> list[float]:
+    """Of some distinct numbers, the usual codes for "unknown" that lie well outside the others."""
+    distinct = np.asarray(distinct, dtype=float)
+    is_code = np.isin(distinct, _USUAL_CODES)
+    others = distinct[~is_code]
+    if len(others) < 2:
+        return []
+    margin = np.ptp(others) / 2
+    is_outside = (distinct > others.max() + margin) | (distinct < others.min() - margin)
+    is_only_negative = (distinct < 0) & (others.min() >= 0)
+    return sorted(distinct[is_code & (is_outside | is_only_negative)].tolist())
 
 
 def design_of(frame: pd.DataFrame) -> Design:
@@ -81,7 +150,8 @@ def design_of(frame: pd.DataFrame) -> Design:
         raise ValueError(
             f"there are {len(kept.columns)} covariates; the limit is {MOST_COVARIATES}"
         )
-    # Arms of which nothing is known, as when they have left a roster, share one term.
+    # An arm of which nothing is known counts as average. Often it has left the roster, and that is
+    # an outcome: a term for such arms would make those who stay look better than they are.
     known = (kept.notna() & (kept != "")).any(axis=1).to_numpy()
     parts = [(_number if x.dtype.kind == "f" else _category)(n, x) for n, x in kept[known].items()]
     sizes = [len(part.terms) for part in parts]
@@ -90,16 +160,14 @@ def design_of(frame: pd.DataFrame) -> Design:
     matrix = np.zeros((len(frame), sum(sizes)))
     if parts:
         matrix[known] = np.hstack([part.columns - part.columns.mean(axis=0) for part in parts])
-    if parts and np.sum(~known) >= _LEAST_MEMBERS:
-        matrix, sizes = np.c_[matrix, ~known], [*sizes, 1]
-        parts.append(_Part(None, ["(all blank)"], np.eye(1), ""))
     return Design(
         matrix,
         [term for part in parts for term in part.terms],
         np.repeat(np.arange(len(parts)), sizes),
         block_diag(np.empty((0, 0)), *(part.contrast for part in parts)),
-        {name: part.reading for name, part in zip(kept, parts, strict=False)},
+        {name: part.reading for name, part in zip(kept, parts, strict=True)},
         left_out,
+        ~known,
     )
 
 

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
@@ -22,10 +23,30 @@ class NotEnumerable(Exception):
 
 
 def enumerate_prior(prior: Prior, n_arms: int) -> Support:
-    """Give every arm its first combination of values, then its second, and so on."""
+    """The points of a prior, and their probabilities for each arm.
+
+    One site may set how far another can count. So each site starts with the values that one draw
+    allows it, and gains more until no combination of the others allows any that it lacks.
+    """
     with float64():
         sites = run_prior(prior, n_arms, jax.random.key(0))[2]
     values = {name: _values(site) for name, site in sites.items() if is_latent(site)}
+    while True:
+        try:
+            return _enumerate(prior, n_arms, sites, values)
+        except _WiderSupport as wider:
+            values[wider.site] = wider.values
+
+
+class _WiderSupport(Exception):
+    def __init__(self, site: str, values: Array) -> None:
+        self.site, self.values = site, values
+
+
+def _enumerate(
+    prior: Prior, n_arms: int, sites: dict[str, Any], values: dict[str, Array]
+) -> Support:
+    """Give every arm its first combination of `values`, then its second, and so on."""
 
     def evaluate(chosen: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
         """The arms' parameters, and the log probability of each element of each site."""
@@ -33,14 +54,20 @@ def enumerate_prior(prior: Prior, n_arms: int) -> Support:
         def one(value: dict[str, Array]) -> Any:
             key = jax.random.key(0)
             arms, _, found = run_prior(prior, n_arms, key, lambda site: value.get(site["name"]))
-            return parameters(arms), {
-                n: _log_prob(s) for n, s in found.items() if s["type"] == "sample"
-            }
+            samples = {name: site for name, site in found.items() if site["type"] == "sample"}
+            terms = {name: _log_prob(site) for name, site in samples.items()}
+            return parameters(arms), terms, {name: _bounds(samples[name]) for name in values}
 
         with float64():
-            return jax.tree.map(
-                np.asarray, jax.vmap(one)({n: values[n][chosen[n]] for n in values})
+            table, terms, bounds = jax.device_get(
+                jax.vmap(one)({name: values[name][chosen[name]] for name in values})
             )
+        for name, ends in bounds.items():
+            known = values[name]
+            if ends and (ends[0].min() < known[0] or ends[1].max() > known[-1]):
+                low, high = min(ends[0].min(), known[0]), max(ends[1].max(), known[-1])
+                raise _WiderSupport(name, _integers(name, low, high).astype(known.dtype))
+        return table, terms
 
     rng = np.random.default_rng(0)
     shapes = {name: np.shape(sites[name]["value"]) for name in values}
@@ -50,7 +77,9 @@ def enumerate_prior(prior: Prior, n_arms: int) -> Support:
     for name, terms in probed_terms.items():
         if (owner := _by_axis(terms.shape[1:], n_arms, sites[name])) is None and name in values:
             moved = evaluate(probes | {name: (probes[name] + 1) % len(values[name])})[0]
-            owner = np.flatnonzero(np.any([moved[p] != probed[p] for p in probed], axis=(0, 1)))
+            owner = np.flatnonzero(
+                ~np.all([_same(moved[p], probed[p]) for p in probed], axis=(0, 1))
+            )
             if len(owner) > 1:
                 raise NotEnumerable(f"its site {name!r} is shared between arms")
             owner = owner.sum()
@@ -86,6 +115,10 @@ def enumerate_prior(prior: Prior, n_arms: int) -> Support:
     return _merged(table, log_prior)
 
 
+def _same(one: Array, other: Array) -> Array:
+    return (one == other) | (np.isnan(one) & np.isnan(other))
+
+
 def _elementwise(site: dict[str, Any]) -> Any:
     found = site["fn"]
     while isinstance(found, dist.Independent | dist.ExpandedDistribution):
@@ -93,7 +126,23 @@ def _elementwise(site: dict[str, Any]) -> Any:
     return found
 
 
+def _bounds(site: dict[str, Any]) -> tuple[Array, Array] | None:
+    """The least and greatest value of a site that counts between two bounds."""
+    support = _elementwise(site).support
+    if not (hasattr(support, "lower_bound") and hasattr(support, "upper_bound")):
+        return None
+    return jnp.min(jnp.asarray(support.lower_bound)), jnp.max(jnp.asarray(support.upper_bound))
+
+
+def _integers(site: str, low: Array, high: Array) -> Array:
+    if not high - low < MOST_POINTS:
+        raise NotEnumerable(f"its site {site!r} has over {MOST_POINTS:,} values")
+    return np.arange(int(low), int(high) + 1)
+
+
 def _values(site: dict[str, Any]) -> Array:
+    if bounds := _bounds(site):
+        return _integers(site["name"], *bounds)
     try:
         values = np.asarray(_elementwise(site).enumerate_support(expand=False))
     except NotImplementedError:
@@ -102,8 +151,13 @@ def _values(site: dict[str, Any]) -> Array:
 
 
 def _log_prob(site: dict[str, Any]) -> Array:
+    """Minus infinity outside the support, where `log_prob` itself may give anything."""
     scale = 1 if site["scale"] is None else site["scale"]
-    return scale * _elementwise(site).log_prob(site["value"])
+    distribution = _elementwise(site)
+    log_prob = scale * distribution.log_prob(site["value"])
+    if not is_latent(site):
+        return log_prob
+    return jnp.where(distribution.support(site["value"]), log_prob, -jnp.inf)
 
 
 def _by_axis(shape: tuple[int, ...], n_arms: int, site: dict[str, Any]) -> Array | None:

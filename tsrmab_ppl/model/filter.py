@@ -28,14 +28,15 @@ class Sequences:
         return np.arange(self.reading.shape[1])
 
 
-def _steps(history: History) -> Array:
+def step_of_readings(history: History) -> Array:
+    """For each reading, how many its arm had before."""
     arm = history.readings.arm
     return np.arange(len(arm)) - np.searchsorted(arm, arm)
 
 
 def sequences_of(history: History, width: int = 0) -> Sequences:
     """For compiled code, give a `width` of at least the arms; the steps are then padded too."""
-    at, memory = _steps(history), memory_before_readings(history)
+    at, memory = step_of_readings(history), memory_before_readings(history)
     steps, bits = int(at.max(initial=0)) + 1, 0
     if width:
         grain = max(bucket(steps) // 8, min(bucket(steps, 8, factor=4), 128))
@@ -117,4 +118,4 @@ def predictions(arms: Arms, history: History) -> Array:
         return belief(arms[:, arm], memory_before_readings(history))
     arms = apply(np.transpose, arms)
     good = np.concatenate([steps.good for steps in forward(arms, sequences_of(history))])
-    return reads_good(arms, good)[_steps(history), arm].T
+    return reads_good(arms, good)[step_of_readings(history), arm].T

@@ -13,10 +13,11 @@ import numpyro
 import numpyro.distributions as dist
 from scipy.special import expit, log_softmax, logit
 
-from .arms import ERRORS, PARAMETERS, Arms, apply, as_system, parameters, unchecked
+from .arms import ERRORS, PARAMETERS, Arms, apply, as_system, labels_of, parameters, unchecked
 from .arrays import Array, choose
 from .checks import as_numbers, as_probabilities, require
 from .identity import digest
+from .labels import by_label, like
 
 MOST_POINTS = 2_000_000
 ERROR_RATES = (0.0, 0.05, 0.15, 0.3)
@@ -109,8 +110,9 @@ class GridPrior:
                 f"{len(values)} values make {size:,} grid points and the limit is "
                 f"{MOST_POINTS:,}; use fewer values or BetaPrior"
             )
+        weights = like("weights", self.weights, self.values)
         object.__setattr__(self, "values", tuple(values.tolist()))
-        object.__setattr__(self, "weights", _as_weights(self.weights, "values", values.shape))
+        object.__setattr__(self, "weights", _as_weights(weights, "values", values.shape))
 
     def __call__(self, n_arms: int) -> Arms:
         return _sample_point(grid_support(self), n_arms)
@@ -172,9 +174,8 @@ class FinitePrior(ByContent):
         points = as_system("points", self.points)
         if points.n_arms > MOST_POINTS:
             raise ValueError(f"points has {points.n_arms:,} entries; the limit is {MOST_POINTS:,}")
-        vars(self).update(
-            points=points, weights=_as_weights(self.weights, "points", points.p01.shape)
-        )
+        weights = by_label("weights", self.weights, labels_of(points))
+        vars(self).update(points=points, weights=_as_weights(weights, "points", points.p01.shape))
 
     def __call__(self, n_arms: int) -> Arms:
         return _sample_point(listed_support(self), n_arms)

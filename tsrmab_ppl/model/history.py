@@ -13,6 +13,7 @@ import pandas as pd
 
 from .arrays import Array
 from .checks import as_count, as_numbers, require, some
+from .labels import by_label, label_text, like, require_rounds_in_order
 
 MOST_CELLS = 300_000_000
 
@@ -81,7 +82,11 @@ class History:
         pulled: Any = None,
         elapsed: int | None = None,
     ) -> None:
-        _require_even_dates(getattr(rewards, "index", None))
+        if isinstance(rewards, pd.Series):
+            raise ValueError("rewards must have a row a round and a column an arm; use .to_frame()")
+        if isinstance(rewards, pd.DataFrame) and rewards.shape[1]:
+            require_rounds_in_order("rewards", rewards)
+            rewards, arm_names = _with_columns_in_order(rewards, arm_names)
         cube = as_numbers("rewards", rewards)
         if cube.ndim not in (2, 3) or cube.shape[-1] == 0:
             raise ValueError(
@@ -89,13 +94,13 @@ class History:
                 f"least one arm, not {cube.shape}"
             )
         require("rewards", cube, np.isnan(cube) | (cube == 0) | (cube == 1), "0, 1 or NaN")
+        if isinstance(pulled, pd.DataFrame) and pulled.shape == cube.shape[-2:]:
+            pulled = _pulled_in_order(pulled, rewards, as_names(arm_names, cube.shape[-1]))
         acted = ~np.isnan(cube) if pulled is None else as_numbers("pulled", pulled)
         if acted.shape != cube.shape:
             raise ValueError(f"pulled has shape {acted.shape} but rewards has shape {cube.shape}")
         require("pulled", acted, (acted == 0) | (acted == 1), "true or false")
         cube, acted = (x if x.ndim == 3 else x[None] for x in (cube, acted == 1))
-        if arm_names is None and any(isinstance(c, str) for c in getattr(rewards, "columns", ())):
-            arm_names = list(rewards.columns)
         where = np.nonzero(acted | ~np.isnan(cube))
         episode, round_, arm = where
         if elapsed is None:
@@ -139,26 +144,35 @@ class History:
         )
 
 
-def _require_even_dates(index: Any) -> None:
-    """A frame's rows are taken as consecutive rounds, so its dates must say the same."""
-    if not isinstance(index, pd.Index) or len(index) < 2:
-        return
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif index.inferred_type not in ("datetime64", "datetime", "date") and not (
-        index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all()
-    ):
-        return
-    instants = pd.to_datetime(index, utc=True, format="ISO8601", errors="coerce")
-    clock = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else instants
-    scales = [instants.asi8, clock.asi8]
-    if clock.day.nunique() == 1 or clock.is_month_end.all():
-        scales.append(12 * clock.year + clock.month)
-    if not any(np.ptp(gaps) == 0 < gaps[0] for gaps in map(np.diff, scales)):
-        raise ValueError(
-            "rewards has dates that are out of order or unevenly spaced, and History takes each "
-            "row as the next round; use read_log(rewards), which reads the dates"
-        )
+def _with_columns_in_order(
+    rewards: pd.DataFrame, arm_names: Sequence[Any] | None
+) -> tuple[pd.DataFrame, Sequence[Any] | None]:
+    """The frame in the arms' order, and their names. Other names than its own rename columns."""
+    columns = [label_text(label) for label in rewards.columns]
+    if arm_names is not None:
+        names = as_names(arm_names, len(columns)) or ()
+        is_renaming = set(names) != set(columns)
+        return rewards if is_renaming else by_label("rewards", rewards, names), names
+    numbers = range(len(columns))
+    if rewards.columns.dtype.kind in "iu" and set(rewards.columns) == set(numbers):
+        return rewards.sort_index(axis=1), None
+    are_names = rewards.columns.dtype.kind in "iu" or any(
+        isinstance(label, str) for label in rewards.columns
+    )
+    return rewards, columns if are_names else None
+
+
+def _pulled_in_order(
+    pulled: pd.DataFrame, rewards: object, names: tuple[str, ...] | None
+) -> pd.DataFrame:
+    """`pulled` is labelled as `rewards` is, or else by the arms' names."""
+    has_names = set(map(label_text, pulled.columns)) == set(names or ())
+    if not isinstance(rewards, pd.DataFrame):
+        require_rounds_in_order("pulled", pulled)
+        return by_label("pulled", pulled, names or range(pulled.shape[1]))
+    if names and has_names and not pulled.columns.equals(rewards.columns):
+        pulled = by_label("pulled", pulled, names).set_axis(rewards.columns, axis=1)
+    return like("pulled", pulled, rewards)
 
 
 def from_pulls(
@@ -225,6 +239,21 @@ def share_read_at_rest(history: History) -> float:
     gaps = np.diff(events.round)[(np.diff(events.arm) == 0) & (np.diff(events.episode) == 0)] - 1
     read = np.count_nonzero(~history.acted)
     return read / max(read + gaps.sum(), 1)
+
+
+def arms_that_left(history: History) -> Array:
+    """By arm, whether it was read in nearly every round, but not in the last two with readings."""
+    readings = history.readings
+    times, time = np.unique(
+        readings.episode * history.shape[1] + readings.round, return_inverse=True
+    )
+    first = np.full(history.n_arms, len(times))
+    last = np.full(history.n_arms, -1)
+    np.minimum.at(first, readings.arm, time)
+    np.maximum.at(last, readings.arm, time)
+    was_read = last >= 0
+    reads_every_round = len(time) >= 0.8 * (last - first + 1)[was_read].sum()
+    return was_read & (last < len(times) - 2) & reads_every_round
 
 
 def pulls_per_arm(history: History) -> Array:
@@ -310,6 +339,8 @@ def arm_numbers(history: History, arms: Sequence[Any] | None) -> list[int]:
     known: dict[Any, int] = {**named, **{k: k for k in range(history.n_arms)}}
     arms = [arms] if isinstance(arms, str | Integral) else arms
     for arm in arms:
+        if isinstance(arm, bool | np.bool_):
+            raise ValueError("arms are listed by name or number, and these are true or false")
         if not isinstance(arm, str) and named.get(str(arm), arm) != arm:
             raise ValueError(
                 f"arm {arm} could be a position or a name; give names as text, such as '{arm}'"

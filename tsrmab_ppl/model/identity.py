@@ -84,15 +84,16 @@ def source_digest(function: Any) -> str | None:
     return digest(file.getvalue())
 
 
-def _is_installed(value: Any) -> bool:
+def is_installed(value: Any) -> bool:
+    """Whether a module, class or function comes from a library, and not from the user."""
     name = value.__name__ if isinstance(value, ModuleType) else value.__module__ or ""
     path = getattr(sys.modules.get(name), "__file__", None) or ""
     built_in = name.split(".")[0] in (*sys.builtin_module_names, __name__.split(".")[0])
     return built_in or path.startswith(_LIBRARIES)
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(part) for part in code.co_consts if isinstance(part, CodeType))
+def names_in(code: CodeType) -> set[str]:
+    inner = (names_in(part) for part in code.co_consts if isinstance(part, CodeType))
     return set(code.co_names).union(*inner)
 
 
@@ -112,12 +113,12 @@ class _Describer(pickle.Pickler):
             return sorted(value, key=repr)
         if isinstance(value, property | staticmethod | classmethod):
             return [getattr(value, "fget", None) or value.__func__]  # type: ignore[union-attr]
-        if dataclasses.is_dataclass(value) and _is_installed(type(value)):
+        if dataclasses.is_dataclass(value) and is_installed(type(value)):
             return type(value), [getattr(value, f.name) for f in dataclasses.fields(value)]
         if not isinstance(value, FunctionType | ModuleType | type):
             return [value.__wrapped__] if hasattr(value, "__wrapped__") else None
         name = getattr(value, "__qualname__", value.__name__)
-        if _is_installed(value) and not getattr(value, "__closure__", None):
+        if is_installed(value) and not getattr(value, "__closure__", None):
             return getattr(value, "__module__", ""), name
         if isinstance(value, ModuleType):
             members = [(k, x) for k, x in sorted(vars(value).items()) if k in self._used]
@@ -128,7 +129,7 @@ class _Describer(pickle.Pickler):
         if isinstance(value, type):
             members = [(k, x) for k, x in vars(value).items() if k[:2] != "__" or callable(x)]
             return value.__bases__, [(k, x) for k, x in members if k != "_abc_impl"]
-        names = set() if _is_installed(value) else _names(value.__code__)
+        names = set() if is_installed(value) else names_in(value.__code__)
         self._used |= names
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         known = [(k, value.__globals__[k]) for k in sorted(names) if k in value.__globals__]

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from .arms import Arms, apply, as_arms
+from .arms import Arms, apply, as_arms, in_order_of
 from .arrays import Array, Floats, is_traced, namespace
 from .belief import Memory, belief, chance
 from .counts import Counts, Trials
 from .filter import Sequences, filtered, sequences_of, totals
 from .gaps import counts_of
-from .history import History, as_history
+from .history import History, as_history, labels
 
 Data: TypeAlias = Trials | Sequences
 
@@ -27,7 +27,7 @@ def log_likelihood(arms: Arms, history: History) -> Floats:
     arms, history = as_arms("arms", arms), as_history(history)
     if arms.n_arms != history.n_arms:
         raise ValueError(f"arms has {arms.n_arms} arms but history has {history.n_arms}")
-    return log_likelihood_by_arm(arms, history)
+    return log_likelihood_by_arm(in_order_of("arms", arms, labels(history)), history)
 
 
 def log_likelihood_by_arm(arms: Arms, history: History) -> Floats:

@@ -15,6 +15,7 @@ from .finite import Support
 from .identity import Marks, Traced, digest, source_digest
 from .population import Population
 from .priors import BUILT_IN, Prior, Shapes, describe, offers
+from .snapshot import snapshot_of
 from .tracing import Point, Site, probe, trace_density, trace_draw
 
 _EXPECTED = "a prior is a function prior(n_arms) that calls numpyro.sample and returns Arms"
@@ -69,6 +70,7 @@ class Model:
         known = [program.digest.encode() for program in programs if program.digest]
         program = digest(*known) if len(known) == 2 else None
         self.marks = {"program": program, "source": source_digest(prior)}
+        self._snapshot = snapshot_of(prior, self.marks)
         discrete = [name for name, site in self.sites.items() if site.discrete]
         if not discrete and not self.size:
             raise ValueError("the prior never calls numpyro.sample, so there is nothing to infer")
@@ -87,7 +89,9 @@ class Model:
         return hash(self.key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self.prior, self.n_arms)
+        if not self.marks:
+            return Model, (self.prior, self.n_arms)
+        return self._snapshot.rebuild, (partial(Model, n_arms=self.n_arms), self.prior, "prior")
 
     @property
     def identity(self) -> str:
@@ -136,8 +140,10 @@ class Model:
         return self.density.shape.position.size
 
     @cached_property
-    def learned(self) -> tuple[str, ...]:
-        """The parameters that a continuous prior gives."""
+    def parameter_names(self) -> tuple[str, ...]:
+        """The parameters that the prior gives each arm."""
+        if self.support:
+            return tuple(parameters(self.support.points))
         return tuple(self.shapes or parameters(self.density.shape.arms))
 
     def draw(self, n: int, rng: np.random.Generator) -> Point:

@@ -1,7 +1,7 @@
 """The continuous built-in priors, and the table of all. A prior is a NumPyro program."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -13,8 +13,8 @@ import pandas as pd
 
 from .arms import ERRORS, Arms
 from .arrays import Array, namespace
-from .checks import as_numbers
-from .covariates import as_covariates, design_of, in_order
+from .checks import as_numbers, some
+from .covariates import as_covariates, design_of, in_order, suspect_codes, terms_that_mark
 from .finite import (
     ByContent,
     FinitePrior,
@@ -26,6 +26,7 @@ from .finite import (
     persistent_support,
     plain_fields,
 )
+from .history import History, arms_that_left, labels
 from .population import Population, highest
 
 Prior: TypeAlias = Callable[[int], Arms]
@@ -99,9 +100,10 @@ class HierarchicalPrior(ByContent):
     Attributes:
         noisy: Learn the error rates of readings. Their traits are the logits of twice the rates.
         covariates: A DataFrame with a row per arm, of numbers or categories. Rows are matched to
-            the arms by the index, or by position if it is 0, 1, 2, ... They shift each arm's means
-            by `<name>_slope`. With covariates, even with no columns, a pull adds `effect_p01` and
-            `effect_p11` to the arm's own logits, and those are pooled in place of the active chain.
+            the arms by their names, in the index or in a column, or else by position if the index
+            is 0, 1, 2, ... They shift each arm's means by `<name>_slope`. With covariates, even
+            with no columns, a pull adds `effect_p01` and `effect_p11` to the arm's own logits, and
+            those are pooled in place of the active chain.
     """
 
     action_dependent: bool = False
@@ -113,8 +115,17 @@ class HierarchicalPrior(ByContent):
     def __post_init__(self) -> None:
         if self.covariates is not None:
             vars(self).update(covariates=as_covariates(self.covariates))
-        design = self.population.design
-        for name, why in design.left_out.items() if design else ():
+        if (design := self.population.design) is None:
+            return
+        codes = suspect_codes(self.covariates)
+        for name, suspects in codes.items():
+            warnings.warn(
+                f"Covariate {name!r} has {some([repr(code) for code in suspects])} among its "
+                "numbers. If that means unknown, make it NaN; for a roster, give "
+                f"--missing={suspects[0]}.",
+                stacklevel=3,
+            )
+        for name, why in design.left_out.items():
             warnings.warn(f"Covariate {name!r} {why}, so it is left out.", stacklevel=3)
 
     @cached_property
@@ -128,16 +139,33 @@ class HierarchicalPrior(ByContent):
         return self.population.program(n_arms)
 
 
-def for_arms(prior: Any, names: Sequence[str] | None) -> Any:
-    """The prior with its covariates, if it has any, in the order of these arms."""
-    if not names or type(prior) is not HierarchicalPrior or prior.covariates is None:
+def for_arms(prior: Any, history: History) -> Any:
+    """The prior with its covariates, if it has any, matched to the arms of a history."""
+    if type(prior) is not HierarchicalPrior or prior.covariates is None:
         return prior
-    if tuple(prior.covariates.index) == tuple(names):
+    prior = _with_covariates(prior, in_order(prior.covariates, labels(history)))
+    prior.population.require_size(history.n_arms)
+    has_left = arms_that_left(history)
+    if terms := terms_that_mark(prior.population.design, has_left):
+        warnings.warn(
+            f"Covariate {some([repr(term) for term in terms])} tells who has left, which is an "
+            f"outcome. So the {has_left.sum():,} arms that have left count as average arms.",
+            stacklevel=3,
+        )
+        blanked = prior.covariates.copy()
+        for name, values in blanked.items():
+            blanked[name] = values.mask(has_left, np.nan if values.dtype.kind == "f" else "")
+        prior = _with_covariates(prior, blanked)
+    return prior
+
+
+def _with_covariates(prior: HierarchicalPrior, covariates: pd.DataFrame) -> HierarchicalPrior:
+    if covariates is prior.covariates:
         return prior
-    ordered = replace(prior, covariates=None)  # Its warnings have been given.
-    vars(ordered).update(covariates=in_order(prior.covariates, names))
-    del vars(ordered)["population"]
-    return ordered
+    changed = replace(prior, covariates=None)  # The warnings on its columns have been given.
+    vars(changed).update(covariates=covariates)
+    del vars(changed)["population"]
+    return changed
 
 
 BY_FLAG: dict[str, Any] = {

@@ -6,13 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from numpyro.contrib.control_flow import scan
 
 from .arms import Arms, active_chain, start
 from .arrays import Array, is_traced
 from .belief import reads_good, step
 from .checks import as_numbers, require
-from .history import History, as_history
+from .history import History, as_history, no_history
+from .labels import is_default, like, require_rounds_in_order
 from .likelihood import log_terms, trials_of
 from .priors import Prior, for_arms
 
@@ -29,6 +31,9 @@ def restless_bandit(prior: Prior, actions: Any, rewards: Any = None, *, seen: An
     The sites `state` and `reward` are shaped (rounds, episodes, arms). When rewards are drawn,
     the site `rewards` holds them as `History` takes them.
     """
+    require_rounds_in_order("actions", actions)
+    rewards = like("rewards", rewards, actions)
+    seen = like("seen", seen, actions)
     pulled = _by_round("actions", actions, None)[0]
     if seen is not None and np.shape(seen) != np.shape(actions):
         raise ValueError(f"seen has shape {np.shape(seen)} but actions has {np.shape(actions)}")
@@ -36,7 +41,8 @@ def restless_bandit(prior: Prior, actions: Any, rewards: Any = None, *, seen: An
         *(("actions", actions) if seen is None else ("seen", seen)), rewards
     )
     _, episodes, n_arms = pulled.shape
-    arms = prior(n_arms)
+    is_labelled = isinstance(actions, pd.DataFrame) and not is_default(actions.columns)
+    arms = for_arms(prior, no_history(n_arms, actions.columns if is_labelled else None))(n_arms)
 
     def play_round(good: Array, round_: tuple[Array, ...]) -> tuple[Array, Array]:
         pulled, shown, reading = round_
@@ -62,7 +68,7 @@ def collapsed_bandit(prior: Prior, history: History) -> Arms:
     Give it to stock `MCMC`, to any guide, or through `initialize_model` to BlackJAX. Its sites are
     the prior's. Turn on double precision for a log of more than some thousands of pulls an arm.
     """
-    arms = for_arms(prior, as_history(history).arm_names)(history.n_arms)
+    arms = for_arms(prior, as_history(history))(history.n_arms)
     if arms.p01.shape != (history.n_arms,):
         raise ValueError(
             f"the prior returned parameters of shape {arms.p01.shape}, not ({history.n_arms},); "

@@ -1,5 +1,6 @@
 """A self-contained HTML report of a fit."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ def render_report(
     summary: pd.DataFrame,
     title: str,
     together: Together,
+    notes: Sequence[str],
     ranking: tuple[pd.DataFrame, str] | None = None,
 ) -> str:
     """The page. `summary` is the posterior's summary joined with its model check.
@@ -45,6 +47,7 @@ def render_report(
         figures,
         title=title,
         together=together,
+        notes=[note for note in notes if note != f"Warning: {posterior.problem}"],
         ranking=ranking,
         posterior=posterior,
         prior=posterior.internal.method.model.description,

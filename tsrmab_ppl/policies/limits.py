@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..model.arrays import Array, namespace, pytree, static
-from ..model.checks import as_numbers, require, some
+from ..model.checks import as_numbers, require
 from ..model.history import History
+from ..model.labels import by_label, require_rounds_in_order
 from ..model.rules import Rules
 from .ranking import top_by_run
 
@@ -128,12 +128,8 @@ def as_available(available: Any, labels: Any, *rounds: int | None) -> Array:
     """A mask by arm, or by round and arm for any of these `rounds`, shaped (round, arm)."""
     if available is None:
         return None
-    if isinstance(available, pd.Series | pd.DataFrame) and isinstance(labels[0], str):
-        names = available.T.index.map(str) if available.ndim == 2 else available.index.map(str)
-        if set(names) == set(labels) and names.is_unique:
-            available = available.to_numpy()[..., names.get_indexer(labels)]
-        elif not isinstance(available.T.index, pd.RangeIndex):
-            raise ValueError(f"available is for arms {some(list(names))}, not {some(labels)}")
+    available = by_label("available", available, labels)
+    require_rounds_in_order("available", available)
     mask = as_numbers("available", available)
     shapes = [(len(labels),), *((n, len(labels)) for n in dict.fromkeys(rounds) if n)]
     if mask.shape not in shapes:

@@ -12,6 +12,7 @@ import numpy as np
 from ..model.arms import Arms, filled
 from ..model.arrays import Floats, bucket, float64, namespace, pad
 from ..model.identity import Marks, Traced, source_digest
+from ..model.snapshot import snapshot_of
 
 
 class OwnPolicy:
@@ -39,10 +40,15 @@ class OwnPolicy:
                 f"policy {self.name} must return one priority per arm, shape ({n_arms},), "
                 f"not {self.traced.shape.shape}"
             )
-        self.marks: Marks = {"program": self.traced.digest, "source": source_digest(function)}
+        self.marks: Marks | None = {
+            "program": self.traced.digest,
+            "source": source_digest(function),
+        }
+        self._snapshot = snapshot_of(function, self.marks)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return OwnPolicy, (self.given, self._n_arms, self._noisy)
+        freeze = partial(OwnPolicy, n_arms=self._n_arms, noisy=self._noisy)
+        return self._snapshot.rebuild, (freeze, self.given, "policy")
 
     def __eq__(self, other: Any) -> bool:
         return isinstance(other, OwnPolicy) and self.traced == other.traced

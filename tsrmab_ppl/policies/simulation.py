@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arms import Arms, as_system
+from ..model.arms import Arms, as_system, labels_of
 from ..model.checks import as_count, as_rng
 from ..model.history import History, Pulls, from_pulls
 from ..model.rules import Rules
@@ -20,7 +20,7 @@ def prepare(
     """Check the description of a system and a policy, and build both."""
     arms = as_system("arms", arms)
     rules = Rules(arms.n_arms, budget, as_count("episode_length", episode_length), *setting)
-    available = as_available(available, range(arms.n_arms), episode_length)
+    available = as_available(available, labels_of(arms), episode_length)
     return world_of(arms, rules, as_mapping(policy, rules, available, arms.noisy), available)
 
 

@@ -14,10 +14,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.arms import Arms, active_chain, as_arms, errors, filled, parameters, unchecked
+from ..model.arms import (
+    Arms,
+    active_chain,
+    as_arms,
+    errors,
+    filled,
+    labels_of,
+    parameters,
+    unchecked,
+)
 from ..model.arrays import Floats, is_traced, namespace
 from ..model.belief import given, reads_good, step
 from ..model.checks import as_finite, as_probabilities
+from ..model.labels import by_label
 from ..model.rules import check_setting
 
 _PAIRS = ("p01", "p11"), ("active_p01", "active_p11"), ("false_good", "false_bad"), ("initial",) * 2
@@ -42,6 +52,8 @@ def whittle_index(
     """
     check_setting(earn, see)
     arms = as_arms("arms", arms)
+    if arms.n_arms > 1:  # One arm broadcasts against any number of beliefs.
+        belief = by_label("belief", belief, labels_of(arms))
     belief = jnp.asarray(belief) if is_traced(belief) else as_probabilities("belief", belief)
     if not 0 <= as_finite("discount", discount) <= 1:
         raise ValueError(f"discount must be in [0, 1], not {discount}")

@@ -15,9 +15,9 @@ from ..model.arrays import Array
 from ..model.belief import UNSEEN
 from ..model.checks import as_count, as_fraction, as_seed
 from ..model.gaps import memory_before_readings
-from ..model.history import History, from_pulls
+from ..model.history import History, from_pulls, no_history
 from ..model.likelihood import log_likelihood
-from ..model.priors import Prior
+from ..model.priors import Prior, for_arms
 from ..model.rules import Rules
 from ..policies.mappings import Mapping, Policy, as_mapping
 from ..policies.ranking import settle
@@ -80,6 +80,7 @@ def calibrate(
     rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
     episodes = as_count("episodes", episodes)
     simulations, level = as_count("simulations", simulations, least=10), as_fraction("level", level)
+    prior = for_arms(prior, no_history(rules.n_arms))
     chosen = as_method(prior, rules.n_arms, method, draws, chains, warmup, rules)
     mapping = as_mapping(policy, rules, noisy=chosen.model.noisy)
     if earn == "all":
@@ -123,6 +124,10 @@ class _Job:
     episodes: int
     seed: int
     chunk_size: int = 10
+
+    @property
+    def result_names(self) -> list[str]:
+        return [*self.method.model.parameter_names, "log_likelihood", "draws"]
 
     def __call__(self, numbers: range) -> dict[str, Array]:
         rows = [self._simulate(np.random.default_rng([self.seed, n])) for n in numbers]

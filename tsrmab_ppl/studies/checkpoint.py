@@ -2,11 +2,11 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..control.archive import read_archive, versions, write_archive
+from ..control.archive import read_archive, require_keys, versions, write_archive
 from ..model.arrays import Array
 from ..model.identity import Marks, is_same
 
@@ -35,6 +35,7 @@ class Checkpoint:
             )
             return
         header = read_archive(path, "study")[0]
+        require_keys(path, header, ("kind", "format", "arrays", "settings", "versions"))
         self._first, saved = header["versions"], header["settings"]
         recorded = saved.pop("marks", None)
         changed = [
@@ -59,13 +60,18 @@ class Checkpoint:
                 stacklevel=4,
             )
 
-    def finished(self, runs: int) -> Iterator[tuple[range, dict[str, Array]]]:
+    def finished(
+        self, runs: int, result_names: Collection[str]
+    ) -> Iterator[tuple[range, dict[str, Array]]]:
         """The results that the folder holds of the first `runs` runs, each once."""
         names = (re.fullmatch(r"runs-(\d+)-(\d+)\.npz", p.name) for p in self._folder.iterdir())
         done = 0
         for start, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in names if m):
             if chunk := range(max(start, done), min(stop, runs)):
                 header, found = read_archive(self._folder / name, _CHUNK)
+                require_keys(self._folder / name, found, result_names)
+                if any(len(values) != stop - start for values in found.values()):
+                    raise ValueError(f"{self._folder / name} does not hold {stop - start} runs")
                 self._makers.append(header.get("versions", self._first))
                 yield (
                     chunk,

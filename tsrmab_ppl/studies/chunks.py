@@ -28,6 +28,9 @@ class Job(Protocol):
     @property
     def chunk_size(self) -> int: ...
 
+    @property
+    def result_names(self) -> list[str]: ...
+
     def __call__(self, numbers: range) -> dict[str, Array]:
         """Results whose first axis is the run."""
 
@@ -96,7 +99,7 @@ def run_chunks(
             progress(done, runs)
 
     waiting = np.ones(runs, dtype=bool)
-    for chunk, found in folder.finished(runs) if folder else ():
+    for chunk, found in folder.finished(runs, job.result_names) if folder else ():
         collect(chunk, found)
         waiting[chunk.start : chunk.stop] = False
     gaps = np.flatnonzero(np.diff(waiting, prepend=False, append=False)).reshape(-1, 2)

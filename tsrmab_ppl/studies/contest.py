@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ..inference.evidence import Cloud, Stretches, of_finite, of_refits
+from ..inference.evidence import Cloud, Stretches, of_finite, of_own_prior
 from ..inference.methods import as_method
 from ..model.arrays import Array
 from ..model.checks import as_rng, require_type
@@ -44,7 +44,7 @@ def compare_priors(
     if len(history.readings.arm) < _LEAST_READINGS:
         raise ValueError(f"comparing priors needs at least {_LEAST_READINGS} readings")
     own = {
-        name: as_method(for_arms(prior, history.arm_names), history.n_arms, "auto", data=history)
+        name: as_method(for_arms(prior, history), history.n_arms, "auto", data=history)
         for name, prior in priors.items()
     }
     if own and history.n_arms > 5 * _MOST_ARMS:
@@ -70,9 +70,7 @@ def compare_priors(
         add("beta" + suffix, cloud.of_beta())
         add("hierarchical" + suffix, cloud.of_hierarchical())
     for name, method in own.items():
-        add(
-            name, of_finite(data, method.model) if method.model.support else of_refits(data, method)
-        )
+        add(name, of_own_prior(data, method))
 
     running = pd.DataFrame(found)
     score, parts = running.iloc[-1], running - running.shift(fill_value=0)

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ..inference.methods import usable_methods
-from ..inference.posterior import Posterior, as_posterior, infer
+from ..inference.method import FULL
+from ..inference.methods import METHODS, usable_methods
+from ..inference.posterior import Posterior, as_posterior
 from ..inference.summary import draws_for
 from ..model.arms import Arms, parameters
 from ..model.arrays import Array
@@ -82,7 +83,8 @@ def distances(
 
 
 def _exact(posterior: Posterior) -> Posterior:
-    for method in usable_methods(posterior.internal.method.model, posterior.history):
-        if method in ("exact", "quadrature"):
-            return infer(posterior.history, posterior.prior, method)
+    model = posterior.internal.method.model
+    for name in usable_methods(model, posterior.history):
+        if name in ("exact", "quadrature"):
+            return Posterior(posterior.history, METHODS[name](model, FULL), seed=0)
     raise ValueError("this prior has no exact or quadrature posterior; give reference=")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..control.doubts import warn_of_doubts
 from ..control.recommend import Request, as_request
 from ..inference.fit import draws_for
 from ..inference.posterior import Posterior, as_posterior
@@ -16,7 +17,7 @@ from ..model.belief import given, next_belief, ranked_belief, reads_good
 from ..model.checks import as_count, as_optional_count, as_rng
 from ..model.counts import cell_of, reading_in
 from ..model.filter import belief_after
-from ..model.history import History, arm_numbers, labels
+from ..model.history import History, arm_numbers, labels, round_names
 from ..policies.limits import NOT_YET, as_available
 from ..policies.ranking import settle
 
@@ -55,6 +56,7 @@ def forecast(
     Returns:
         A row for each `policy` and `budget`: the total's `mean` and its 90% interval from `low` to
         `high`, and `gain_mean`, `gain_low` and `gain_high` for its gain over "none".
+        `.attrs["round"]` names the first round.
     """
     history, rng = as_posterior("posterior", posterior).history, as_rng(seed)
     setting = {"earn": earn, "see": see, "cooldown": cooldown, "max_wait": max_wait}
@@ -64,6 +66,7 @@ def forecast(
     n = as_optional_count("draws", draws, least=2) or draws_for(4 * history.n_arms, 1000)
     systems, assumed = posterior.internal.fit.sample(n, rng), posterior.mean()
     first = next(iter(requests.values()))
+    warn_of_doubts(history, first.time, earn)
     now, believed = (belief_after(x, history, first.memory) for x in (systems, assumed))
 
     def totals(job: tuple[slice, int]) -> Array:
@@ -85,7 +88,9 @@ def forecast(
         low, high = np.quantile(x, [0.05, 0.95], axis=-1)
         table |= {f"{prefix}mean": x.mean(axis=-1), f"{prefix}low": low, f"{prefix}high": high}
     index = pd.MultiIndex.from_product([POLICIES, requests], names=["policy", "budget"])
-    return pd.DataFrame({name: x.ravel() for name, x in table.items()}, index)
+    result = pd.DataFrame({name: x.ravel() for name, x in table.items()}, index)
+    result.attrs["round"] = round_names(history, [first.time])[0]
+    return result
 
 
 def as_requests(

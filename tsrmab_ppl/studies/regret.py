@@ -11,9 +11,9 @@ import xarray as xr
 from ..control.recipe import LearnerChoice, as_recipe
 from ..inference.fit import InferenceWarning
 from ..inference.methods import MethodChoice
-from ..model.arms import Arms, as_system, parameters
+from ..model.arms import Arms, as_system, in_order_of, labels_of, parameters
 from ..model.checks import as_count, as_seed
-from ..model.history import as_names
+from ..model.history import as_names, no_history
 from ..model.identity import digest
 from ..model.priors import Prior, for_arms
 from ..model.rules import Rules
@@ -79,10 +79,13 @@ def regret_study(
     rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
     names = as_names(options.pop("arm_names", None), n_arms)
     rounds = episode_length, episodes * (episode_length or 1)
+    if truth and names:
+        truth = in_order_of("truth", truth, names)
+    elif truth and truth.n_arms == n_arms and not isinstance(labels_of(truth), range):
+        names = as_names(labels_of(truth), n_arms)
     available = as_available(available, names or range(n_arms), *rounds)
-    recipe = as_recipe(
-        learner, for_arms(prior, names), rules, policy, method, available, truth, **options
-    )
+    prior = for_arms(prior, no_history(n_arms, names))
+    recipe = as_recipe(learner, prior, rules, policy, method, available, truth, **options)
     if truth is None:
         recipe.method.model.require_generative("a study without truth=")
     elif truth.n_arms != n_arms:

@@ -108,7 +108,7 @@ def replay(
         raise ValueError(f"episode_length is {episode_length} but trace has episodes of {length}")
     rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
     available = as_available(available, labels(trace), episode_length, total)
-    prior = for_arms(prior, trace.arm_names)
+    prior = for_arms(prior, no_history(n_arms, trace.arm_names))
     recipe = as_recipe(learner, prior, rules, policy, method, available, **options)
     if (
         see == "all"

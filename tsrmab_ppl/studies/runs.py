@@ -56,6 +56,17 @@ class Runs:
             return 1
         return int(np.clip(2**17 // (n_arms * (rows.n_arms if rows else 128)), 2, 128))
 
+    @property
+    def result_names(self) -> list[str]:
+        model = self.recipe.method.model
+        true_parameters = parameters(self.truth) if self.truth else model.parameter_names
+        names = ["value", "benchmark_value", *(f"true_{name}" for name in true_parameters)]
+        if self._true_points() is not None:
+            names.append("truth_weight")
+        if self.learner.start(no_history(model.n_arms), [0]).posterior.diagnostics:
+            names.extend(_WORST)
+        return names
+
     def _shape(self) -> tuple[int, int, int, int]:
         """The calls of the game; and for each, the episodes, their stretches and those's rounds."""
         length, period = self.recipe.rules.episode_length, self.learner.schedule.period
