@@ -274,6 +274,7 @@ HEADER, *ROWS = csv(ROSTER).splitlines()
         [HEADER, "#beneficiary+id,#age", *ROWS],
         [HEADER, ",years", *ROWS],
         [HEADER, "(id),(years)", *ROWS],
+        [HEADER, ",-", *ROWS],
         [HEADER, "Member's code,How old are you?", *ROWS[:3], HEADER, *ROWS[3:]],
         [HEADER, *ROWS, "", "", "Active members", "Generated 22/01/2026 09:12", "Confidential"],
         [HEADER, *ROWS, "Page 1 of 1", "Printed by: admin"],

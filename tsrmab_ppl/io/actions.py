@@ -46,6 +46,9 @@ def read_actions(column: Column, pull_labels: Sequence[str]) -> Actions:
                     "nothing; or name the labels that mean a pull with --pull",
                 )
         is_pull = [_IS_PULL[word] for word in words]
+    if not any(is_pull):
+        name = column.table.header[column.columns[0]]
+        column.table.notes.append(f"Warning: Column {name!r} marks no pull at all.")
     is_stated = [bool(word) for word in words]
     return Actions(np.array(is_pull, bool)[column.codes], np.array(is_stated, bool)[column.codes])
 

@@ -67,6 +67,7 @@ def without_units(table: Table, ids: list[int], others: list[int], known: KnownN
         )
         says_what_columns_hold = (
             all(_BRACKETED.fullmatch(text) or text.casefold() in _TYPES for text in filled)
+            or (not name and not any(re.search(r"\d", text) for text in filled))
             or plain(name) == plain(table.header[ids[0]])
             or (has_units and id_is_no_id)
         )
