@@ -158,7 +158,7 @@ def test_a_code_for_unknown_is_named(code):
 def test_having_left_is_no_covariate(more):
     has_left, rewards = np.arange(40) < 12, np.ones((8, 40))
     rewards[4:, has_left] = np.nan
-    frame = AGES.assign(age=AGES["age"].mask(has_left))
+    frame = AGES.assign(age=AGES["age"].add(0.5).mask(has_left))
     for name, values in more.items():
         frame[name] = values if len(values) == 40 else np.where(has_left, *values)
     prior = for_arms(tp.HierarchicalPrior(covariates=frame), tp.History(rewards, list(AGES.index)))
