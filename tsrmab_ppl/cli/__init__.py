@@ -1,4 +1,8 @@
-"""The `tsrmab` command. Commands import the library when they run, so that help is instant."""
+"""The `tsrmab` command. Each of its subcommands is a module of `commands`.
+
+This package imports the rest of the library inside functions, so that `--help` loads no numerical
+library and is instant.
+"""
 
 import atexit
 import gc
@@ -7,11 +11,25 @@ import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from typing import NoReturn
 
 import typer
 
-from . import advice, experiments, logs
-from .output import note, note_warning
+from .commands.calibrate import calibrate
+from .commands.fit import fit
+from .commands.forecast import forecast
+from .commands.recommend import recommend
+from .commands.replay import replay
+from .commands.reproduce import reproduce
+from .commands.study import study
+from .notes import note, note_warning
+
+_EXIT_FAILED_FIT = 1
+_EXIT_BAD_INPUT = 2
+
+# At Python's default threshold, collecting garbage takes a quarter of the time that the numerical
+# libraries need to load and unload.
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(
     help="Bayesian inference and Thompson sampling for restless bandits.",
@@ -19,49 +37,43 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (
-    logs.fit,
-    advice.recommend,
-    advice.forecast,
-    logs.replay,
-    experiments.reproduce,
-    experiments.study,
-    experiments.calibrate,
-):
+for command in (fit, recommend, forecast, replay, reproduce, study, calibrate):
     app.command()(command)
-
-
-def _keep_compiled_code() -> None:
-    """Have JAX store what it compiles, for the next command. The user's own settings win."""
-    with suppress(OSError, RuntimeError):  # No home, or one that cannot be written.
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tsrmab"
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            folder.mkdir(0o700, parents=True, exist_ok=True)
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-            # A stored program that cannot be read or written is just compiled again.
-            warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
 
 
 def main() -> None:
     """Exit with 2 for bad input and 1 for a failed fit, each with one message."""
     warnings.showwarning = note_warning
-    _keep_compiled_code()
-    # Collecting garbage takes a quarter of the time that the libraries need to load and unload.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+    _cache_compiled_code()
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # Skips the last collection.
     try:
         app()
     except (ValueError, OSError) as error:
-        named = (
-            isinstance(error, OSError) and error.filename and f"{error.filename}: {error.strerror}"
-        )
-        note(f"Error: {named or error}")
-        sys.exit(2)
+        if isinstance(error, OSError) and error.filename:
+            _fail(f"{error.filename}: {error.strerror}", _EXIT_BAD_INPUT)
+        _fail(str(error), _EXIT_BAD_INPUT)
     except RuntimeError as error:
         from ..inference.fit import FitError
 
         if not isinstance(error, FitError):
             raise
-        note(f"Error: {error}")
-        sys.exit(1)
+        _fail(str(error), _EXIT_FAILED_FIT)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    note(f"Error: {message}")
+    sys.exit(status)
+
+
+def _cache_compiled_code() -> None:
+    """Have JAX store what it compiles, for the next command. The user's own settings win."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with suppress(OSError, RuntimeError):  # No home, or one that cannot be written.
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tsrmab"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        # A stored program that cannot be read or written is just compiled again.
+        warnings.filterwarnings("ignore", "Error .* persistent compilation cache")

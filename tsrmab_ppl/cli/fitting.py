@@ -1,79 +1,63 @@
-"""From the flags to a log, its roster and its posterior."""
+"""Choosing an inference method for a command's log, and running it."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Collection
+from typing import TYPE_CHECKING
 
 import tsrmab_ppl as tp
 
-from . import options as o
-from .output import note, print_notes, progress_bar
+from .arguments import sampler_options
+from .flags import Shared
+from .inputs import Inputs
+from .notes import note, print_notes, progress_bar
 
 if TYPE_CHECKING:
     from ..inference.posterior import Posterior
-    from ..model.arrays import Array
-    from ..model.history import History
-    from ..model.priors import Prior
+
+# A wait longer than this is announced, with a way to avoid it.
+_SLOW_SECONDS = 90
+# `draws` counts per chain, and `infer` has this many by default.
+_DEFAULT_CHAINS = 4
 
 
-class Data(NamedTuple):
-    history: "History"
-    listed: "Array"
-    """By arm, whether it is in the roster; None without one."""
-    barred: "Array"
-    """By arm, whether the roster says that it may not be pulled; None without one."""
-    prior: "Prior"
+def fit_posterior(
+    inputs: Inputs, shared: Shared, seed: int, preferred_method: str | None = None
+) -> "Posterior":
+    """Fit the log, and say first if that will be slow.
 
-
-def read(flags: o.Flags, default_prior: str = "beta") -> Data:
-    """Read the log and any roster, say how they were understood, and build the prior."""
-    import pandas as pd
-
-    from ..io.logs import read_log
-    from ..io.roster import read_roster
-    from ..model.priors import for_arms
-
-    with progress_bar("Reading"):
-        history = read_log(
-            flags["log"],
-            episode_length=o.length_of(flags),
-            new_arms=o.listed(flags.get("new_arms")),
-            **o.given(flags, *o.LOG_FLAGS),
-        )
-        listed = barred = None
-        covariates = pd.DataFrame(index=history.arm_names) if flags["action"] else None
-        roster_flags = o.given(flags, "roster_sheet", "available", "unavailable")
-        if flags.get("roster"):
-            shared_flags = o.given(flags, "arm", "encoding", "date_order", "missing")
-            history, listed, barred, covariates = read_roster(
-                flags["roster"], history, **roster_flags, **shared_flags
-            )
-        elif roster_flags:
-            raise ValueError(f"--{next(iter(roster_flags)).replace('_', '-')} needs --roster")
-    for sentence in history.notes:
-        note(sentence)
-    prior = for_arms(o.prior_of(flags, default_prior, covariates), history)
-    return Data(history, listed, barred, prior)
-
-
-def infer(flags: o.Flags, data: Data, prefer: str = "") -> "Posterior":
-    """Fit the log, and say first if that will be slow."""
+    `--method auto` means the `preferred_method`, if the prior and the log allow it.
+    """
     from ..inference.fit import draws_for
     from ..inference.methods import as_method, usable_methods
     from ..inference.nuts import nuts_seconds
 
-    history, prior, lengths = data.history, data.prior, o.lengths(flags)
-    method = as_method(prior, history.n_arms, flags["method"], **lengths, data=history)
+    history = inputs.history
+    options = sampler_options(shared)
+    method = as_method(inputs.prior, history.n_arms, shared["method"], **options, data=history)
     usable = usable_methods(method.model, history)
-    name = prefer if flags["method"] == "auto" and prefer in usable else method.name
-    if name == "pooled" and flags["method"] == "auto":
-        note(f"NUTS would be too slow for {history.n_arms:,} arms, so the method is pooled.")
-    if name != "nuts":
-        lengths = {"draws": draws_for(history.n_arms) // 4} | lengths
-    elif (seconds := nuts_seconds(history, method)) > 90:
-        close = [
-            f"{x} is much faster and near-exact" for x in ("quadrature", "pooled") if x in usable
-        ]
-        faster = next(iter(close), "svi is faster, but approximate")
-        note(f"NUTS on this log may take {seconds / 60:.0f} minutes or more; --method {faster}.")
+
+    method_name = method.name
+    if shared["method"] == "auto":
+        if preferred_method is not None and preferred_method in usable:
+            method_name = preferred_method
+        if method_name == "pooled":
+            note(f"NUTS would be too slow for {history.n_arms:,} arms, so the method is pooled.")
+
+    if method_name == "nuts":
+        _note_if_slow(nuts_seconds(history, method), usable)
+    else:
+        options.setdefault("draws", draws_for(history.n_arms) // _DEFAULT_CHAINS)
+
     print_notes()
-    with progress_bar(f"Fitting by {name}"):
-        return tp.infer(history, prior, name, flags["seed"], **lengths)
+    with progress_bar(f"Fitting by {method_name}"):
+        return tp.infer(history, inputs.prior, method_name, seed, **options)
+
+
+def _note_if_slow(seconds: float, usable_methods: Collection[str]) -> None:
+    if seconds <= _SLOW_SECONDS:
+        return
+    near_exact = [name for name in ("quadrature", "pooled") if name in usable_methods]
+    if near_exact:
+        advice = f"{near_exact[0]} is much faster and near-exact"
+    else:
+        advice = "svi is faster, but approximate"
+    note(f"NUTS on this log may take {seconds / 60:.0f} minutes or more; --method {advice}.")

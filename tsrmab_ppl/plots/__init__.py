@@ -1,1 +1,1 @@
-"""Figures. They are drawn without pyplot, so no global state changes."""
+"""Figures and HTML pages. Figures are drawn without pyplot, so no global state changes."""

@@ -4,19 +4,25 @@ from matplotlib.figure import Figure
 
 from ..model.checks import require_type
 from ..studies.calibration import Calibration
-from .canvas import colour, panels, plain
+from .canvas import flag_colour, panels
+from .text import as_label
 
 
 def plot_calibration(result: Calibration) -> Figure:
     """Each quantity's rank ECDF less the uniform one. A correct posterior stays in the band."""
     require_type("result", result, Calibration, "a result of calibrate")
-    data, n = result.data, len(result.table)
-    figure, axes = panels(1, n, (3.2 * n, 3), sharey=True)
-    quantile = data["quantile"]
+    n_quantities = len(result.table)
+    figure, axes = panels(1, n_quantities, size=(3.2 * n_quantities, 3), sharey=True)
+
+    # The uniform distribution function at a quantile is that quantile.
+    quantile = result.data["quantile"]
+    band_lower = result.data["lower"] - quantile
+    band_upper = result.data["upper"] - quantile
     for ax, (name, passed) in zip(axes, result.table["passed"].items(), strict=True):
-        ax.fill_between(quantile, data["lower"] - quantile, data["upper"] - quantile, color="0.88")
-        ax.plot(quantile, data["ecdf"].sel(quantity=name) - quantile, color=colour(not passed))
+        ecdf = result.data["ecdf"].sel(quantity=name)
+        ax.fill_between(quantile, band_lower, band_upper, color="0.88")
+        ax.plot(quantile, ecdf - quantile, color=flag_colour(not passed))
         ax.set(xlabel="rank of the truth", title=f"{name}: {'passes' if passed else 'fails'}")
     axes[0].set_ylabel("ECDF less uniform")
-    figure.suptitle(plain(data.attrs["method"], 60))
+    figure.suptitle(as_label(result.data.attrs["method"], max_length=60))
     return figure

@@ -9,52 +9,76 @@ from ..control.recommend import Request
 from ..inference.posterior import Posterior, covariate_slopes
 from ..model.belief import READ
 from ..model.history import History, labels, round_names
-from .pages import render
+from .pages import render_page
 from .posterior import plot_slopes
 
-_MOST_CALLS, _MOST_PASSED, _NEXT_IN_LINE = 20_000, 2000, 20
+# The lists are cut short so that a browser can still sort them. The CSV file has every member.
+_MAX_CALLS_LISTED = 20_000
+_MAX_PASSED_OVER_LISTED = 2000
+_NEXT_IN_LINE_LISTED = 20
+
+_NEVER = -1
 
 
 def render_calls(
-    posterior: Posterior, request: Request, table: pd.DataFrame, title: str, notes: Sequence[str]
+    posterior: Posterior, request: Request, advice: pd.DataFrame, title: str, notes: Sequence[str]
 ) -> str:
-    """`table` is the full advice for the `request`. The `notes` say how it came about."""
-    history, rules = posterior.history, request.turn.rules
-    table = table.join(_members(history, request))
-    calls, others = table[table["pull"]], table[~table["pull"]]
-    on_merit = table["score"].rank(ascending=False, method="first") <= rules.budget
-    passed = others[on_merit[others.index]]
-    waiting = others[~on_merit[others.index] & (others["limit"] == "")]
-    absent = pd.Index(labels(history)).delete(request.free)
+    """The page for the full `advice` on a `request`. The `notes` say how it came about."""
+    history = posterior.history
+    rules = request.turn.rules
+    members = advice.join(_member_facts(history, request))
+
+    is_called = members["pull"]
+    scores_high_enough = members["score"].rank(ascending=False, method="first") <= rules.budget
+    is_under_no_limit = members["limit"] == ""
+    calls = members[is_called]
+    passed_over = members[~is_called & scores_high_enough]
+    next_in_line = members[~is_called & ~scores_high_enough & is_under_no_limit]
+    unavailable = pd.Index(labels(history)).delete(request.free)
+
     slopes = covariate_slopes(posterior)
-    return render(
+    figures = {} if slopes is None else {"slopes": plot_slopes(slopes)}
+    return render_page(
         "calls.html",
-        {} if slopes is None else {"slopes": plot_slopes(slopes)},
+        figures,
         title=title,
-        when=round_names(history, [request.time])[0],
+        round_name=round_names(history, [request.time])[0],
         rules=rules,
         notes=notes,
         calls=calls,
-        calls_listed=calls[:_MOST_CALLS].reset_index().to_dict("records"),
-        passed=passed,
-        passed_listed=passed[:_MOST_PASSED].reset_index().to_dict("records"),
-        next_in_line=waiting[:_NEXT_IN_LINE].reset_index().to_dict("records"),
-        cooling=int((table["limit"] == "cooldown").sum()),
-        available=len(table),
-        absent=list(absent),
+        calls_listed=_first_rows(calls, _MAX_CALLS_LISTED),
+        passed_over=passed_over,
+        passed_over_listed=_first_rows(passed_over, _MAX_PASSED_OVER_LISTED),
+        next_in_line=_first_rows(next_in_line, _NEXT_IN_LINE_LISTED),
+        n_in_cooldown=int((members["limit"] == "cooldown").sum()),
+        n_available=len(members),
+        unavailable=list(unavailable),
     )
 
 
-def _members(history: History, request: Request) -> pd.DataFrame:
-    """By arm: whether its state is known now, when it was last pulled, and whether it is new."""
-    last, pulls = np.full(history.n_arms, -1), history.pulls
-    last[pulls.arm] = pulls.episode * history.shape[1] + pulls.round
-    times, which = np.unique(last, return_inverse=True)
-    names = np.where(times < 0, "never", round_names(history, np.maximum(times, 0)))
+def _first_rows(members: pd.DataFrame, n_rows: int) -> list[dict[str, object]]:
+    return members.head(n_rows).reset_index().to_dict("records")
+
+
+def _member_facts(history: History, request: Request) -> pd.DataFrame:
+    """By arm: whether it was read in this round, when it was last pulled, and whether it is new."""
     memory = request.memory.folded()
+    n_events = np.bincount(history.events.arm, minlength=history.n_arms)
     columns = {
-        "read": (memory.last >= READ) & (memory.rest == 0),
-        "last_pull": names[which],
-        "new": np.bincount(history.events.arm, minlength=history.n_arms) == 0,
+        "read_now": (memory.last >= READ) & (memory.rest == 0),
+        "last_pull": _last_pull_names(history),
+        "new": n_events == 0,
     }
-    return pd.DataFrame(columns, labels(history))
+    return pd.DataFrame(columns, index=labels(history))
+
+
+def _last_pull_names(history: History) -> np.ndarray:
+    """By arm, the name of the round of its last pull, or "never"."""
+    pulls = history.pulls
+    last_pull = np.full(history.n_arms, _NEVER)
+    # An arm's pulls are in order of time, so its last one is written last.
+    last_pull[pulls.arm] = pulls.episode * history.shape[1] + pulls.round
+    # Naming a round is slow, and many arms share one.
+    times, position_by_arm = np.unique(last_pull, return_inverse=True)
+    names = np.where(times == _NEVER, "never", round_names(history, np.maximum(times, 0)))
+    return names[position_by_arm]

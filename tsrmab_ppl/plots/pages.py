@@ -1,20 +1,25 @@
-"""What the HTML pages share. They are self-contained, and escape all text."""
+"""Filling in the HTML templates. A page is self-contained, and escapes all text."""
 
 import base64
-from typing import Any
+from collections.abc import Mapping
 
 import jinja2
+from matplotlib.figure import Figure
 
 from ..control.archive import versions
+from .canvas import png_bytes
 
 
-def render(name: str, figures: dict[str, Any], **values: Any) -> str:
+def render_page(template: str, figures: Mapping[str, Figure], **values: object) -> str:
+    """The template sees the `values` by name, and the `figures` as base-64 PNGs in `images`."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, ""),
+        loader=jinja2.PackageLoader(__package__, "templates"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
     environment.filters["number"] = "{:,}".format
-    images = {key: base64.b64encode(f._repr_png_()).decode() for key, f in figures.items()}
-    return environment.get_template(name).render(images=images, versions=versions(), **values)
+    images = {
+        name: base64.b64encode(png_bytes(figure)).decode() for name, figure in figures.items()
+    }
+    return environment.get_template(template).render(images=images, versions=versions(), **values)

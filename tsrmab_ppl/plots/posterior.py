@@ -1,92 +1,163 @@
 """Figures of a posterior."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..inference.posterior import Posterior, as_posterior, smoothed
 from ..model.checks import as_count
-from ..model.history import arm_numbers, labels, timeline
-from .canvas import colour, label_rounds, panels, plain
+from ..model.history import History, arm_numbers, labels, timeline
+from .canvas import (
+    MAIN_COLOUR,
+    REFERENCE_COLOUR,
+    THIN_LINE,
+    flag_colour,
+    label_rounds,
+    panels,
+)
+from .text import as_label, parameter_names
 
-MOST_ROWS = 24
+MAX_PLOTTED_ARMS = 24
+"""In a figure with a row for each arm, as many as fit on a screen."""
+
+# Areas of markers, in square points. The arms of a scatter plot share a total, so that a large
+# population does not become a blot.
+_TOTAL_MARKER_AREA = 4000
+_SMALLEST_MARKER = 3
+_LARGEST_MARKER = 36
+_MEAN_MARKER = 14
 
 
 def plot_hidden_states(
-    posterior: Posterior, arms: Sequence[Any] | None = None, rounds: int = 150
+    posterior: Posterior, arms: Sequence[str | int] | None = None, rounds: int = 150
 ) -> Figure:
     """P(good) in the last `rounds` rounds, with pulls marked, for `arms` or the first 24."""
     history = as_posterior("posterior", posterior).history
-    chosen = arm_numbers(history, arms)[: MOST_ROWS if arms is None else None]
-    time = np.array(timeline(history)[-as_count("rounds", rounds) :])
-    if not len(time) or not chosen:
+    plotted_arms = arm_numbers(history, arms)
+    if arms is None:
+        plotted_arms = plotted_arms[:MAX_PLOTTED_ARMS]
+    times = np.array(timeline(history)[-as_count("rounds", rounds) :])
+    if not len(times) or not plotted_arms:
         raise ValueError("there is nothing to plot: the history has no rounds, or arms is empty")
-    figure, (ax,) = panels(1, 1, (10, 1.5 + 0.28 * len(chosen)))
-    extent = time[0] + 0.5, time[-1] + 1.5, len(chosen) - 0.5, -0.5
-    good = smoothed(posterior, chosen, time).T
+
+    # The axis counts rounds from 1, so the cell of time t spans t + 0.5 to t + 1.5.
+    n_rows = len(plotted_arms)
+    left = times[0] + 0.5
+    right = times[-1] + 1.5
+    bottom, top = _row_limits(n_rows)
+    figure, (ax,) = panels(1, 1, size=(10, 1.5 + 0.28 * n_rows))
     image = ax.imshow(
-        good, "RdYlBu", vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="none"
+        smoothed(posterior, plotted_arms, times).T,
+        cmap="RdYlBu",
+        vmin=0,
+        vmax=1,
+        aspect="auto",
+        extent=(left, right, bottom, top),
+        interpolation="none",
     )
-    for row, arm in enumerate(chosen):
-        mine = history.pulls.take(history.pulls.arm == arm)
-        pulled = np.intersect1d(mine.episode * history.shape[1] + mine.round, time)
-        ax.plot(pulled + 1, np.full(len(pulled), row), ".", color="white", markersize=2.5)
-    ax.hlines(np.arange(1, len(chosen)) - 0.5, *extent[:2], color="white", lw=2)
-    resets = time[1:][time[1:] % history.shape[1] == 0]
-    ax.vlines(resets + 0.5, *extent[2:], color="black", lw=0.8)
+    _mark_pulls(ax, history, plotted_arms, times)
+    row_borders = np.arange(1, n_rows) - 0.5
+    ax.hlines(row_borders, left, right, color="white", linewidth=2)
+    later_times = times[1:]
+    resets = later_times[later_times % history.shape[1] == 0]
+    ax.vlines(resets + 0.5, bottom, top, color="black", linewidth=THIN_LINE)
+
     names = labels(history)
-    ax.set_yticks(range(len(chosen)), [plain(names[k]) for k in chosen])
-    label_rounds(ax, history.calendar)
-    ax.set_xlabel("round (dots mark pulls" + (", lines mark resets)" if len(resets) else ")"))
+    ax.set_yticks(range(n_rows), [as_label(names[arm]) for arm in plotted_arms])
+    label_rounds(ax, history)
+    marks = "dots mark pulls, lines mark resets" if len(resets) else "dots mark pulls"
+    ax.set_xlabel(f"round ({marks})")
     figure.colorbar(image, label="P(good)", fraction=0.03, pad=0.01)
     return figure
 
 
+def _mark_pulls(ax: Axes, history: History, arms: Sequence[int], times: np.ndarray) -> None:
+    for row, arm in enumerate(arms):
+        pulls = history.pulls.take(history.pulls.arm == arm)
+        pull_times = pulls.episode * history.shape[1] + pulls.round
+        visible = np.intersect1d(pull_times, times)
+        ax.plot(visible + 1, np.full(len(visible), row), ".", color="white", markersize=2.5)
+
+
 def plot_population(summary: pd.DataFrame) -> Figure:
     """Every arm's posterior mean, and how well each is known."""
-    figure, (plane, spread) = panels(1, 2, (10, 4))
-    size = np.clip(4000 / len(summary), 3, 36)
+    figure, (means_ax, sd_ax) = panels(1, 2, size=(10, 4))
+    usual_marker = np.clip(_TOTAL_MARKER_AREA / len(summary), _SMALLEST_MARKER, _LARGEST_MARKER)
     for flagged, arms in summary.groupby("flagged"):
-        style = {"s": 36 if flagged else size, "color": colour(flagged), "alpha": 0.6, "lw": 0}
+        area = _LARGEST_MARKER if flagged else usual_marker
+        colour = flag_colour(flagged)
         label = "flagged by the model check" if flagged else "not flagged"
-        plane.scatter(arms["p01_mean"], arms["p11_mean"], label=label, **style)
-        spread.scatter(arms["pulls"], arms[["p01_sd", "p11_sd"]].max(axis=1), **style)
-    plane.plot([0, 1], [0, 1], color="0.6", lw=0.8)
+        larger_sd = arms[["p01_sd", "p11_sd"]].max(axis=1)
+        _scatter_arms(means_ax, arms["p01_mean"], arms["p11_mean"], area, colour, label)
+        _scatter_arms(sd_ax, arms["pulls"], larger_sd, area, colour)
+
+    means_ax.plot([0, 1], [0, 1], color=REFERENCE_COLOUR, linewidth=THIN_LINE)
     title = "Posterior means (above the line, states persist)"
-    plane.set(xlabel="p01", ylabel="p11", xlim=(0, 1), ylim=(0, 1), title=title)
+    means_ax.set(xlabel="p01", ylabel="p11", xlim=(0, 1), ylim=(0, 1), title=title)
     figure.legend(frameon=False, loc="outside lower center", ncols=2)
-    spread.set(xlabel="pulls", ylabel="larger sd of p01 and p11", title="Uncertainty")
-    spread.set_ylim(0, 1.05 * spread.get_ylim()[1])
+    sd_ax.set(xlabel="pulls", ylabel="larger sd of p01 and p11", title="Uncertainty")
+    _, top = sd_ax.get_ylim()
+    sd_ax.set_ylim(0, 1.05 * top)
     return figure
+
+
+def _scatter_arms(
+    ax: Axes, x: pd.Series, y: pd.Series, area: float, colour: str, label: str | None = None
+) -> None:
+    ax.scatter(x, y, s=area, color=colour, alpha=0.6, linewidth=0, label=label)
 
 
 def plot_intervals(summary: pd.DataFrame) -> Figure:
     """The mean and interval of each parameter, for a few arms."""
-    names = [column.removesuffix("_mean") for column in summary if column.endswith("_mean")]
-    figure, axes = panels(1, len(names), (10, 1.1 + 0.26 * len(summary)), sharey=True)
-    rows, colours = np.arange(len(summary)), [colour(flag) for flag in summary["flagged"]]
-    for ax, name in zip(axes, names, strict=True):
-        ax.hlines(rows, summary[f"{name}_low"], summary[f"{name}_high"], color=colours)
-        ax.scatter(summary[f"{name}_mean"], rows, s=14, color=colours)
-        ax.set(title=name, xlim=(-1 if name == "effect" else 0, 1), ylim=(len(rows) - 0.5, -0.5))
+    parameters = parameter_names(summary)
+    colours = [flag_colour(flagged) for flagged in summary["flagged"]]
+    figure, axes = _interval_panels(parameters, summary.index)
+    for ax, name in zip(axes, parameters, strict=True):
+        _draw_intervals(
+            ax, summary[f"{name}_mean"], summary[f"{name}_low"], summary[f"{name}_high"], colours
+        )
+        lowest = -1 if name == "effect" else 0  # An effect is a difference of probabilities.
+        ax.set_xlim(lowest, 1)
         ax.grid(color="0.92")
         ax.set_axisbelow(True)
-    axes[0].set_yticks(rows, [plain(name) for name in summary.index])
     return figure
 
 
 def plot_slopes(slopes: pd.DataFrame) -> Figure:
     """The mean and interval of each covariate's slope, by trait."""
-    traits, terms = slopes.index.unique("trait"), slopes.index.unique("term")
-    figure, axes = panels(1, len(traits), (10, 1.1 + 0.26 * len(terms)), sharex=True, sharey=True)
-    rows = np.arange(len(terms))
-    for ax, (trait, mine) in zip(axes, slopes.groupby("trait", sort=False), strict=True):
-        ax.axvline(0, color="0.6", lw=0.8)
-        ax.hlines(rows, mine["low"], mine["high"], color=colour(0))
-        ax.scatter(mine["mean"], rows, s=14, color=colour(0))
-        ax.set(title=trait, ylim=(len(rows) - 0.5, -0.5))
-    axes[0].set_yticks(rows, [plain(term) for term in terms])
+    traits = slopes.index.unique("trait")
+    figure, axes = _interval_panels(traits, slopes.index.unique("term"), sharex=True)
+    for ax, trait in zip(axes, traits, strict=True):
+        terms = slopes.xs(trait, level="trait")
+        ax.axvline(0, color=REFERENCE_COLOUR, linewidth=THIN_LINE)
+        _draw_intervals(ax, terms["mean"], terms["low"], terms["high"], MAIN_COLOUR)
     return figure
+
+
+def _interval_panels(
+    titles: Sequence[str], row_names: pd.Index, sharex: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """Panels side by side that share their labelled rows, as in a forest plot."""
+    n_rows = len(row_names)
+    size = (10, 1.1 + 0.26 * n_rows)
+    figure, axes = panels(1, len(titles), size=size, sharex=sharex, sharey=True)
+    for ax, title in zip(axes, titles, strict=True):
+        ax.set(title=title, ylim=_row_limits(n_rows))
+    axes[0].set_yticks(range(n_rows), [as_label(name) for name in row_names])
+    return figure, axes
+
+
+def _draw_intervals(
+    ax: Axes, mean: pd.Series, low: pd.Series, high: pd.Series, colour: str | list[str]
+) -> None:
+    rows = np.arange(len(mean))
+    ax.hlines(rows, low, high, color=colour)
+    ax.scatter(mean, rows, s=_MEAN_MARKER, color=colour)
+
+
+def _row_limits(n_rows: int) -> tuple[float, float]:
+    """The bottom and top of an axis on which row 0 is uppermost."""
+    return n_rows - 0.5, -0.5

@@ -1,60 +1,78 @@
 """A self-contained HTML report of a fit."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..inference.diagnostics import FOR_ESTIMATES
 from ..inference.posterior import Posterior, covariate_slopes
 from ..inference.together import Together
-from .pages import render
-from .posterior import MOST_ROWS, plot_hidden_states, plot_intervals, plot_population, plot_slopes
+from .pages import render_page
+from .posterior import (
+    MAX_PLOTTED_ARMS,
+    plot_hidden_states,
+    plot_intervals,
+    plot_population,
+    plot_slopes,
+)
+from .text import parameter_names
 
-_MOST_LISTED = 10_000
+# The table is cut short so that a browser can still sort it. The CSV file has every arm.
+_MAX_LISTED_ARMS = 10_000
 
 
 def render_report(
     posterior: Posterior,
     summary: pd.DataFrame,
     title: str,
-    together: Together,
+    independence: Together,
     notes: Sequence[str],
-    ranking: tuple[pd.DataFrame, str] | None = None,
+    comparison: tuple[pd.DataFrame, str] | None = None,
 ) -> str:
     """The page. `summary` is the posterior's summary joined with its model check.
 
-    `ranking` is a comparison of priors, with its advice.
+    `comparison` is the scores of several priors, and a sentence of advice on them.
     """
-    r_hat = summary.get("r_hat", pd.Series(1, summary.index))
-    urgency = np.lexsort(
-        (
-            -summary["pulls"],
-            (r_hat < 1.05) & ~summary["two_modes"],
-            summary["p_adjusted"].where(summary["flagged"], 1),
-        )
-    )
-    shown = np.sort(urgency[:MOST_ROWS])
-    figures: dict[str, Any] = {
+    by_urgency = _most_urgent_first(summary)
+    plotted = summary.iloc[np.sort(by_urgency[:MAX_PLOTTED_ARMS])]
+    listed = summary.iloc[np.sort(by_urgency[:_MAX_LISTED_ARMS])]
+    n_flagged = summary["flagged"].sum()
+
+    figures = {
         "population": plot_population(summary),
-        "intervals": plot_intervals(summary.iloc[shown]),
-        "states": plot_hidden_states(posterior, list(summary.index[shown])),
+        "intervals": plot_intervals(plotted),
+        "states": plot_hidden_states(posterior, list(plotted.index)),
     }
-    if (slopes := covariate_slopes(posterior)) is not None:
+    slopes = covariate_slopes(posterior)
+    if slopes is not None:
         figures["slopes"] = plot_slopes(slopes)
-    return render(
+
+    # The page gives the posterior's problem under Diagnostics.
+    other_notes = [note for note in notes if note != f"Warning: {posterior.problem}"]
+    return render_page(
         "report.html",
         figures,
         title=title,
-        together=together,
-        notes=[note for note in notes if note != f"Warning: {posterior.problem}"],
-        ranking=ranking,
+        independence=independence,
+        notes=other_notes,
+        comparison=comparison,
         posterior=posterior,
         prior=posterior.internal.method.model.description,
         summary=summary,
-        shown=len(shown),
-        parameters=[column.removesuffix("_mean") for column in summary if column.endswith("_mean")],
-        rows=summary.iloc[np.sort(urgency[:_MOST_LISTED])].reset_index().to_dict("records"),
-        flagged=list(summary.index[urgency[: summary["flagged"].sum()]]),
+        n_plotted=len(plotted),
+        parameters=parameter_names(summary),
+        rows=listed.reset_index().to_dict("records"),
+        flagged=list(summary.index[by_urgency[:n_flagged]]),
         two_modes=list(summary.index[summary["two_modes"]]),
     )
+
+
+def _most_urgent_first(summary: pd.DataFrame) -> np.ndarray:
+    """Row numbers: flagged arms by p-value, then doubtful fits, then the arms pulled most."""
+    p_value_if_flagged = summary["p_adjusted"].where(summary["flagged"], 1)
+    is_sound_fit = ~summary["two_modes"]
+    if "r_hat" in summary:
+        is_sound_fit = is_sound_fit & (summary["r_hat"] < FOR_ESTIMATES.r_hat)
+    # `lexsort` sorts by its last key first.
+    return np.lexsort((-summary["pulls"], is_sound_fit, p_value_if_flagged))

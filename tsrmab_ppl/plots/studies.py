@@ -1,47 +1,23 @@
-"""Figures of regret studies and replays. Bands are two standard errors either side."""
-
-from typing import Any
+"""Figures of regret studies and replays."""
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
 from ..model.checks import require_type
 from ..studies.paper import FIXED_SYSTEM, Reproduction
 from ..studies.replay import Replay
 from ..studies.results import log_log_fit, mean_and_se
-from .canvas import colour, label_rounds, panels, plain
+from .canvas import COLOURS, THIN_LINE, label_rounds, panels, series_colour
+from .text import as_label
 
-
-def _band(ax: Any, values: xr.DataArray, number: int) -> Any:
-    mean, se = mean_and_se(values)
-    ax.fill_between(
-        mean["episode"], mean - 2 * se, mean + 2 * se, color=colour(number), alpha=0.2, lw=0
-    )
-    dashes = ("-", "-.", ":")[number // 7 % 3]
-    return ax.plot(mean["episode"], mean, color=colour(number), linestyle=dashes)[0]
-
-
-def _regret_panels(linear: Any, log: Any, studies: dict[str, xr.Dataset]) -> None:
-    lines, names, slopes = [], [plain(name, 40) for name in studies], []
-    for number, study in enumerate(studies.values()):
-        lines.append(_band(linear, study["regret"], number))
-        _band(log, study["regret"], number)
-        slope, intercept = log_log_fit(study)
-        slopes.append("no slope" if np.isnan(slope) else f"slope {slope:.2f}")
-        episode = study["episode"][study.sizes["episode"] // 100 :]
-        log.plot(episode, np.exp(intercept) * episode**slope, "--", color=colour(number), lw=0.8)
-    unit = "round" if study.attrs.get("episode_length") == "none" else "episode"
-    linear.set(xlabel=unit, ylabel="cumulative regret", title="Regret")
-    log.set(xlabel=unit, xscale="log", title="Log-log, with fitted lines")
-    if any((study["regret"].mean("run") > 0).any() for study in studies.values()):
-        log.set_yscale("log", nonpositive="mask")
-    for axis in (log.xaxis, log.yaxis):
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(LogFormatter())
-    linear.legend(lines, names, frameon=False)
-    log.legend(lines, slopes, frameon=False)
+# A band reaches this many standard errors either side of a mean.
+_BAND_STANDARD_ERRORS = 2
+# Each time the colours run out, the next style takes over.
+_LINE_STYLES = ("-", "-.", ":")
 
 
 def plot_regret(studies: xr.Dataset | dict[str, xr.Dataset]) -> Figure:
@@ -53,46 +29,119 @@ def plot_regret(studies: xr.Dataset | dict[str, xr.Dataset]) -> Figure:
         require_type(f"studies[{name!r}]", study, xr.Dataset, "a result of regret_study")
     if not studies:
         raise ValueError("studies is empty; give at least one result of regret_study")
-    figure, (linear, log) = panels(1, 2, (10, 3.8))
-    _regret_panels(linear, log, studies)
+    figure, (linear_ax, log_ax) = panels(1, 2, size=(10, 3.8))
+    _draw_regret(linear_ax, studies)
+    _draw_log_log_regret(log_ax, studies)
     return figure
 
 
 def plot_paper(paper: Reproduction) -> Figure:
     """The paper's four panels."""
-    figure, (linear, log, values, weights) = panels(2, 2, (10, 7))
-    _regret_panels(linear, log, paper.studies["bayesian"])
-    linear.set_title("Bayesian regret (K=8, N=3, L=50)")
-
-    benchmarks = paper.table.query("experiment == 'fixed'").set_index("policy")["benchmark_value"]
-    for number, (policy, study) in enumerate(paper.studies["fixed"].items()):
-        _band(values, study["value"], number).set_label(policy)
-        values.axhline(benchmarks[policy], color=colour(number), linestyle="--", lw=0.8)
-    title = "Fixed system (K=4, N=2); benchmarks dashed"
-    values.set(xlabel="episode", ylabel="value per episode", title=title)
-    values.legend(frameon=False, loc="center right")
-
-    for k, (p01, p11) in enumerate(zip(FIXED_SYSTEM.p01, FIXED_SYSTEM.p11, strict=True)):
-        weight = paper.studies["fixed"]["whittle"]["truth_weight"].sel(arm=k)
-        _band(weights, weight, k + 3).set_label(f"p01={p01}, p11={p11}")
-    title = "Posterior weight on the truth (Whittle)"
-    weights.set(xlabel="episode", ylabel="weight", ylim=(0, 1), title=title)
-    weights.legend(frameon=False)
+    figure, (linear_ax, log_ax, value_ax, weight_ax) = panels(2, 2, size=(10, 7))
+    _draw_regret(linear_ax, paper.studies["bayesian"], title="Bayesian regret (K=8, N=3, L=50)")
+    _draw_log_log_regret(log_ax, paper.studies["bayesian"])
+    _draw_fixed_system_values(value_ax, paper)
+    _draw_weights_on_truth(weight_ax, paper)
     return figure
 
 
 def plot_replay(result: Replay) -> Figure:
     """The running reward per pull of a replay, its two baselines and the simple rules."""
     require_type("result", result, Replay, "a result of replay")
-    figure, (ax,) = panels(1, 1, (8.5, 4))
-    rounds = result.rounds[["learner", "best_fixed", "random"]].join(result.simple_rounds)
-    running = rounds.expanding().mean()[len(rounds) // 100 :]
-    for number, (name, values) in enumerate(running.items()):
-        label = f"{name.replace('best_fixed', 'best fixed in hindsight')}: {values.iloc[-1]:.3f}"
-        style = {"lw": 2.2, "zorder": 3} if name == "learner" else {"lw": 1}
-        dashes = "--" if name in result.simple_rounds else "-"
-        ax.plot(values.index + 1, values, dashes, color=colour(number), label=label, **style)
+    rewards = result.rounds[["learner", "best_fixed", "random"]].join(result.simple_rounds)
+    running_means = rewards.expanding().mean()[_after_early_points(len(rewards))]
+
+    figure, (ax,) = panels(1, 1, size=(8.5, 4))
+    for series, (name, running_mean) in enumerate(running_means.items()):
+        title = "best fixed in hindsight" if name == "best_fixed" else name
+        (line,) = ax.plot(
+            running_mean.index + 1,
+            running_mean,
+            color=series_colour(series),
+            linestyle="--" if name in result.simple_rounds else "-",
+            linewidth=1,
+            label=f"{title}: {running_mean.iloc[-1]:.3f}",
+        )
+        if name == "learner":
+            line.set(linewidth=2.2, zorder=3)
     ax.set(xlabel="round", ylabel="reward per pull so far", title="Replay")
-    label_rounds(ax, result.history.calendar)
+    label_rounds(ax, result.history)
     figure.legend(frameon=False, loc="outside right center")
     return figure
+
+
+def _draw_regret(ax: Axes, studies: dict[str, xr.Dataset], title: str = "Regret") -> None:
+    lines = [
+        _draw_mean_with_band(ax, study["regret"], series)
+        for series, study in enumerate(studies.values())
+    ]
+    ax.set(xlabel=_time_unit(studies), ylabel="cumulative regret", title=title)
+    ax.legend(lines, [as_label(name, max_length=40) for name in studies], frameon=False)
+
+
+def _draw_log_log_regret(ax: Axes, studies: dict[str, xr.Dataset]) -> None:
+    """The same curves, each with its fitted power law. Regret of order √T has a slope of 0.5."""
+    lines = []
+    slope_labels = []
+    for series, study in enumerate(studies.values()):
+        lines.append(_draw_mean_with_band(ax, study["regret"], series))
+        slope, intercept = log_log_fit(study)
+        slope_labels.append("no slope" if np.isnan(slope) else f"slope {slope:.2f}")
+        episodes = study["episode"][_after_early_points(study.sizes["episode"])]
+        power_law = np.exp(intercept) * episodes**slope
+        ax.plot(episodes, power_law, "--", color=series_colour(series), linewidth=THIN_LINE)
+
+    ax.set(xlabel=_time_unit(studies), xscale="log", title="Log-log, with fitted lines")
+    has_positive_regret = any((study["regret"].mean("run") > 0).any() for study in studies.values())
+    if has_positive_regret:
+        ax.set_yscale("log", nonpositive="mask")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(LogFormatter())
+    ax.legend(lines, slope_labels, frameon=False)
+
+
+def _draw_fixed_system_values(ax: Axes, paper: Reproduction) -> None:
+    benchmarks = paper.table.query("experiment == 'fixed'").set_index("policy")["benchmark_value"]
+    for series, (policy, study) in enumerate(paper.studies["fixed"].items()):
+        line = _draw_mean_with_band(ax, study["value"], series)
+        line.set_label(policy)
+        ax.axhline(benchmarks[policy], color=line.get_color(), linestyle="--", linewidth=THIN_LINE)
+    title = "Fixed system (K=4, N=2); benchmarks dashed"
+    ax.set(xlabel="episode", ylabel="value per episode", title=title)
+    ax.legend(frameon=False, loc="center right")
+
+
+def _draw_weights_on_truth(ax: Axes, paper: Reproduction) -> None:
+    studies = paper.studies["fixed"]
+    weights = studies["whittle"]["truth_weight"]
+    first_series = len(studies)  # The earlier colours stand for policies in the other panels.
+    for arm, (p01, p11) in enumerate(zip(FIXED_SYSTEM.p01, FIXED_SYSTEM.p11, strict=True)):
+        line = _draw_mean_with_band(ax, weights.sel(arm=arm), first_series + arm)
+        line.set_label(f"p01={p01}, p11={p11}")
+    title = "Posterior weight on the truth (Whittle)"
+    ax.set(xlabel="episode", ylabel="weight", ylim=(0, 1), title=title)
+    ax.legend(frameon=False)
+
+
+def _draw_mean_with_band(ax: Axes, values: xr.DataArray, series: int) -> Line2D:
+    """Draw the mean over runs by episode, and return its line."""
+    mean, se = mean_and_se(values)
+    margin = _BAND_STANDARD_ERRORS * se
+    colour = series_colour(series)
+    line_style = _LINE_STYLES[series // len(COLOURS) % len(_LINE_STYLES)]
+    episodes = mean["episode"]
+    ax.fill_between(episodes, mean - margin, mean + margin, color=colour, alpha=0.2, linewidth=0)
+    (line,) = ax.plot(episodes, mean, color=colour, linestyle=line_style)
+    return line
+
+
+def _time_unit(studies: dict[str, xr.Dataset]) -> str:
+    """What the coordinate `episode` counts, going by the last study. Without resets, rounds."""
+    last_study = list(studies.values())[-1]
+    return "round" if last_study.attrs.get("episode_length") == "none" else "episode"
+
+
+def _after_early_points(n_points: int) -> slice:
+    """All but the first hundredth of a curve, whose extremes would set the scale of the axis."""
+    return slice(n_points // 100, None)

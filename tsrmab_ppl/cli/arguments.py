@@ -1,0 +1,146 @@
+"""From the values of flags to the library's arguments."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from . import flags
+from .flags import Shared
+from .notes import note
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    import pandas as pd
+
+    from ..model.covariates import Design
+    from ..model.history import History
+    from ..model.priors import Prior
+
+Keywords = dict[str, Any]
+"""Arguments to pass on with `**`. Each has its own type, which the library checks on entry."""
+
+# A log that reads resting arms in at least this share of their rounds implies `--see all`.
+_SHARE_THAT_IMPLIES_SEE_ALL = 0.5
+_SECONDS_TO_REACH_SCHEDULER = 10
+
+
+def without_none(**values: object) -> Keywords:
+    """Leave out what the user did not give, so that the library's own defaults apply."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def flag_values(shared: Shared, *names: str) -> Keywords:
+    """Those of the named flags that the command takes and that have a value."""
+    return without_none(**{name: shared.get(name) for name in names})
+
+
+def sampler_options(shared: Shared) -> Keywords:
+    return flag_values(shared, "draws", "chains", "warmup")
+
+
+def parse_episode_length(text: str) -> int | None:
+    if text.lower() == "none":
+        return None
+    if not text.isdecimal() or int(text) < 1:
+        raise ValueError(f"--episode-length must be a positive whole number or none, not {text!r}")
+    return int(text)
+
+
+def split_commas(values: list[str] | None) -> list[str]:
+    """The distinct values, in order, of a flag that may be repeated or hold a list with commas."""
+    parts = [part.strip() for value in values or () for part in value.split(",")]
+    return list(dict.fromkeys(part for part in parts if part))
+
+
+def rule_options(shared: Shared, history: "History | None" = None) -> Keywords:
+    """`earn`, `see` and the limits on pulls. Without `--see`, the `history` decides it."""
+    options = flag_values(shared, *flags.names(flags.RulesGroup))
+    if "see" not in options:
+        options["see"] = "pulled" if history is None else _see_implied_by(history)
+    return options
+
+
+def _see_implied_by(history: "History") -> str:
+    from ..model.history import share_read_at_rest
+
+    share = share_read_at_rest(history)
+    if not share:
+        return "pulled"
+    assumed = "all" if share >= _SHARE_THAT_IMPLIES_SEE_ALL else "pulled"
+    alternative = "pulled" if assumed == "all" else "all"
+    note(
+        f"The log reads resting arms in {share:.0%} of their rounds, so --see {assumed} is "
+        f"assumed, unless --see {alternative}."
+    )
+    return assumed
+
+
+def implies_action_dependence(shared: Shared) -> bool:
+    """Whether `--action` makes the prior action-dependent, as it does unless a flag decides."""
+    return bool(shared.get("action")) and shared["action_dependent"] is None
+
+
+def build_prior(shared: Shared, default: str, covariates: "pd.DataFrame | None" = None) -> "Prior":
+    """The prior in `--model`, or else the built-in one named by `--prior` or by `default`."""
+    from ..io.models import load_prior
+    from ..model.checks import as_choice, some
+    from ..model.priors import BY_FLAG
+
+    options = {
+        "action_dependent": bool(shared["action_dependent"]),
+        "learn_initial": shared["learn_initial"],
+        **flag_values(shared, "noisy"),
+    }
+    covariate_names = [] if covariates is None else [repr(name) for name in covariates]
+    if covariate_names and shared["prior"] != "hierarchical":
+        note(
+            f"The covariates {some(covariate_names)} were not used; --prior hierarchical uses them."
+        )
+
+    if shared["model"] is not None:
+        if shared["prior"] or any(options.values()):
+            raise ValueError(
+                "--model gives the whole prior; drop --prior and the flags that shape it"
+            )
+        return load_prior(shared["model"])
+
+    if implies_action_dependence(shared):
+        options["action_dependent"] = True
+        note("With --action, the prior is action-dependent, unless --no-action-dependent.")
+    name = as_choice("--prior", shared["prior"] or default, BY_FLAG)
+    if name != "hierarchical":
+        return BY_FLAG[name](**options)
+
+    with warnings.catch_warnings():  # One note below says all that is left out.
+        warnings.filterwarnings("ignore", "Covariate .*, so it is left out")
+        prior = BY_FLAG[name](**options, covariates=covariates)
+    if covariate_names:
+        note(_describe_covariates(prior.population.design))
+    return prior
+
+
+def _describe_covariates(design: "Design") -> str:
+    used = "; ".join(f"{name!r} as {encoding}" for name, encoding in design.used.items())
+    left_out = "; ".join(f"{name!r} {reason}" for name, reason in design.left_out.items())
+    description = f"Covariates: {used or 'none'}."
+    if left_out:
+        description += f" Left out: {left_out}."
+    return description
+
+
+@contextmanager
+def dask_executor(scheduler: str | None) -> Iterator["Executor | None"]:
+    """An executor on the Dask cluster at that address; without one, None for local threads."""
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            "--scheduler needs Dask; install it with: pip install distributed"
+        ) from None
+    with Client(scheduler, timeout=_SECONDS_TO_REACH_SCHEDULER) as client:
+        yield client.get_executor()

@@ -1,0 +1,132 @@
+"""`tsrmab forecast`: the reward that some budgets will buy in the rounds after a log."""
+
+from typing import TYPE_CHECKING, Annotated, Unpack
+
+from typer import Option
+
+import tsrmab_ppl as tp
+
+from .. import flags
+from ..arguments import Keywords, parse_episode_length, rule_options, split_commas
+from ..fitting import fit_posterior
+from ..folder import OutputFolder
+from ..inputs import Inputs, read_inputs
+from ..next_round import announce_round, excluded_arms
+from ..notes import collected_notes, progress_bar
+from ..printing import print_json, print_table, records, say
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
+Budgets = Annotated[
+    list[str], Option(metavar="N,...", help="Arms to pull in each round; list several to compare.")
+]
+Rounds = Annotated[int, Option(help="The rounds to look ahead.")]
+
+
+@flags.with_groups(flags.ModelGroup, flags.RulesGroup, flags.LogGroup, flags.RosterGroup)
+def forecast(
+    log: flags.Log,
+    budget: Budgets,
+    rounds: Rounds = 12,
+    exclude: flags.Exclude = None,
+    new_arms: flags.NewArms = None,
+    episode_length: flags.EpisodeLength = "none",
+    out: flags.OptionalOut = None,
+    json: flags.Json = False,
+    seed: flags.Seed = 0,
+    **shared: Unpack[flags.Shared],
+) -> None:
+    """Say what a budget will buy over the rounds after a log. By default: Beta prior."""
+    from ...model.history import round_names
+    from ...studies.forecast import as_requests
+
+    budgets = _parse_budgets(budget)
+    length = parse_episode_length(episode_length)
+    with collected_notes() as notes:
+        inputs = read_inputs(log, length, shared, new_arms)
+        history = inputs.history
+
+        # Check the whole request before the fit, which may be long.
+        options: Keywords = {
+            "arms": _names_on_roster(inputs),
+            "available": _available(inputs, exclude),
+            **rule_options(shared, history),
+        }
+        requests = as_requests(history, budgets, rounds, length, **options)
+        start = requests[budgets[0]].time
+        first_round = announce_round(history, start, length, shared["earn"])
+        last_round = round_names(history, [start + rounds - 1])[0]
+        folder = OutputFolder(out, log, shared["roster"]) if out else None
+
+        posterior = fit_posterior(inputs, shared, seed, preferred_method="quadrature")
+        with progress_bar("Forecasting"):
+            table = tp.forecast(posterior, budgets, rounds, length, seed, **options)
+
+    period = f"from {first_round} to {last_round}"
+    if json:
+        print_json(
+            {
+                "rounds": rounds,
+                "forecast": records(table),
+                "round": first_round,
+                "method": posterior.method,
+                "problem": posterior.problem,
+                **notes.for_json,
+            }
+        )
+    else:
+        say(f"Total reward {period}")
+        _print_forecast(table)
+    if folder:
+        folder.write_figure("forecast.png", tp.plot_forecast(table, f"Forecast {period}"))
+        folder.write_table("forecast.csv", table.reset_index())
+        folder.announce()
+
+
+def _parse_budgets(values: list[str]) -> list[int]:
+    texts = split_commas(values)
+    if not all(text.isdecimal() for text in texts):
+        raise ValueError(f"--budget must list whole numbers, such as 100,200, not {values}")
+    return [int(text) for text in texts]
+
+
+def _names_on_roster(inputs: Inputs) -> "np.ndarray | None":
+    """The arms whose rewards count, barred ones included. Without a roster, None for all."""
+    import numpy as np
+
+    if inputs.on_roster is None:
+        return None
+    return np.array(inputs.history.arm_names, dtype=object)[inputs.on_roster]
+
+
+def _available(inputs: Inputs, exclude: list[str] | None) -> "np.ndarray | None":
+    """By arm, whether it is neither excluded nor barred; None if that holds for all."""
+    import numpy as np
+
+    from ...model.history import arm_numbers
+
+    history = inputs.history
+    excluded = arm_numbers(history, excluded_arms(exclude, history))
+    unavailable = np.isin(range(history.n_arms), excluded)
+    if inputs.barred is not None:
+        unavailable |= inputs.barred
+    return ~unavailable if unavailable.any() else None
+
+
+def _print_forecast(table: "pd.DataFrame") -> None:
+    rows = [
+        [
+            policy,
+            f"{budget:,}",
+            _with_interval(row["mean"], row["low"], row["high"]),
+            _with_interval(row["gain_mean"], row["gain_low"], row["gain_high"]),
+        ]
+        for (policy, budget), row in table.iterrows()
+    ]
+    print_table(["policy", "budget", "total (90% interval)", "gain over none"], rows)
+
+
+def _with_interval(mean: float, low: float, high: float) -> str:
+    return f"{mean:,.1f} ({low:,.0f} to {high:,.0f})"
