@@ -13,7 +13,7 @@ from tsrmab_ppl.cli import app
 ROOT = Path(__file__).parents[1]
 PAGES = {
     str(path.relative_to(ROOT)): path.read_text("utf-8")
-    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 }
 
 
@@ -54,3 +54,9 @@ def test_links_lead_somewhere(page):
         if not target.exists() or (anchor and heading not in target.read_text("utf-8").lower()):
             broken.append(name)
     assert not broken
+
+
+def test_pages_named_in_the_source_and_the_notebooks_exist():
+    sources = [*ROOT.glob("tsrmab_ppl/**/*.py"), *ROOT.glob("notebooks/*.ipynb")]
+    text = "".join(path.read_text("utf-8") for path in sources)
+    assert set(re.findall(r"docs/[\w/-]+\.md", text)) <= set(PAGES)

@@ -1,7 +1,7 @@
 """The Whittle index: the subsidy for resting at which pulling an arm and resting it tie.
 
 In the paper's setting it is best, at any subsidy, to pull exactly when the belief is above a
-threshold, so every arm is indexable (docs/policies.md has the proof). At the index of a belief w,
+threshold, so every arm is indexable (see docs/reference/policies.md). At the index of a belief w,
 that threshold is w. The index then follows from three first passages above w on the belief chain:
 from w, and from the two beliefs that a pull can leave. For arms that ignore pulls, at discount 1,
 this is the closed form of Liu and Zhao (2010). The other settings reduce to it.
