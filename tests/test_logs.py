@@ -7,7 +7,7 @@ import pytest
 from oracles import NAN
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.io import tables
+from tsrmab_ppl.io.files import tables
 
 NAMES = ("007", "Café", "NA")
 EXPECTED = np.array([[1, 0, NAN], [NAN, 1, 1], [NAN] * 3, [0, NAN, 1], [1, 0, 0]])

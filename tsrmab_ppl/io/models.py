@@ -14,14 +14,14 @@ def load_prior(path: Path) -> Prior:
     if not path.is_file():
         raise ValueError(f"the model file {path} does not exist; {_EXPECTED}")
     try:
-        names = runpy.run_path(str(path))
+        defined = runpy.run_path(str(path))
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
-        lines = [f" on line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+        place = f" on line {lines[-1]}" if lines else ""
         raise ValueError(
-            f"the model file {path} failed{''.join(lines[-1:])} with {type(error).__name__}: "
-            f"{error}; {_EXPECTED}"
+            f"the model file {path} failed{place} with {type(error).__name__}: {error}; {_EXPECTED}"
         ) from error
-    if not callable(names.get("prior")):
+    if not callable(defined.get("prior")):
         raise ValueError(f"the model file {path} defines no function named prior; {_EXPECTED}")
-    return names["prior"]
+    return defined["prior"]

@@ -1,9 +1,15 @@
-"""The order of the notes on how a file was read: what could be wrong comes first."""
+"""The notes on how a file was read, and their order: what could be wrong comes first."""
 
 from collections.abc import Iterable
 
+from ..model.checks import some
+
 WARNING = "Warning: "
 """Opens a note on something that is probably not what was meant."""
+LONG_LIST = 12
+"""How many columns or labels a message lists, where the user has to check or choose among them."""
+SHORT_LIST = 3
+"""How many items a message lists, where they are only examples."""
 
 _ROUTINE = (
     "Columns ignored",
@@ -13,6 +19,11 @@ _ROUTINE = (
     "Arms with no reading",
 )
 """Openings of the notes on what changes no result."""
+
+
+def quoted(texts: Iterable[str], most: int = 6) -> str:
+    """The first few of `texts` for a message, such as "'a', 'b' and 3 more"."""
+    return some([repr(text) for text in texts], most)
 
 
 def by_importance(notes: Iterable[str]) -> list[str]:

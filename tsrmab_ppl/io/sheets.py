@@ -2,12 +2,11 @@
 
 import csv
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 
-def _as_text(value: Any) -> Any:
+def _defused(value: object) -> object:
     """A leading apostrophe stops a spreadsheet from running text as a formula."""
     is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{value}" if is_formula else value
@@ -15,7 +14,7 @@ def _as_text(value: Any) -> Any:
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write the columns, with all text quoted, in UTF-8."""
-    table = table.rename(columns=_as_text)
-    for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = table[name].map(_as_text)
-    table.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding="utf-8")
+    safe = table.rename(columns=_defused)
+    for name in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = safe[name].map(_defused)
+    safe.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding="utf-8")

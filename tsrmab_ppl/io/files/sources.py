@@ -1,0 +1,62 @@
+"""Tables from files and DataFrames. A file's content decides its kind, not its name."""
+
+import io
+import os
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from ...model.checks import require_type
+from .tables import HEADER, MOST_BYTES, MOST_CELLS, IsHeader, Table, as_text, check_size
+from .text import read_text
+from .workbooks import XLS_SIGNATURE, ZIP_SIGNATURE, read_workbook
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+_PARQUET_SIGNATURE = b"PAR1"
+
+
+def read_table(
+    source: Source, is_header: IsHeader, encoding: str | None, sheet: str | None
+) -> Table:
+    """The table in `source`. `is_header` knows its header from any title lines above it."""
+    if isinstance(source, pd.DataFrame):
+        return _from_frame("the DataFrame", source)
+    require_type("source", source, str | os.PathLike, "a path or a DataFrame")
+    path = Path(source)
+    check_size(path, path.stat().st_size, MOST_BYTES, "bytes")
+    data = path.read_bytes()
+    if data.startswith(_PARQUET_SIGNATURE):
+        return _from_parquet(path, data)
+    if data.startswith((ZIP_SIGNATURE, XLS_SIGNATURE)):
+        return read_workbook(path, data, is_header, sheet)
+    return read_text(path, data, is_header, encoding)
+
+
+def _from_frame(name: str, frame: pd.DataFrame) -> Table:
+    """The levels of the index become the first columns."""
+    check_size(name, frame.size, MOST_CELLS, "cells")
+    header = [as_text(label) for label in (*frame.index.names, *frame.columns)]
+    cells = frame.set_axis(range(frame.index.nlevels, len(header)), axis=1)
+    cells = cells.rename_axis(index=list(range(frame.index.nlevels))).reset_index()
+    if header[0] in header[1:]:  # An index that was also kept as a column.
+        header[0] = ""
+
+    def place(row: int) -> str:
+        return "header" if row == HEADER else f"row {row + 1}"
+
+    return Table(name, header, cells, place, [])
+
+
+def _from_parquet(path: Path, data: bytes) -> Table:
+    import pyarrow
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(io.BytesIO(data))
+        check_size(path, file.metadata.num_rows * file.metadata.num_columns, MOST_CELLS, "cells")
+        # A blank must not turn a column of long ids into floats, which would merge them.
+        return _from_frame(str(path), file.read().to_pandas(integer_object_nulls=True))
+    except (pyarrow.ArrowException, OSError) as error:
+        raise ValueError(f"{path} is a damaged Parquet file: {error}") from error

@@ -1,0 +1,10 @@
+"""From a user's log to a `History`.
+
+reading   `read_log`, step by step
+repeats   rows that share an arm and a round
+report    the notes that say how the log was understood
+"""
+
+from .reading import read_log
+
+__all__ = ["read_log"]
