@@ -15,7 +15,7 @@ from ...model.checks import as_choice, as_optional_count
 from ...model.history import History, Pulls, from_pulls
 from ..cells.actions import Actions, looks_like_actions, read_actions
 from ..cells.headers import is_long_header
-from ..cells.names import arm_column, name_arms, note_near_misses, with_new_names
+from ..cells.names import arm_column, name_arms, note_near_misses, note_spoilt, with_new_names
 from ..cells.rewards import MISSING, RewardLabels, read_rewards
 from ..files.sources import Source, read_table
 from ..files.tables import HEADER, Column, Table, as_texts
@@ -130,6 +130,7 @@ def read_log(
     ignored = report.ignored_columns(table, used_layout)
     report.note_ignored(table, ignored, has_actions=action is not None)
     note_near_misses(table, logged_names)
+    note_spoilt(table, logged_names)
     report.note_unread_arms(table, logged_names, entry_arms[is_read[entry_cells]])
     names = with_new_names(logged_names, new_arms)
     if not 0 < len(names) <= MOST_ARMS:
