@@ -7,9 +7,9 @@ from harness import finish, target
 from scipy import special, stats
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.control.recipe import as_recipe
+from tsrmab_ppl.control.settings import as_learner_settings
 from tsrmab_ppl.model.rules import Rules
-from tsrmab_ppl.studies.runs import Runs
+from tsrmab_ppl.studies.regret.runs import Runs
 
 METHODS, SIDE = ("quadrature", "nuts"), 300
 P01, P11 = (np.indices((SIDE, SIDE)).reshape(2, -1) + 0.5) / SIDE
@@ -38,11 +38,15 @@ def quantiles(tally: tuple, drawn: tp.Arms) -> np.ndarray:
 
 warnings.simplefilter("ignore", tp.InferenceWarning)
 for method in METHODS:
-    recipe = as_recipe("thompson", tp.BetaPrior(), Rules(8, 3, 50), "whittle", method)
-    chunks = (Runs(recipe, 30, None, 0).play(range(start, start + 128)) for start in (0, 128, 256))
-    states = [[position.state.posterior for _, position, _ in chunk] for chunk in chunks]
+    settings = as_learner_settings("thompson", tp.BetaPrior(), Rules(8, 3, 50), "whittle", method)
+    chunks = (
+        Runs(settings, 30, None, 0).play(range(start, start + 128)) for start in (0, 128, 256)
+    )
+    states = [[position.learner.posterior for _, position, _ in chunk] for chunk in chunks]
     for episode in (1, 4, 29):
-        found = [quantiles(run[episode - 1].evidence.tally, run[episode].points) for run in states]
+        found = [
+            quantiles(run[episode - 1].statistics.tally, run[episode].points) for run in states
+        ]
         found = np.concatenate(found)
         least = min(stats.kstest(column, "uniform").pvalue for column in found.T)
         inside = np.mean(np.abs(found - 0.5) < 0.45)
@@ -51,7 +55,9 @@ for method in METHODS:
 
     pattern = np.tile([1, np.nan] * 4 + [0, np.nan] * 4, 20)
     history = tp.History(np.tile(pattern[:, None], 8))
-    learner = as_recipe("thompson", tp.BetaPrior(), Rules(8, 3, None), "whittle", method).build()
+    learner = as_learner_settings(
+        "thompson", tp.BetaPrior(), Rules(8, 3, None), "whittle", method
+    ).build()
     uniform = np.random.default_rng(0).random((8, 512))
     drawn = learner.refit(learner.start(history, range(512)), np.ones(512, bool), uniform)
     share = np.mean(drawn.posterior.points.p11 > drawn.posterior.points.p01)

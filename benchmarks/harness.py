@@ -10,13 +10,13 @@ from typing import Any
 _missed: list[str] = []
 
 
-def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+def timed(function: Callable[..., Any], *arguments: object, **options: object) -> tuple[float, Any]:
     start = time.perf_counter()
     result = function(*arguments, **options)
     return time.perf_counter() - start, result
 
 
-def in_process(*arguments: Any, cache: str = "") -> tuple[float, float]:
+def in_process(*arguments: object, cache: str = "") -> tuple[float, float]:
     """The wall seconds and peak megabytes of a fresh Python with these arguments (Linux).
 
     The command stores compiled code in the folder `cache`, and by default nowhere.

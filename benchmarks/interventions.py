@@ -8,7 +8,6 @@ Each CSV file has the columns instance, arm, p01_passive, p11_passive, p01_activ
 import itertools
 import sys
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,9 @@ BETA, GRID = tp.BetaPrior(action_dependent=True), tp.GridPrior([0.2, 0.5, 0.8], 
 warnings.simplefilter("ignore", tp.InferenceWarning)
 
 
-def totals(path: str, initial: float, prior: Any, *size: Any, **options: Any) -> pd.DataFrame:
+def totals(
+    path: str, initial: float, prior: object, *size: object, **options: object
+) -> pd.DataFrame:
     """By instance, the mean total reward of a learner and of the policy that knows the arms."""
     rows = []
     for seed, (_, table) in enumerate(pd.read_csv(path).groupby("instance")):

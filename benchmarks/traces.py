@@ -18,7 +18,7 @@ import pandas as pd
 from harness import finish, target, timed
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.model.finite import persistent_support
+from tsrmab_ppl.priors.persistent import persistent_support
 
 RULES = ["stationary", "forgetting", "win-stay"]
 STEPS = {

@@ -13,7 +13,7 @@ from oracles import TWO_MODES, full_trace
 
 import tsrmab_ppl as tp
 from tsrmab_ppl.cli import main
-from tsrmab_ppl.inference import nuts
+from tsrmab_ppl.inference.methods.mcmc import nuts
 
 NAMES = ["007", "=1+1", "<script>alert(1)</script>", r"[red]$\bad$"]
 TRACE = full_trace(tp.Arms([0.1, 0.2, 0.3, 0.8], [0.3, 0.4, 0.5, 0.95]), 300)

@@ -18,7 +18,7 @@ def test_posterior_and_history_are_those_of_the_pulls():
     assert np.array_equal(sampler.history.rewards, seen.reshape(3, 10, 4), equal_nan=True)
     expected = tp.infer(tp.History(seen.reshape(3, 10, 4)), GRID)
     assert sampler.posterior.log_evidence == pytest.approx(expected.log_evidence)
-    log_joint = sampler._player.state.posterior.evidence[:, 0]
+    log_joint = sampler._player.state.posterior.statistics[:, 0]
     assert np.logaddexp.reduce(log_joint, axis=1) == pytest.approx(expected.log_evidence)
 
 
@@ -97,7 +97,7 @@ def test_other_pulls_than_proposed_and_a_start_from_history():
     expected = [[0, NAN, 1], [NAN] * 3, [NAN, 1, NAN], [NAN] * 3, [NAN] * 3]
     assert np.array_equal(resumed.history.rewards[0], expected, equal_nan=True)
     assert resumed.history.elapsed == 3
-    assert (resumed._player.cell // 5).tolist() == [2, 0, 2]
+    assert (resumed._player.memory_code // 5).tolist() == [2, 0, 2]
 
 
 def test_refused_calls_and_looking_change_nothing():

@@ -17,9 +17,9 @@ from oracles import SMALL
 from own_functions import FOLDERS, STUDY, prior_only, threshold
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.control import archive
-from tsrmab_ppl.model.identity import source_digest
-from tsrmab_ppl.model.model import Model
+from tsrmab_ppl.base.fingerprints import source_digest
+from tsrmab_ppl.control.saving import archive
+from tsrmab_ppl.priors.checked import CheckedPrior
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -53,9 +53,9 @@ def test_what_no_draw_shows_still_tells_priors_apart():
 
     flat = np.full(100_000, 0.5)
     dented = np.where(np.arange(100_000) == 54_321, 0.6, flat)
-    assert Model(with_table(flat), 1) == Model(with_table(flat.copy()), 1)
-    assert Model(with_table(flat), 1) != Model(with_table(dented), 1)
-    assert Model(power_prior(1), 1) != Model(power_prior(1, "pilot"), 1)
+    assert CheckedPrior(with_table(flat), 1) == CheckedPrior(with_table(flat.copy()), 1)
+    assert CheckedPrior(with_table(flat), 1) != CheckedPrior(with_table(dented), 1)
+    assert CheckedPrior(power_prior(1), 1) != CheckedPrior(power_prior(1, "pilot"), 1)
 
 
 def test_a_prior_that_calls_back_into_python_is_never_taken_for_another():
@@ -64,7 +64,7 @@ def test_a_prior_that_calls_back_into_python_is_never_taken_for_another():
         shift = jax.pure_callback(lambda: np.float32(0.5), jnp.zeros((), "float32"))
         return tp.Arms(p * shift, 0.5)
 
-    assert Model(prior, 1) != Model(prior, 1)
+    assert CheckedPrior(prior, 1) != CheckedPrior(prior, 1)
 
 
 def test_a_learner_keeps_the_policy_that_it_was_given():

@@ -6,7 +6,7 @@ from pathlib import Path
 import tsrmab_ppl as tp
 
 PACKAGE = Path(tp.__file__).parent
-FLOORS = ["model", "policies", "inference", "control", "io", "studies", "plots", "cli"]
+FLOORS = "base model priors policies inference control planning io studies plots cli".split()  # noqa: SIM905
 
 
 def run(script):
@@ -15,10 +15,12 @@ def run(script):
 
 
 def test_imports_point_down_only():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(FLOORS)
     for floor, name in enumerate(FLOORS):
-        for path in (PACKAGE / name).glob("*.py"):
+        for path in (PACKAGE / name).rglob("*.py"):
+            depth = len(path.relative_to(PACKAGE).parts)
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == 2:
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
                     assert FLOORS.index(node.module.split(".")[0]) < floor, (path, node.module)
 
 

@@ -6,9 +6,9 @@ import pytest
 from scipy.special import expit, logsumexp
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.inference.integrals import Block, standard_points
-from tsrmab_ppl.model.gaps import counts_of
-from tsrmab_ppl.model.priors import for_arms
+from tsrmab_ppl.inference.methods.pooled.arm_integrals import ArmBlock, standard_points
+from tsrmab_ppl.model.counts import counts_of
+from tsrmab_ppl.model.program import for_arms
 
 
 def programme(n, weeks=12, seed=0):
@@ -56,7 +56,7 @@ def test_an_arm_without_data_is_predicted_from_arms_like_it(fitted):
 def test_an_arms_integral_and_its_slopes_match_a_lattice():
     rng = np.random.default_rng(0)
     history = tp.simulate(tp.Arms([0.2] * 3, [0.8, 0.7, 0.6]), "myopic", 1, 20, 4, cooldown=1)
-    block = Block(
+    block = ArmBlock(
         ("p01", "p11"), slice(0, 3), counts_of(history).trials(), standard_points(4, 32, 2, rng)
     )
     mean, variance = np.array([-1.0, 1.0]), np.array([0.3, 0.5])

@@ -8,13 +8,13 @@ from oracles import NAN, TWO_MODES, path_log_likelihood, within_error
 from scipy import stats
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.control.recipe import as_recipe
-from tsrmab_ppl.inference.keys import keys_from
-from tsrmab_ppl.model.counts import encode
-from tsrmab_ppl.model.gaps import counts_of, memory_before_readings
+from tsrmab_ppl.control.settings import as_learner_settings
+from tsrmab_ppl.inference.methods.random_keys import keys_from
+from tsrmab_ppl.model.counts import counts_of
+from tsrmab_ppl.model.memory import encode_memory, encode_observation, memory_before_readings
 from tsrmab_ppl.model.rules import Rules
-from tsrmab_ppl.model.tally import slots_of, tally_log_likelihood, tally_of
-from tsrmab_ppl.studies.runs import Runs
+from tsrmab_ppl.model.tally import slot_blocks, tally_log_likelihood, tally_of
+from tsrmab_ppl.studies.regret.runs import Runs
 
 BETA = tp.BetaPrior()
 
@@ -25,12 +25,12 @@ def test_the_tally_gives_the_likelihood_and_its_slope():
     chains[1, 0] = chains[0, 0]  # An arm with no memory.
     history = tp.History(rewards)
     tally = tally_of(counts_of(tp.History(rewards * NAN)), slice(0, 6))
-    kinds = encode(memory_before_readings(history), history.pulls.reward)
+    kinds = encode_observation(encode_memory(memory_before_readings(history)), history.pulls.reward)
     for arm, kind in zip(history.pulls.arm, kinds, strict=True):
         tally = tally.add(np.where(np.arange(6) == arm, kind, -1))
 
     def ours(chains):
-        return tally_log_likelihood(tp.Arms(*chains), *slots_of(tally, np.float64)).sum()
+        return tally_log_likelihood(tp.Arms(*chains), *slot_blocks(tally, np.float64)).sum()
 
     def forward(chains):
         return sum(path_log_likelihood(rewards[..., k], *chains[:, k]) for k in range(6))
@@ -59,15 +59,17 @@ def test_keys_give_splitmix64s_published_stream_and_independent_children():
 
 @pytest.mark.parametrize("method", ["quadrature", "nuts"])
 def test_the_truth_and_the_draw_are_exchangeable_early_and_late(method):
-    job = Runs(as_recipe("thompson", BETA, Rules(4, 2, 20), "whittle", method), 6, None, 0)
+    job = Runs(
+        as_learner_settings("thompson", BETA, Rules(4, 2, 20), "whittle", method), 6, None, 0
+    )
     chunks = [list(job.play(range(start, start + 128))) for start in (0, 128)]
     for episode in (1, 5):
         found = []
         for chunk in chunks:
             truth, drawn = chunk[0][0], chunk[episode][1].state.posterior.points[..., 0]
-            tally = chunk[episode - 1][1].state.posterior.evidence.tally
+            tally = chunk[episode - 1][1].state.posterior.statistics.tally
             with jax.enable_x64(True):
-                slots = slots_of(tally, np.float64)
+                slots = slot_blocks(tally, np.float64)
                 pair = jax.tree.map(np.transpose, truth), drawn
                 found.append(
                     [[x.p01, x.p11, np.asarray(tally_log_likelihood(x, *slots))] for x in pair]

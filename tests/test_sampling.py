@@ -12,7 +12,7 @@ from oracles import FIXED, SMALL, TWO_MODES, forward_log_likelihood, one_arm
 from scipy import optimize, special
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.model.model import Model
+from tsrmab_ppl.priors.checked import CheckedPrior
 
 MODELS = Path(__file__).parents[1] / "models"
 
@@ -182,7 +182,7 @@ def test_bad_priors_and_methods_say_what_would_work(prior, method, message):
 
 def test_beta_prior_draws_have_the_moments_of_their_shapes():
     prior = tp.BetaPrior((2, 6), (0.01, 0.01), action_dependent=True, learn_initial=True)
-    draws = Model(prior, 2).sample(20_000, np.random.default_rng(0))
+    draws = CheckedPrior(prior, 2).sample(20_000, np.random.default_rng(0))
     means = {"p01": 0.25, "active_p01": 0.25, "p11": 0.5, "active_p11": 0.5, "initial": 0.5}
     for name, mean in means.items():
         values = getattr(draws, name)

@@ -5,7 +5,7 @@ import pytest
 from oracles import FIXED, NAN, full_trace, within_error
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.studies.results import log_log_fit
+from tsrmab_ppl.studies.regret.results import log_log_fit
 
 GRID = tp.GridPrior()
 

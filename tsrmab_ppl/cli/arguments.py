@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
-    from ..model.covariates import Design
     from ..model.history import History
-    from ..model.priors import Prior
+    from ..model.program import Prior
+    from ..priors.covariates import Design
 
 Keywords = dict[str, Any]
 """Arguments to pass on with `**`. Each has its own type, which the library checks on entry."""
@@ -84,9 +84,10 @@ def implies_action_dependence(shared: Shared) -> bool:
 
 def build_prior(shared: Shared, default: str, covariates: "pd.DataFrame | None" = None) -> "Prior":
     """The prior in `--model`, or else the built-in one named by `--prior` or by `default`."""
+    from ..base.checks import as_choice, some
     from ..io.models import load_prior
-    from ..model.checks import as_choice, some
-    from ..model.priors import BY_FLAG
+    from ..priors.builtin import PRIORS_BY_FLAG
+    from ..priors.hierarchical import HierarchicalPrior
 
     options = {
         "action_dependent": bool(shared["action_dependent"]),
@@ -109,14 +110,14 @@ def build_prior(shared: Shared, default: str, covariates: "pd.DataFrame | None" 
     if implies_action_dependence(shared):
         options["action_dependent"] = True
         note("With --action, the prior is action-dependent, unless --no-action-dependent.")
-    name = as_choice("--prior", shared["prior"] or default, BY_FLAG)
+    name = as_choice("--prior", shared["prior"] or default, PRIORS_BY_FLAG)
     if name != "hierarchical":
-        return BY_FLAG[name](**options)
+        return PRIORS_BY_FLAG[name](**options)
 
     with warnings.catch_warnings():  # One note below says all that is left out.
         warnings.filterwarnings("ignore", "Covariate .*, so it is left out")
-        prior = BY_FLAG[name](**options, covariates=covariates)
-    if covariate_names:
+        prior = HierarchicalPrior(**options, covariates=covariates)
+    if covariate_names and prior.population.design:
         note(_describe_covariates(prior.population.design))
     return prior
 

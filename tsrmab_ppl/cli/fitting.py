@@ -26,14 +26,14 @@ def fit_posterior(
 
     `--method auto` means the `preferred_method`, if the prior and the log allow it.
     """
-    from ..inference.fit import draws_for
-    from ..inference.methods import as_method, usable_methods
-    from ..inference.nuts import nuts_seconds
+    from ..inference.fit import affordable_draws
+    from ..inference.methods.mcmc.nuts import nuts_seconds
+    from ..inference.methods.table import as_method, usable_methods
 
     history = inputs.history
     options = sampler_options(shared)
     method = as_method(inputs.prior, history.n_arms, shared["method"], **options, data=history)
-    usable = usable_methods(method.model, history)
+    usable = usable_methods(method.prior, history)
 
     method_name = method.name
     if shared["method"] == "auto":
@@ -45,7 +45,7 @@ def fit_posterior(
     if method_name == "nuts":
         _note_if_slow(nuts_seconds(history, method), usable)
     else:
-        options.setdefault("draws", draws_for(history.n_arms) // _DEFAULT_CHAINS)
+        options.setdefault("draws", affordable_draws(history.n_arms) // _DEFAULT_CHAINS)
 
     print_notes()
     with progress_bar(f"Fitting by {method_name}"):

@@ -51,7 +51,7 @@ class OutputFolder:
     @contextmanager
     def _writing(self, name: str) -> Iterator[Path]:
         """A temporary file to fill, which then appears whole under `name`."""
-        from ..model.files import replacing
+        from ..base.files import replacing
 
         path = self._path / name
         for role, source in self._inputs.items():

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from ..model.history import History
-    from ..model.priors import Prior
+    from ..model.program import Prior
 
 
 class Inputs(NamedTuple):
@@ -35,7 +35,7 @@ def read_inputs(
 
     from ..io.logs import read_log
     from ..io.roster import read_roster
-    from ..model.priors import for_arms
+    from ..model.program import for_arms
 
     on_roster = None
     barred = None

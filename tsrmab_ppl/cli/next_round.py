@@ -11,9 +11,9 @@ if TYPE_CHECKING:
 
 def announce_round(history: "History", time: int, episode_length: int | None, earn: str) -> str:
     """Say that round `time` is being decided, with any doubt about that, and return its name."""
-    from ..control.doubts import warn_of_doubts
-    from ..model.gaps import is_undecided
     from ..model.history import round_names
+    from ..model.memory import is_undecided
+    from ..planning.doubts import warn_of_doubts
 
     warn_of_doubts(history, time, earn)
     name = round_names(history, [time])[0]

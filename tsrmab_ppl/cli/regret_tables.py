@@ -29,7 +29,7 @@ def stacked_curves(
     """The curves of all the studies in one table, with each study's key in the `key_columns`."""
     import pandas as pd
 
-    from ..studies.results import curves
+    from ..studies.regret.results import curves
 
     table = pd.concat({key: curves(study) for key, study in studies.items()}, names=key_columns)
     return table.reset_index(key_columns)

@@ -4,139 +4,196 @@ The same code runs in NumPy, for one run in the user's loop, and compiled, for a
 `refit` the runs that are `due`, pull the arms of highest `priority`, and `learn` from them.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
 
-from ..inference.method import Carried, Online
-from ..model.arrays import Array, is_traced, namespace, pytree, static
-from ..model.belief import given, ranked_belief
-from ..model.counts import reading_in
+from ..base.arrays import Array, Ints, is_traced, namespace, pytree, static
+from ..inference.online.interface import OnlinePosterior, Updater
+from ..model.belief import NO_READING
 from ..model.history import History
+from ..model.memory import shown_reading
 from ..policies.limits import Turn
-from ..policies.rankers import Ranker
+from ..policies.rankers import Knowledge, Ranker
 from ..policies.ranking import settle
+from ..policies.rounds import belief_to_rank_by
 from .schedule import Clock, Schedule
-from .simple import SIMPLE_RULES
 
 
-class State(NamedTuple):
-    posterior: Carried
+class LearnerState(NamedTuple):
+    posterior: OnlinePosterior
     clock: Clock
 
 
-@pytree
-class Thompson:
-    """The paper's Algorithm 1: draw parameters, map them to a policy, follow it, and update."""
+class IndexPosterior(NamedTuple):
+    """The posterior of each arm's index at its present belief, as weighted draws."""
 
-    method: Online
+    values: Float[Array, "*batch draw"]
+    weights: Float[Array, "*batch draw"] | float
+    """They sum to 1 over the draws."""
+    earn: str
+
+    def average(self, values: Float[Array, "*batch draw"]) -> Float[Array, " *batch"]:
+        return (values * self.weights).sum(axis=-1)
+
+    def mean(self) -> Float[Array, " *batch"]:
+        return self.average(self.values)
+
+    def sd(self) -> Float[Array, " *batch"]:
+        """The standard deviation; or if all arms earn, a robust stand-in for it.
+
+        The index is then unbounded, and a few draws would decide its variance. So this takes the
+        mean absolute deviation, scaled to agree with a normal's standard deviation, and of the
+        index's positive part: how harmful a pull would be is not worth learning.
+        """
+        if self.earn == "all":
+            positive = self.values.clip(0)
+            deviation = positive - self.average(positive)[..., None]
+            return self.average(namespace(deviation).abs(deviation)) * (np.pi / 2) ** 0.5
+        variance = self.average((self.values - self.mean()[..., None]) ** 2)
+        return namespace(variance).sqrt(variance)
+
+
+class Decision(NamedTuple):
+    """What `recommend` knows when it asks a learner to score the arms for one round."""
+
+    index_posterior: IndexPosterior | None
+    """By (arm, draw). None under the optimal policy, which has no index."""
+    one_draw: Float[Array, " arm"]
+    """The priorities under one draw from the posterior."""
+    p_top: Float[Array, " arm"]
+    """The posterior probability that the policy would pull the arm, if it knew the parameters."""
+    arms: Int[np.ndarray, " arm"]
+    """The numbers of the arms to score."""
+    history: History
+    time: int
+    rng: np.random.Generator
+
+
+Options: TypeAlias = dict[str, Any]
+
+
+@pytree
+class Learner:
+    """A posterior that is kept up to date, a ranker, and a schedule of refits.
+
+    A subclass says how to `score` an arm from the posterior of its index.
+    """
+
+    updater: Updater
     ranker: Ranker
     schedule: Schedule
-    optimism: float = static()
+    option_items: tuple[tuple[str, Any], ...] = static()
 
-    options: ClassVar[tuple[str, ...]] = ("resample_every",)
-    draws: ClassVar[int] = 1
+    defaults: ClassVar[Options] = {"refit_every": None}
+    """Its options. `refit_every` and `resample_every` set the schedule; others are numbers."""
+    n_draws: ClassVar[int] = 64
+    """From each refit. Under a finite prior, more than one means the whole exact posterior."""
+    has_model: ClassVar[bool] = True
+    needs_index: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        pytree(cls)
+
+    @classmethod
+    def score(cls, index: IndexPosterior, options: Options) -> Float[Array, " *batch"]:
+        """The higher, the sooner an arm is pulled. It must run in NumPy and in JAX."""
+        raise NotImplementedError
+
+    @classmethod
+    def advise(cls, decision: Decision, options: Options) -> Float[Array, " arm"]:
+        """The scores for `recommend`."""
+        index = decision.index_posterior
+        return decision.p_top if index is None else cls.score(index, options)
+
+    def priority(
+        self, state: LearnerState, memory_code: Ints, turn: Turn
+    ) -> Shaped[Array, "arm run"]:
+        """The scores in a round of a game."""
+        posterior = state.posterior
+        values = self.ranker.index(posterior.points, self._knowledge(posterior, memory_code, turn))
+        weights = 1 / values.shape[-1] if posterior.weights is None else posterior.weights
+        index = IndexPosterior(values, weights, turn.rules.earn)
+        return settle(self.score(index, dict(self.option_items)))
 
     @property
     def compiles(self) -> bool:
-        return self.method.compiles and self.ranker.compiles
+        return self.updater.compiles and self.ranker.compiles
 
-    def start(self, history: History, seeds: Sequence[int]) -> State:
+    def start(self, history: History, seeds: Sequence[int]) -> LearnerState:
         runs = len(seeds)
-        return State(self.method.start(history, runs), self.schedule.start(history, runs))
+        return LearnerState(self.updater.start(history, runs), self.schedule.start(history, runs))
 
-    def due(self, state: State) -> Array:
+    def due(self, state: LearnerState) -> Bool[Array, " run"]:
         return self.schedule.is_due(state.clock)
 
-    def refit(self, state: State, due: Array, uniform: Array) -> State:
+    def refit(
+        self, state: LearnerState, due: Bool[Array, " run"], uniform: Float[Array, "arm run"]
+    ) -> LearnerState:
         """Draw parameters from the posterior."""
-        posterior = self.method.draw(state.posterior, due, uniform)
-        return State(posterior, self.schedule.restart(state.clock, due))
+        posterior = self.updater.draw(state.posterior, due, uniform)
+        return LearnerState(posterior, self.schedule.restart(state.clock, due))
 
-    def priority(self, state: State, cell: Array, turn: Turn) -> Array:
-        """Act as if the draw were the truth."""
-        drawn = jax.tree.map(lambda points: points[..., 0], state.posterior.points)
-        return self.ranker.priority(drawn, self._view(state, cell, turn), turn.round)
+    def learn(
+        self,
+        state: LearnerState,
+        observations: Int[Array, "round arm run"],
+        pulled: Bool[Array, "round arm run"],
+    ) -> LearnerState:
+        """Update the posterior on some rounds' observation codes."""
+        posterior = self.updater.learn(state.posterior, observations, pulled)
+        return LearnerState(posterior, self.schedule.tick(state.clock, observations))
 
-    def learn(self, state: State, kinds: Array, pulled: Array) -> State:
-        """Update the posterior on some rounds' readings."""
-        posterior = self.method.learn(state.posterior, kinds, pulled)
-        return State(posterior, self.schedule.tick(state.clock, kinds))
-
-    def _view(self, state: State, cell: Array, turn: Turn) -> Array:
-        """What the ranker needs of the past: the cell, or the beliefs that were carried."""
-        if not (sight := state.posterior.sight):
-            return cell
-        arms, good, rows = state.posterior.points, sight.good, self.method.rows
-        if rows and self.draws == 1:
-            good = namespace(good).take_along_axis(good, arms, axis=-1)
-        if not is_traced(cell) and (reading_in(cell) < 0).all():
-            return good
-        shown = reading_in(cell)[..., None]
-        good = given(rows[arms] if rows else arms, good, shown)[0]
-        return ranked_belief(good, shown, turn.rules.earn)
-
-
-@pytree
-class BayesUcb(Thompson):
-    """Rank by the index's posterior mean plus `optimism` standard deviations."""
-
-    options = "optimism", "refit_every"
-    draws = 64
-
-    def priority(self, state: State, cell: Array, turn: Turn) -> Array:
-        index = self.ranker.index(state.posterior.points, self._view(state, cell, turn))
-        mean, sd = mean_and_sd(index, state.posterior.weights, turn.rules.earn, axis=-1)
-        return settle(mean + self.optimism * sd)
+    def _knowledge(self, posterior: OnlinePosterior, memory_code: Ints, turn: Turn) -> Knowledge:
+        """What the ranker needs of the past: the memory, or the beliefs that were carried."""
+        if posterior.belief_state is None:
+            return memory_code
+        belief = posterior.belief_state.belief
+        support_points = self.updater.support_points
+        if support_points and self.n_draws == 1:  # Beliefs are carried at every point.
+            belief = namespace(belief).take_along_axis(belief, posterior.points, axis=-1)
+        shown = shown_reading(memory_code)[..., None]
+        if not is_traced(shown) and (shown == NO_READING).all():
+            return belief
+        arms = support_points[posterior.points] if support_points else posterior.points
+        return belief_to_rank_by(arms, belief, shown, turn.rules.earn)
 
 
-@pytree
-class Random(Thompson):
-    """A baseline that draws lots in every round. It keeps them in place of weights."""
+class Thompson(Learner):
+    """The paper's Algorithm 1. In each episode:
 
-    options = ()
-
-    def start(self, history: History, seeds: Sequence[int]) -> State:
-        posterior, clock = super().start(history, seeds)
-        lots = np.zeros((history.n_arms, len(seeds)))
-        return State(posterior._replace(weights=lots, diagnostics=None), clock)
-
-    def refit(self, state: State, due: Array, uniform: Array) -> State:
-        return state._replace(posterior=state.posterior._replace(weights=uniform))
-
-    def priority(self, state: State, cell: Array, turn: Turn) -> Array:
-        return state.posterior.weights
-
-
-class Simple(Thompson):
-    """A baseline that follows one of the `SIMPLE_RULES`, which stands for its method."""
-
-    options = ()
-
-    def priority(self, state: State, cell: Array, turn: Turn) -> Array:
-        return state.posterior.weights
-
-
-LEARNERS: dict[str, type[Thompson]] = {
-    "thompson": Thompson,
-    "bayes-ucb": BayesUcb,
-    "random": Random,
-    **dict.fromkeys(SIMPLE_RULES, Simple),
-}
-
-
-def mean_and_sd(values: Array, weights: Any, earn: str, axis: int = 0) -> tuple[Array, Array]:
-    """Of an index. If all arms earn it is unbounded, and a few draws would decide its variance.
-
-    The deviation is then the mean absolute one, scaled to agree with a normal's, and of the index's
-    positive part: how harmful a pull would be is not worth learning.
+    1. draw parameters from the posterior (`refit`);
+    2. follow the policy that the mapping gives for them (`priority`);
+    3. update the posterior on what was seen (`learn`).
     """
-    weights = 1 / values.shape[axis] if weights is None else weights
-    mean = (weights * values).sum(axis, keepdims=True)
-    if earn == "all":
-        gap = abs(values.clip(0) - (weights * values.clip(0)).sum(axis, keepdims=True))
-        return mean.squeeze(axis), (weights * gap).sum(axis) * (np.pi / 2) ** 0.5
-    variance = (weights * (values - mean) ** 2).sum(axis)
-    return mean.squeeze(axis), namespace(values).sqrt(variance)
+
+    defaults: ClassVar[Options] = {"resample_every": None}
+    n_draws = 1
+    needs_index = False
+
+    def priority(
+        self, state: LearnerState, memory_code: Ints, turn: Turn
+    ) -> Shaped[Array, "arm run"]:
+        """Act as if the draw were the truth."""
+        posterior = state.posterior
+        knowledge = self._knowledge(posterior, memory_code, turn)
+        return self.ranker.priority(posterior.points[..., 0], knowledge, turn)
+
+    @classmethod
+    def advise(cls, decision: Decision, options: Options) -> Float[Array, " arm"]:
+        return decision.one_draw
+
+
+class BayesUcb(Learner):
+    """Rank by an upper credible bound on the index: its posterior mean, plus `optimism` times its
+    posterior standard deviation. An arm of which little is known gets the benefit of the doubt."""
+
+    defaults: ClassVar[Options] = {"optimism": 1.0, "refit_every": None}
+
+    @classmethod
+    def score(cls, index: IndexPosterior, options: Options) -> Float[Array, " *batch"]:
+        return index.mean() + options["optimism"] * index.sd()

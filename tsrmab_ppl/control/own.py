@@ -1,40 +1,50 @@
 """A user's own learner: any object with `select()` and `observe(rewards)`."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
 
-from ..inference.method import Carried
-from ..model.arrays import Array
-from ..model.counts import reading_in
+from ..base.arrays import Array, Ints, Mask
+from ..base.labels import Labels
+from ..base.threads import using_numpyro
+from ..inference.online.interface import OnlinePosterior
+from ..model.belief import NO_READING
 from ..model.history import History
+from ..model.memory import reading_in, shown_reading
 from ..model.rules import Rules
-from ..model.tracing import HANDLERS
 from ..policies.limits import Turn
-from .learners import State, Thompson
-from .turns import as_pulled
+from .learners import Learner, LearnerState, Options
+from .round_input import as_arm_numbers
+
+LearnerBuilder: TypeAlias = Callable[[int, int, int | None, int], Any]
+"""From `(n_arms, budget, episode_length, seed)` to such an object."""
 
 
 @dataclass
 class _Run:
     learner: Any
-    selection: Array = None
+    selection: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
 
 
 @dataclass(frozen=True)
 class OwnObjects:
-    """Stands where a built-in learner has its method. The evidence is the user's objects."""
+    """Stands where a learner has its updater. Its statistics are the user's objects, one a run."""
 
-    build: Callable[[int, int, int | None, int], Any]
+    build: LearnerBuilder
     name: str
     rules: Rules
     compiles: ClassVar[bool] = False
-    rows: ClassVar[None] = None
+    support_points: ClassVar[None] = None
 
-    def start(self, history: History, seeds: Sequence[int]) -> Carried:
+    def start(self, history: History, runs: int) -> OnlinePosterior:
+        return self.start_from(range(runs))
+
+    def start_from(self, seeds: Sequence[int]) -> OnlinePosterior:
         size = self.rules.n_arms, self.rules.budget, self.rules.episode_length
         runs = [_Run(self.build(*size, seed)) for seed in seeds]
         if not all(hasattr(runs[0].learner, name) for name in ("select", "observe")):
@@ -42,57 +52,73 @@ class OwnObjects:
                 f"learner {self.name} must return an object with select() and observe(rewards), "
                 f"not {type(runs[0].learner).__name__}"
             )
-        return Carried(runs, None)
+        return OnlinePosterior(runs, None)
 
-    def select(self, state: Carried, cell: Array, turn: Turn) -> Array:
-        """A `select` that takes `available` is told who is free. All are held to the limits."""
-        pulled = np.zeros(cell.shape, dtype=bool)
-        states = np.where(reading_in(cell) < 0, np.nan, reading_in(cell))
-        free, run = turn.free(pulled), state.evidence[0]
-        told = turn.restricts and "available" in inspect.signature(run.learner.select).parameters
+    def select(self, state: OnlinePosterior, memory_code: Ints, turn: Turn) -> Mask:
+        """Ask each run's object for its arms, and hold it to the limits."""
+        pulled = np.zeros(memory_code.shape, dtype=bool)
+        shown = shown_reading(memory_code)
+        seen = np.where(shown == NO_READING, np.nan, shown)
+        is_free = turn.free(pulled)
         try:
-            for i, run in enumerate(state.evidence):
-                seen = [states[:, i]] if self.rules.see == "all" else []
-                with HANDLERS:
-                    chosen = run.learner.select(*seen, **{"available": free[:, i]} if told else {})
-                run.selection = as_pulled(chosen, range(len(pulled)), None)
-                if (n := len(run.selection)) > self.rules.budget:
-                    raise ValueError(f"it selected {n} arms, and the budget is {self.rules.budget}")
+            for i, run in enumerate(state.statistics):
+                run.selection = self._ask(run.learner, seen[:, i], is_free[:, i], turn)
                 pulled[run.selection, i] = True
-            if turn.restricts and (limit := turn.broken_by(pulled)):
-                raise ValueError(limit)
+            if turn.restricts and (broken_limit := turn.broken_by(pulled)):
+                raise ValueError(broken_limit)
         except ValueError as error:
-            episode = turn.time // (self.rules.episode_length or turn.time + 1)
+            length = self.rules.episode_length
+            episode = turn.time // length if length else 0
             raise ValueError(
                 f"learner {self.name} failed in episode {episode}, round {turn.round}: {error}"
             ) from error
         return pulled
 
-    def learn(self, state: Carried, kinds: Array, pulled: Array) -> Carried:
+    def _ask(self, learner: Any, seen: Array, is_free: Array, turn: Turn) -> np.ndarray:  # noqa: ANN401  # The user's object.
+        """A `select` that takes `available` is told who is free."""
+        arguments = [seen] if self.rules.see == "all" else []
+        is_told = turn.restricts and "available" in inspect.signature(learner.select).parameters
+        keywords = {"available": is_free} if is_told else {}
+        with using_numpyro():
+            chosen = learner.select(*arguments, **keywords)
+        selection = as_arm_numbers(chosen, range(self.rules.n_arms), None)
+        if len(selection) > self.rules.budget:
+            raise ValueError(
+                f"it selected {len(selection)} arms, and the budget is {self.rules.budget}"
+            )
+        return selection
+
+    def learn(self, state: OnlinePosterior, observations: Array, pulled: Array) -> OnlinePosterior:
         """Rewards come in the order of the selection. A blank is left out by `arms=`, or is NaN."""
-        for run, (kind,) in zip(state.evidence, kinds.transpose(2, 0, 1), strict=True):
-            kind, observe = kind[run.selection], run.learner.observe
-            with HANDLERS:
-                if (seen := kind >= 0).all():
-                    observe(kind & 1)
+        for run, readings in zip(state.statistics, reading_in(observations[0]).T, strict=True):
+            rewards = readings[run.selection]
+            is_read = rewards != NO_READING
+            observe = run.learner.observe
+            with using_numpyro():
+                if is_read.all():
+                    observe(rewards)
                 elif "arms" in inspect.signature(observe).parameters:
-                    observe(kind[seen] & 1, arms=run.selection[seen])
+                    observe(rewards[is_read], arms=run.selection[is_read])
                 else:
-                    observe(np.where(seen, kind & 1, np.nan))
+                    observe(np.where(is_read, rewards, np.nan))
         return state
 
-    def check(self, state: Carried, labels: Sequence[Any]) -> None:
+    def draw(self, state: OnlinePosterior, due: Array, uniform: Array) -> OnlinePosterior:
+        return state
+
+    def check(self, state: OnlinePosterior, labels: Labels) -> None:
         """Every selection was checked as it came."""
 
 
-class OwnLearner(Thompson):
-    method: Any
+class OwnLearner(Learner):
+    defaults: ClassVar[Options] = {}
+    n_draws = 1
+    has_model = False
+    needs_index = False
 
-    def start(self, history: History, seeds: Sequence[int]) -> State:
-        return State(self.method.start(history, seeds), self.schedule.start(history, len(seeds)))
+    def start(self, history: History, seeds: Sequence[int]) -> LearnerState:
+        posterior = cast(OwnObjects, self.updater).start_from(seeds)
+        return LearnerState(posterior, self.schedule.start(history, len(seeds)))
 
-    def refit(self, state: State, due: Array, uniform: Array) -> State:
-        return state
-
-    def priority(self, state: State, cell: Array, turn: Turn) -> Array:
-        return self.method.select(state.posterior, cell, turn)
+    def priority(self, state: LearnerState, memory_code: Ints, turn: Turn) -> Mask:
+        return cast(OwnObjects, self.updater).select(state.posterior, memory_code, turn)

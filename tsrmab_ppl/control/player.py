@@ -1,27 +1,41 @@
-"""One run of a learner, played turn by turn."""
+"""One run of a learner, played round by round."""
+
+from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Int
 
-from ..inference.diagnostics import FOR_ONE_DRAW, Diagnostics
+from ..base.arrays import Array, Ints, Mask, PyTree, float64, scan
+from ..inference.checks.convergence import FOR_ONE_DRAW, Diagnostics
 from ..inference.fit import FitError
-from ..inference.nuts import Nuts
-from ..model.arrays import Array, float64, namespace, scan
-from ..model.belief import LASTS, READ, UNSEEN
-from ..model.counts import NO_PULL, cell_of
-from ..model.gaps import memory_now
-from ..model.history import History, labels, rng_after, timeline
+from ..inference.methods.mcmc.nuts import Nuts
+from ..model.belief import NO_READING
+from ..model.history import History, arm_labels, rng_after, rounds_played
+from ..model.memory import (
+    UNREAD,
+    encode_memory,
+    encode_observation,
+    memory_now,
+    next_memory,
+    with_shown,
+)
 from ..model.record import Record
 from ..policies.limits import Turn, waits_after
-from .learners import Simple, State, Thompson
-from .recipe import Recipe
+from ..policies.rounds import play_round
+from .learners import Learner, LearnerState
+from .settings import LearnerSettings
+
+_FEWEST_COMPILED_ROUNDS = 5
+"""A shorter stretch of a replay is quicker in NumPy than a call of compiled code."""
 
 
-class Health(NamedTuple):
+class RefitReport(NamedTuple):
     """The diagnostics of one refit by a sampling method."""
 
     episode: int
@@ -34,148 +48,179 @@ class Health(NamedTuple):
 
 
 class Player:
-    """Holds a learner's state, and trusts its input."""
+    """Holds a learner's state, and trusts its input.
+
+    Attributes:
+        selection: This round's arms, once they are chosen.
+        seen: This round's readings before the choice, if any were given.
+    """
 
     def __init__(
-        self, recipe: Recipe, seed: int, history: History, rounds: int = 0, available: Array = None
+        self,
+        settings: LearnerSettings,
+        seed: int,
+        history: History,
+        rounds: int = 0,
+        available: Array | None = None,
     ) -> None:
-        self.seed, self.labels, self.rng = seed, labels(history), rng_after(history, seed)
-        self.selection: Array | None = None
-        self.seen: Array | None = None
-        """This round's readings before the choice, with -1 for none."""
-        self.health: list[Health] = []
-        self._take_up(recipe, history, rounds)
-        self.turn = Turn(recipe.rules, np.int64(self.record.round), available)
-        if recipe.rules.limited:
-            since, waited = waits_after(history, recipe.rules, self.record.round)
+        self.seed = seed
+        self.labels = arm_labels(history)
+        self.rng = rng_after(history, seed)
+        self.selection: np.ndarray | None = None
+        self.seen: np.ndarray | None = None
+        self.refit_reports: list[RefitReport] = []
+        self._take_up(settings, history, rounds)
+        self.turn = Turn(settings.rules, np.int64(self.record.round), available)
+        if settings.rules.limited:
+            since, waited = waits_after(history, settings.rules, self.record.round)
             self.turn = replace(self.turn, since=since[:, None], waited=waited[:, None])
 
-    def _take_up(self, recipe: Recipe, history: History, rounds: int = 0) -> None:
+    def _take_up(self, settings: LearnerSettings, history: History, rounds: int = 0) -> None:
         """Start from a history, in the quickest way that is right for it."""
-        method, length = recipe.method, recipe.rules.episode_length
-        if not method.accepts(method.model) and not method.marks and _has_gaps(history):
-            recipe = replace(recipe, method=Nuts(method.model, method.length))
-        filters = self._pulls_matter(recipe) and bool(np.any(history.events.reward < 0))
-        self.learner = recipe.build(rounds, filters=filters)
+        method, episode_length = settings.method, settings.rules.episode_length
+        has_gaps = len(history.readings.arm) < rounds_played(history) * history.n_arms
+        if method.needs_every_reading and has_gaps:
+            settings = replace(settings, method=Nuts(method.prior, method.length))
+        has_blind_pulls = bool(np.any(history.events.reward == NO_READING))
+        self.settings = settings
+        self.learner = settings.build(rounds, None, has_blind_pulls and self._pulls_matter())
         self.state = self.learner.start(history, [self.seed])
-        self.recipe, self.record = recipe, Record(history, length)
-        self.cell = cell_of(memory_now(history, length).folded())
+        self.record = Record(history, episode_length)
+        self.memory_code = encode_memory(memory_now(history, episode_length).ignoring_pulls())
 
-    @staticmethod
-    def _pulls_matter(recipe: Recipe) -> bool:
-        return bool(recipe.method.marks) or recipe.method.model.reacts
+    def _pulls_matter(self) -> bool:
+        """Whether a pull may change an arm. A user's method may find so under any prior."""
+        method = self.settings.method
+        return method.fingerprints is not None or method.prior.reacts_to_pulls
 
-    def select(self, seen: Array = None, available: Array = None) -> Array:
-        if self.selection is None:
-            cell = self.cell if seen is None else np.where(seen < 0, self.cell, READ + seen)
-            if seen is not None and self.learner.method.rows:
+    def select(self, seen: np.ndarray | None = None, available: Array | None = None) -> np.ndarray:
+        """The first half of a round: see, and choose."""
+        if self.selection is not None:
+            return self.selection
+        known = self.memory_code
+        if seen is not None:
+            known = with_shown(known, seen)
+            if self.learner.updater.support_points:
                 # Refuse impossible readings now, while they can be corrected.
-                self.learner.method.check(self._learned(seen, seen < -1)[0].posterior, self.labels)
-            self._refit()
-            turn = self.turn if available is None else replace(self.turn, available=available)
-            priority = self.learner.priority(self.state, cell[:, None], turn)
-            self.selection, self.seen, self.turn = np.flatnonzero(turn.choose(priority)), seen, turn
+                self._learned(seen, np.zeros(len(seen), dtype=bool))
+        self._refit_if_due()
+        turn = self.turn if available is None else replace(self.turn, available=available)
+        priority = self.learner.priority(self.state, known[:, None], turn)
+        self.selection = np.nonzero(turn.choose(priority))[0]
+        self.seen = seen
+        self.turn = turn
         return self.selection
 
-    def _refit(self) -> None:
-        if not (due := self.learner.due(self.state)).any():
+    def observe(self, reading: Int[np.ndarray, " arm"], pulled: Bool[np.ndarray, " arm"]) -> None:
+        """The second half: learn, and move. If the readings are impossible, nothing changes."""
+        state, observations = self._learned(reading, pulled)
+        moved = next_memory(self.memory_code, reading, pulled)
+        self._end_rounds(state, moved, observations[None], pulled[None])
+        self.turn = self.turn.after(pulled[:, None])
+        if self.turn.available is not None:
+            self.turn = replace(self.turn, available=None)
+        if self._has_outgrown_updater(reading, pulled):
+            self._take_up(self.settings, self.record.history())
+
+    def _has_outgrown_updater(self, reading: np.ndarray, pulled: np.ndarray) -> bool:
+        """Whether this round had a gap in its readings that the present updater cannot take."""
+        is_unread = reading == NO_READING
+        if self.settings.method.needs_every_reading:
+            return bool(is_unread.any())
+        carries_beliefs = self.state.posterior.belief_state is not None
+        return not carries_beliefs and self._pulls_matter() and bool((pulled & is_unread).any())
+
+    def replay(self, readings: Int[np.ndarray, "round arm"]) -> Bool[Array, "round arm"]:
+        """Play up to the next chance to draw, on what each arm would show.
+
+        Returns the pulls that found a reading.
+        """
+        self._refit_if_due()
+        arguments = self.learner, self.turn, self.state, self.memory_code[:, None]
+        can_compile = (
+            self.settings.rules.see == "pulled"
+            and self.learner.compiles
+            and not self.settings.mapping.own  # Only outside compiled code is its NaN refused.
+        )
+        is_whole_period = len(readings) == self.learner.schedule.period
+        if can_compile and is_whole_period and len(readings) >= _FEWEST_COMPILED_ROUNDS:
+            with float64():
+                replayed = jax.device_get(_replay_compiled(*arguments, readings[..., None]))
+        else:
+            replayed = _replay(*arguments, readings[..., None])
+        state, memory_code, turn, observations, pulled = replayed
+        self.learner.updater.check(state.posterior, self.labels)
+        self.turn = turn
+        self._end_rounds(state, memory_code[:, 0], observations[..., 0], pulled[..., 0])
+        return pulled[..., 0]
+
+    def _refit_if_due(self) -> None:
+        due = self.learner.due(self.state)
+        if not due[0]:
             return
-        state = self.learner.refit(self.state, due, self.rng.random((len(self.cell), 1)))
+        state = self.learner.refit(self.state, due, self.rng.random((len(self.labels), 1)))
         try:
-            self.learner.method.check(state.posterior, self.labels)
+            self.learner.updater.check(state.posterior, self.labels)
         except FitError as error:
             raise FitError(f"in {self.record.now}, {error}") from None
         self.state = state
         if state.posterior.diagnostics:
-            found = Diagnostics(*(x[:, 0] for x in state.posterior.diagnostics))
-            worst: tuple[Any, ...] = (
-                int(found.divergences.sum()),
-                float(found.r_hat.max()),
-                float(found.ess.min()),
-            )
-            now, problem = (
-                (self.record.episode, self.record.round),
-                found.problem(FOR_ONE_DRAW, self.labels),
-            )
-            self.health.append(Health._make((*now, *worst, bool(found.retried.any()), problem)))
+            self._report(Diagnostics(*(by_run[:, 0] for by_run in state.posterior.diagnostics)))
 
-    def _learned(self, reading: Array, pulled: Array) -> tuple[State, Array]:
-        kind = np.where(reading >= 0, 2 * self.cell + reading, NO_PULL)
-        return self.learner.learn(self.state, kind[None, :, None], pulled[None, :, None]), kind
-
-    def observe(self, reading: Array, pulled: Array) -> None:
-        """End the round, on each arm's reading or -1. If those are impossible, nothing changes."""
-        state, kind = self._learned(reading, pulled)
-        self._advance(state, _after(self.cell, reading, pulled), kind[None], pulled[None])
-        self.turn = replace(self.turn.after(pulled[:, None]), available=None)
-        method, unread = self.recipe.method, reading < 0
-        blind = (
-            not state.posterior.sight
-            and (pulled & unread).any()
-            and self._pulls_matter(self.recipe)
+    def _report(self, diagnostics: Diagnostics) -> None:
+        report = RefitReport(
+            self.record.episode,
+            self.record.round,
+            divergences=int(diagnostics.divergences.sum()),
+            r_hat=float(diagnostics.r_hat.max()),
+            ess=float(diagnostics.ess.min()),
+            retried=bool(diagnostics.retried.any()),
+            problem=diagnostics.problem(FOR_ONE_DRAW, self.labels),
         )
-        if blind or (not method.accepts(method.model) and not method.marks and unread.any()):
-            self._take_up(self.recipe, self.record.history())
+        self.refit_reports.append(report)
 
-    def replay(self, readings: Array) -> Array:
-        """Play up to the next chance to draw, on readings by (round, arm) with -1 for a blank.
+    def _learned(self, reading: np.ndarray, pulled: np.ndarray) -> tuple[LearnerState, Ints]:
+        """The checked state after one round, and that round's observation codes."""
+        observations = encode_observation(self.memory_code, reading)
+        state = self.learner.learn(self.state, observations[None, :, None], pulled[None, :, None])
+        self.learner.updater.check(state.posterior, self.labels)
+        return state, observations
 
-        Returns the pulls that found a reading.
-        """
-        self._refit()
-        given = self.learner, self.turn, self.state, self.cell[:, None]
-        # A user's policy stays outside, where a NaN from it is refused.
-        quick = (
-            self.recipe.rules.see == "pulled"
-            and self.learner.compiles
-            and not self.recipe.mapping.function
-        )
-        if quick and len(readings) == self.learner.schedule.period > 4:
-            with float64():
-                state, cell, self.turn, kinds, pulled = jax.device_get(
-                    _follow_compiled(*given, readings[..., None])
-                )
-        else:
-            state, cell, self.turn, kinds, pulled = _follow(*given, readings[..., None])
-        self._advance(state, cell[:, 0].copy(), kinds[..., 0], pulled[..., 0])
-        return pulled[..., 0]
-
-    def _advance(self, state: State, cell: Array, kinds: Array, pulled: Array) -> None:
-        self.learner.method.check(state.posterior, self.labels)
-        self.state, self.cell, self.selection, self.seen = state, cell, None, None
-        self.record.add(kinds, pulled)
-        if self.record.round == 0:
-            self.cell[:] = UNSEEN
+    def _end_rounds(
+        self, state: LearnerState, memory_code: Ints, observations: Ints, pulled: Mask
+    ) -> None:
+        self.state = state
+        self.selection = self.seen = None
+        self.record.add(observations, pulled)
+        is_reset = self.record.round == 0
+        self.memory_code = np.full_like(memory_code, UNREAD) if is_reset else memory_code
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        return pd.DataFrame(self.health, columns=Health._fields)
+        return pd.DataFrame(self.refit_reports, columns=RefitReport._fields)
 
 
-def _has_gaps(history: History) -> bool:
-    return len(history.readings.arm) < len(timeline(history)) * history.n_arms
+def _replay(
+    learner: Learner,
+    turn: Turn,
+    state: LearnerState,
+    memory_code: Int[Array, "arm run"],
+    readings: Int[Array, "round arm run"],
+) -> tuple[LearnerState, Ints, Turn, Ints, Mask]:
+    """The state, memory and turn after some rounds, and their observations and useful pulls."""
 
+    def one_round(carry: tuple[Ints, Turn], reading: Ints) -> tuple[tuple[Ints, Turn], PyTree]:
+        memory_code, turn = carry
+        priority_of = partial(learner.priority, state, turn=turn)
+        played = play_round(memory_code, turn, reading, reading == 1, priority_of)
+        observation = encode_observation(memory_code, played.reading)
+        return (played.next_memory_code, played.next_turn), (observation, played.pulled)
 
-def _after(cell: Array, reading: Array, pulled: Array) -> Array:
-    """The cell in the next round. A pull with no reading counts as a rest."""
-    xp = namespace(reading)
-    return xp.where(reading < 0, cell + LASTS, xp.where(pulled, reading, reading + READ + LASTS))
-
-
-def _follow(learner: Thompson, turn: Turn, state: State, cell: Array, readings: Array) -> Any:
-    def play_round(carry: tuple[Array, Turn], reading: Array) -> tuple[Any, Any]:
-        xp, (cell, turn) = namespace(reading), carry
-        shown = (reading >= 0) & (turn.rules.see == "all")
-        chosen = turn.choose(learner.priority(state, xp.where(shown, READ + reading, cell), turn))
-        pulled = chosen & (reading >= 0)
-        reading = xp.where(pulled | shown, reading, -1)
-        kind = xp.where(reading >= 0, 2 * cell + reading, NO_PULL)
-        return (_after(cell, reading, pulled), turn.after(chosen)), (kind, pulled, chosen)
-
-    (cell, turn), (kinds, pulled, chosen) = scan(play_round, (cell, turn), readings)
+    (memory_code, turn), (observations, chosen) = scan(one_round, (memory_code, turn), readings)
+    pulled = chosen & (observations != NO_READING)
     # To a simple rule a blank is a pull that did not pay. To a model it is no pull.
-    state = learner.learn(state, kinds, chosen if isinstance(learner, Simple) else pulled)
-    return state, cell, turn, kinds, pulled
+    state = learner.learn(state, observations, pulled if learner.has_model else chosen)
+    return state, memory_code, turn, observations, pulled
 
 
-_follow_compiled = jax.jit(_follow)
+_replay_compiled = jax.jit(_replay)

@@ -1,1 +1,11 @@
-"""Posteriors over the parameters: exact, by quadrature, by NUTS and approximate."""
+"""From a history and a prior to a posterior. Start at `posterior.py`.
+
+posterior      `infer`, and the `Posterior` that users hold
+fit            what a method returns
+summary        the tables of a posterior
+hidden_states  the smoother
+export         to ArviZ
+methods/       exact enumeration, quadrature, MCMC, guides, pooling, and a user's own
+online/        the posterior as a learner carries it from round to round
+checks/        convergence, the model's assumptions, predictions and evidence
+"""

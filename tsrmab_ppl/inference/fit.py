@@ -1,19 +1,28 @@
 """What a full fit returns."""
 
+from __future__ import annotations
+
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
+import jax
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
-from ..model.arms import Arms, apply, parameters
-from ..model.arrays import Array, Floats
-from ..model.history import check_cells
-from .diagnostics import Diagnostics
+from ..base.arrays import Array, Floats, PyTree
+from ..base.checks import check_cells
+from ..base.labels import Labels
+from ..model.arms import Arms, map_parameters, parameters
+from .checks.convergence import Diagnostics
 
-Moments = dict[str, tuple[Floats, Floats]]
+Moments: TypeAlias = dict[str, tuple[Floats, Floats]]
 """The mean and standard deviation of each parameter."""
+
+_MOST_DRAWN_VALUES = 10_000_000
+_FEWEST_DRAWS = 100
 
 
 class FitError(RuntimeError):
@@ -24,9 +33,19 @@ class InferenceWarning(UserWarning):
     """A posterior was produced, but there is evidence that it is inaccurate."""
 
 
-def draws_for(n_arms: int, most: int = 4000) -> int:
+def affordable_draws(n_arms: int, most: int = 4000) -> int:
     """How many draws to spend: `most`, or down to 100 for very many arms."""
-    return int(np.clip(10_000_000 // n_arms, 100, most))
+    return int(np.clip(_MOST_DRAWN_VALUES // n_arms, _FEWEST_DRAWS, most))
+
+
+def moments_of(draws: Arms) -> Moments:
+    """From draws shaped (draw, arm)."""
+    return {name: (x.mean(axis=0), x.std(axis=0)) for name, x in parameters(draws).items()}
+
+
+def in_chains(draws: PyTree, chains: int) -> PyTree:
+    """Split the first axis of each array into (chain, draw)."""
+    return jax.tree.map(lambda x: x.reshape(chains, len(x) // chains, *x.shape[1:]), draws)
 
 
 class Fit(ABC):
@@ -35,8 +54,8 @@ class Fit(ABC):
     n_arms: int
     diagnostics: Diagnostics | None = None
     latent: dict[str, Array] | None = None
-    finite = False
-    """Whether `support` is exact."""
+    is_finite = False
+    """Whether `weighted_points` is the exact posterior."""
 
     @abstractmethod
     def sample(self, n: int, rng: np.random.Generator) -> Arms:
@@ -45,30 +64,29 @@ class Fit(ABC):
     @abstractmethod
     def moments(self) -> Moments: ...
 
-    def log_evidence(self) -> Floats | None:
+    def log_evidence(self) -> Float[Array, " arm"] | None:
         return None
 
-    def weights(self, labels: list[Any]) -> xr.DataArray | None:
+    def weights(self, labels: Labels) -> xr.DataArray | None:
         return None
 
-    def support(self, n: int, rng: np.random.Generator) -> tuple[Arms, Floats]:
+    def weighted_points(self, n: int, rng: np.random.Generator) -> tuple[Arms, Floats]:
         """Points and weights, shaped (point, arm), for averaging a function of one arm."""
         draws = self.sample(n, rng)
         return draws, np.broadcast_to(1 / n, draws.p01.shape)
 
-    def quantiles(self, draws: Arms, levels: Array) -> dict[str, Array]:
-        """Shaped (level, arm); from `draws`, unless the method has an exact rule."""
+    def quantiles(self, draws: Arms, levels: np.ndarray) -> dict[str, Float[Array, "level arm"]]:
+        """From `draws`, unless the method has an exact rule."""
         return {name: np.quantile(x, levels, axis=0) for name, x in parameters(draws).items()}
 
-    def spaced(self, n: int, rng: np.random.Generator) -> Arms:
+    def thinned(self, n: int, rng: np.random.Generator) -> Arms:
         """Up to `n` draws, as near to independent as the fit has them."""
         return self.sample(n, rng)
 
-    def as_chains(self, chains: int, draws: int, rng: np.random.Generator) -> "SampledFit":
+    def as_chains(self, chains: int, draws: int, rng: np.random.Generator) -> SampledFit:
         """The fit's own chains, or else so many new ones."""
         check_cells("the draws", chains * draws, self.n_arms)
-        found = self.sample(chains * draws, rng)
-        return SampledFit(apply(lambda x: x.reshape(chains, draws, -1), found))
+        return SampledFit(in_chains(self.sample(chains * draws, rng), chains))
 
 
 @dataclass
@@ -82,23 +100,26 @@ class SampledFit(Fit):
     """The sampler's record of each draw. Empty where draws are independent."""
     diagnostics: Diagnostics | None = None
 
+    @property
+    def n_draws(self) -> int:
+        """In all chains together."""
+        return math.prod(self.arms.p01.shape[:-1])
+
     def flat(self) -> Arms:
-        return apply(lambda values: values.reshape(-1, values.shape[-1]), self.arms)
+        """The chains end to end."""
+        return map_parameters(lambda values: values.reshape(-1, values.shape[-1]), self.arms)
 
     def sample(self, n: int, rng: np.random.Generator) -> Arms:
-        draws = self.flat()
-        total = len(draws.p01)
-        return draws[rng.choice(total, n, replace=n > total)]
+        return self.flat()[rng.choice(self.n_draws, n, replace=n > self.n_draws)]
 
     def moments(self) -> Moments:
-        return {name: (x.mean(0), x.std(0)) for name, x in parameters(self.flat()).items()}
+        return moments_of(self.flat())
 
-    def support(self, n: int, rng: np.random.Generator) -> tuple[Arms, Floats]:
-        return super().support(min(n, len(self.flat().p01)), rng)
+    def weighted_points(self, n: int, rng: np.random.Generator) -> tuple[Arms, Floats]:
+        return super().weighted_points(min(n, self.n_draws), rng)
 
-    def spaced(self, n: int, rng: np.random.Generator) -> Arms:
-        total = len(self.flat().p01)
-        return self.flat()[np.linspace(0, total - 1, min(total, n)).astype(int)]
+    def thinned(self, n: int, rng: np.random.Generator) -> Arms:
+        return self.flat()[np.linspace(0, self.n_draws - 1, min(self.n_draws, n)).astype(int)]
 
-    def as_chains(self, chains: int, draws: int, rng: np.random.Generator) -> "SampledFit":
+    def as_chains(self, chains: int, draws: int, rng: np.random.Generator) -> SampledFit:
         return self

@@ -1,29 +1,34 @@
 """`infer`, and the posterior that it returns."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
+from ..base.arrays import Floats
+from ..base.checks import as_choice, as_count, as_fraction, as_rng, check_cells, require_type
 from ..model.arms import Arms, unchecked
-from ..model.arrays import Array, Floats, in_threads
-from ..model.checks import as_choice, as_count, as_fraction, as_rng, require_type
-from ..model.filter import predictions
-from ..model.history import History, arm_numbers, as_history, check_cells, labels, of_arms
-from ..model.priors import Prior, for_arms
-from . import export
-from .checking import arm_blocks, check_markov
-from .diagnostics import FOR_ESTIMATES
-from .fit import Fit, InferenceWarning, draws_for
-from .hidden import sample_paths, smooth
-from .method import FULL, Method
-from .methods import MethodChoice, as_method
-from .predictive import pointwise, replicate
-from .summary import doubt_on_errors, summarise, summarise_population
-from .together import Together, check_together
+from ..model.history import History, arm_labels, arm_numbers, as_history
+from ..model.program import Prior, for_arms
+from .checks.convergence import FOR_ESTIMATES
+from .checks.first_order import check_first_order
+from .checks.independence import IndependenceCheck, check_independence
+from .export import ArvizData, Export, arviz_container
+from .fit import Fit, InferenceWarning, affordable_draws
+from .hidden_states import sample_paths, smooth
+from .methods.interface import Method
+from .methods.table import MethodChoice, as_method
+from .summary import doubt_on_error_rates, summarise, summarise_population
+
+_MOST_SMOOTHED_DRAWS = 1000
+_CHECKED_PREDICTIONS = 4_000_000
+"""The model checks predict about this many readings, counting once for each draw."""
 
 
 def infer(
@@ -34,7 +39,7 @@ def infer(
     draws: int = 1000,
     chains: int = 4,
     warmup: int = 500,
-) -> "Posterior":
+) -> Posterior:
     """The posterior over the arms' parameters.
 
     Args:
@@ -53,27 +58,10 @@ def infer(
         InferenceWarning: Once, if the diagnostics show a problem.
     """
     prior = for_arms(prior, as_history(history))
-    posterior = Posterior(
-        history, as_method(prior, history.n_arms, method, draws, chains, warmup, history), seed
-    )
+    chosen = as_method(prior, history.n_arms, method, draws, chains, warmup, history)
+    posterior = Posterior(history, chosen, seed)
     warn_of_problem(posterior)
     return posterior
-
-
-def as_posterior(name: str, value: Any) -> "Posterior":
-    require_type(name, value, Posterior, "a Posterior from infer")
-    return value
-
-
-def warn_of_problem(posterior: "Posterior") -> None:
-    if posterior.problem:
-        warnings.warn(posterior.problem, InferenceWarning, stacklevel=3)
-
-
-def smoothed(posterior: "Posterior", arms: Sequence[int], time: Array, seed: int = 0) -> Array:
-    """P(good | all data), shaped (time, arm)."""
-    n = draws_for(posterior.history.n_arms, 1000)
-    return smooth(*posterior.internal.fit.support(n, as_rng(seed)), posterior.history, arms, time)
 
 
 class Fitted(NamedTuple):
@@ -93,12 +81,19 @@ class Posterior:
     """
 
     def __init__(self, history: History, method: Method, seed: int) -> None:
-        self.history, self.prior, self.method = history, method.model.prior, method.name
-        self._method, self._labels = method, labels(history)
+        self.history = history
+        self.prior = method.prior.program
+        self.method = method.name
+        self._method = method
+        self._labels = arm_labels(history)
         self._fit = method.fit(history, as_rng(seed))
-        self.internal, found = Fitted(method, self._fit), self._fit.diagnostics
-        problem = found.problem(FOR_ESTIMATES, self._labels) if found else ""
-        self.problem = f"{problem} {doubt_on_errors(method.model, self._fit, history)}".strip()
+        self.internal = Fitted(method, self._fit)
+        diagnostics = self._fit.diagnostics
+        problems = [
+            diagnostics.problem(FOR_ESTIMATES, self._labels) if diagnostics else "",
+            doubt_on_error_rates(method.prior, self._fit, history),
+        ]
+        self.problem = " ".join(filter(None, problems))
 
     def __repr__(self) -> str:
         return f"Posterior(method={self.method!r}, history={self.history})"
@@ -121,8 +116,7 @@ class Posterior:
         about which the arm's data say next to nothing. `two_modes` marks a posterior whose mean
         lies between two modes, and so is not a likely value.
         """
-        interval = as_fraction("interval", interval)
-        return summarise(self._method, self._fit, self.history, interval)
+        return summarise(self._method, self._fit, self.history, as_fraction("interval", interval))
 
     def population(self, interval: float = 0.9) -> pd.DataFrame:
         """Under `HierarchicalPrior`: what the arms share, and what each covariate does.
@@ -148,18 +142,21 @@ class Posterior:
         """Under a finite prior, each point's probability by arm. A grid has an axis a parameter."""
         return self._fit.weights(self._labels)
 
-    def hidden_states(self, arms: Sequence[Any] | None = None, seed: int = 0) -> xr.DataArray:
+    def hidden_states(self, arms: Sequence[object] | None = None, seed: int = 0) -> xr.DataArray:
         """P(good | all data) by episode, round and arm, for all `arms` or those named or numbered.
 
         The average over the posterior is exact on a grid, and otherwise uses up to 1,000 draws.
         """
         chosen = arm_numbers(self.history, arms)
-        check_cells("the hidden states", *self.history.shape[:2], len(chosen))
         episodes, rounds, _ = self.history.shape
-        good = smoothed(self, chosen, np.arange(episodes * rounds), seed)
-        good = good.reshape(episodes, rounds, len(chosen))
-        coords = {"arm": [self._labels[k] for k in chosen]}
-        return xr.DataArray(good, coords, dims=("episode", "round", "arm"), name="good")
+        check_cells("the hidden states", episodes, rounds, len(chosen))
+        p_good = smoothed(self, chosen, np.arange(episodes * rounds), seed)
+        return xr.DataArray(
+            p_good.reshape(episodes, rounds, len(chosen)),
+            coords={"arm": [self._labels[k] for k in chosen]},
+            dims=("episode", "round", "arm"),
+            name="good",
+        )
 
     def sample_hidden_states(self, n: int, seed: int = 0) -> xr.DataArray:
         """`n` joint draws of all states, 0 or 1, by draw, episode, round and arm."""
@@ -174,19 +171,17 @@ class Posterior:
 
         If all arms do follow the model, the chance that any is flagged is at most `level`.
         """
-        return check_markov(self._few(seed), self.history, as_fraction("level", level))
+        level = as_fraction("level", level)
+        return check_first_order(self._draws_for_checks(seed), self.history, level)
 
-    def check_independence(self, level: float = 0.05, seed: int = 0) -> Together:
+    def check_independence(self, level: float = 0.05, seed: int = 0) -> IndependenceCheck:
         """Test whether arms move together: `correlation`, `p_value`, `flagged` and `verdict`."""
-        draws, history = self._few(seed), self.history
-        predicted = in_threads(
-            lambda arms: predictions(draws[:, arms], of_arms(history, arms)).mean(axis=0),
-            arm_blocks(history),
-        )
-        return check_together(np.concatenate(predicted), history, as_fraction("level", level))
+        level = as_fraction("level", level)
+        return check_independence(self._draws_for_checks(seed), self.history, level)
 
-    def _few(self, seed: int) -> Arms:
-        return self.sample(int(np.clip(4_000_000 // max(len(self.history.acted), 1), 8, 64)), seed)
+    def _draws_for_checks(self, seed: int) -> Arms:
+        n_draws = _CHECKED_PREDICTIONS // max(len(self.history.acted), 1)
+        return self.sample(int(np.clip(n_draws, 8, 64)), seed)
 
     def to_arviz(
         self,
@@ -195,7 +190,7 @@ class Posterior:
         posterior_predictive: bool = False,
         log_likelihood: bool | str = False,
         seed: int = 0,
-    ) -> Any:
+    ) -> ArvizData:
         """The draws and data for ArviZ: `InferenceData` under 0.x, a `DataTree` under 1.x.
 
         Args:
@@ -206,39 +201,41 @@ class Posterior:
                 episode.
             seed: For the draws that are made here.
         """
-        history, rng, length = self.history, as_rng(seed), self._method.length.otherwise(FULL)
-        fit = self._fit.as_chains(length.chains, length.draws, rng)
-        chains, draws = len(fit.arms.p01), fit.flat()
-        terms = self._method.model.population.terms if self._method.model.population else []
-        groups = {"posterior": export.arms_group(draws, fit.latent, chains, history, terms)}
-        if fit.statistics:
-            flat = {name: values.ravel() for name, values in fit.statistics.items()}
-            groups["sample_stats"] = export.draws_group(flat, chains)
+        export = Export(self._method, self._fit, self.history, as_rng(seed))
+        groups = export.posterior_groups()
         if prior:
-            self._method.model.require_generative("to_arviz(prior=True)")
-            before = self._method.model.sample(len(draws.p01), rng)
-            groups["prior"] = export.arms_group(before, {}, chains, history)
-        if posterior_predictive or log_likelihood:
-            check_cells(
-                "the draws by pull (use fewer draws)", len(draws.p01), len(history.readings.arm)
-            )
+            groups["prior"] = export.prior_group()
         if posterior_predictive:
-            rewards = {"reward": replicate(draws, history, rng)}
-            groups["posterior_predictive"] = export.draws_group(rewards, chains, "pull")
+            groups["posterior_predictive"] = export.predictive_group()
         if log_likelihood:
             unit = "pull" if log_likelihood is True else log_likelihood
             unit = as_choice("log_likelihood", unit, ("pull", "episode"))
-            each = {"reward": pointwise(draws, history, unit)}
-            if self._fit.finite:  # Tied values make the Pareto fit in az.loo return NaN.
-                each["reward"] += 1e-9 * rng.random((len(draws.p01), 1))
-            dim = "pull" if unit == "pull" else "arm_episode"
-            groups["log_likelihood"] = export.draws_group(each, chains, dim)
-        return export.container(groups | export.data_groups(history))
+            groups["log_likelihood"] = export.log_likelihood_group(unit)
+        return arviz_container(groups | export.data_groups())
+
+
+def as_posterior(name: str, value: Posterior) -> Posterior:
+    require_type(name, value, Posterior, "a Posterior from infer")
+    return value
+
+
+def warn_of_problem(posterior: Posterior) -> None:
+    if posterior.problem:
+        warnings.warn(posterior.problem, InferenceWarning, stacklevel=3)
+
+
+def smoothed(
+    posterior: Posterior, arms: Sequence[int], times: np.ndarray, seed: int = 0
+) -> Float[np.ndarray, "time arm"]:
+    """P(good | all data) at some times."""
+    n_draws = affordable_draws(posterior.history.n_arms, _MOST_SMOOTHED_DRAWS)
+    points, weights = posterior.internal.fit.weighted_points(n_draws, as_rng(seed))
+    return smooth(points, weights, posterior.history, arms, times)
 
 
 def covariate_slopes(posterior: Posterior) -> pd.DataFrame | None:
     """The rows of `population` for the covariates, if there are any."""
-    population = posterior.internal.method.model.population
+    population = posterior.internal.method.prior.population
     if not (population and population.terms and posterior.internal.fit.latent):
         return None
     return posterior.population().drop(["(average)", "(spread)"], level="term")

@@ -1,82 +1,119 @@
-"""The table that sums up a posterior, one row per arm."""
+"""The tables that sum up a posterior."""
+
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Int
 
-from ..model.arms import ERRORS, Arms, errors, parameters
-from ..model.arrays import Array, Mask
-from ..model.belief import UNSEEN, pull_gain
-from ..model.counts import Counts
-from ..model.gaps import counts_of
-from ..model.history import History, labels, no_history, pulls_per_arm
-from ..model.model import Model
-from .fit import Fit, FitError, Moments, draws_for
-from .method import Method
-from .modes import has_two_modes
+from ..base.arrays import Array, Mask
+from ..model.arms import ERRORS, Arms, error_rates
+from ..model.belief import pull_gain
+from ..model.counts import Counts, counts_of
+from ..model.history import History, arm_labels, no_history, pulls_per_arm
+from ..model.memory import NO_BLIND_PULL, UNREAD
+from ..priors.checked import CheckedPrior
+from .checks.mirror_mode import has_two_modes
+from .fit import Fit, FitError, Moments, affordable_draws, moments_of
+from .methods.interface import Method
+
+_UNMOVED_SD_SHARE = 0.9
+_UNMOVED_MEAN_SHIFT = 0.3
+"""A posterior is much like its prior if it keeps that share of its sd, and its mean has moved by
+less than this many prior sds."""
+_UNLEARNED_VARIANCE_SHARE = 0.6
+"""An arm's total error rate is unlearned if it keeps this share of its prior variance."""
+
+
+def interval_levels(interval: float) -> np.ndarray:
+    """The two quantiles that bound an equal-tailed interval."""
+    return np.array([1 - interval, 1 + interval]) / 2
 
 
 def summarise(method: Method, fit: Fit, history: History, interval: float) -> pd.DataFrame:
-    counts, moments, diagnostics = counts_of(history), fit.moments(), fit.diagnostics
-    draws = fit.sample(draws_for(history.n_arms), np.random.default_rng(0))
-    table = {"pulls": pulls_per_arm(history)}
-    for name, (low, high) in fit.quantiles(
-        draws, np.array([1 - interval, 1 + interval]) / 2
-    ).items():
+    """One row per arm."""
+    counts = counts_of(history)
+    moments = fit.moments()
+    draws = fit.sample(affordable_draws(history.n_arms), np.random.default_rng(0))
+    table: dict[str, Array] = {"pulls": pulls_per_arm(history)}
+    for name, (low, high) in fit.quantiles(draws, interval_levels(interval)).items():
         mean, sd = moments[name]
         table |= {f"{name}_mean": mean, f"{name}_sd": sd, f"{name}_low": low, f"{name}_high": high}
     if draws.active_p01 is not None:
-        table |= _effect(draws, counts, interval)
-    if diagnostics is not None and not np.isnan(diagnostics.ess).all():
-        table |= {"r_hat": diagnostics.r_hat, "ess": diagnostics.ess}
-    flags = _uninformed(_before_data(method), moments, counts)
-    names = np.array(list(flags))
-    rows = np.stack(list(flags.values()), axis=1)
-    table["uninformed"] = np.array([", ".join(names[row]) for row in rows])
+        table |= _effect_columns(draws, counts, interval)
+    if fit.diagnostics is not None and not np.isnan(fit.diagnostics.ess).all():
+        table |= {"r_hat": fit.diagnostics.r_hat, "ess": fit.diagnostics.ess}
+    is_uninformed = _uninformed(_prior_moments(method), moments, counts)
+    names = np.array(list(is_uninformed))
+    by_arm = np.stack(list(is_uninformed.values()), axis=1)
+    table["uninformed"] = np.array([", ".join(names[row]) for row in by_arm])
     table["two_modes"] = has_two_modes(draws)
-    return pd.DataFrame(table, index=pd.Index(labels(history), name="arm"))
+    return pd.DataFrame(table, index=pd.Index(arm_labels(history), name="arm"))
 
 
 def summarise_population(method: Method, fit: Fit, interval: float) -> pd.DataFrame:
-    population, rows = method.model.population, {}
+    """One row per trait and term."""
+    population = method.prior.population
     if not population or not fit.latent:
         raise ValueError("only a HierarchicalPrior, fitted by a built-in method, has a population")
+    rows = {}
     for trait in population.traits:
-        draws = [fit.latent[f"{trait}_loc"], fit.latent[f"{trait}_scale"]]
-        draws += list(np.moveaxis(fit.latent[f"{trait}_slope"], -1, 0)) if population.terms else []
-        for term, x in zip(["(average)", "(spread)", *population.terms], draws, strict=True):
-            ends = np.quantile(x, [(1 - interval) / 2, (1 + interval) / 2])
-            rows[trait, term] = x.mean(), x.std(), *ends
+        by_term = {
+            "(average)": fit.latent[f"{trait}_loc"],
+            "(spread)": fit.latent[f"{trait}_scale"],
+        }
+        for j, term in enumerate(population.terms):
+            by_term[term] = fit.latent[f"{trait}_slope"][..., j]
+        for term, draws in by_term.items():
+            low, high = np.quantile(draws, interval_levels(interval))
+            rows[trait, term] = draws.mean(), draws.std(), low, high
     index = pd.MultiIndex.from_tuples(rows, names=["trait", "term"])
     return pd.DataFrame(rows.values(), index, ["mean", "sd", "low", "high"])
 
 
-def _effect(draws: Arms, counts: Counts, interval: float) -> dict[str, Array]:
-    gain = pull_gain(draws, draws.stationary)
-    low, high = np.quantile(gain, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
-    pulled = (counts.last < UNSEEN) | _blind(counts)
-    rested = (counts.last != UNSEEN) & (counts.memory.folded().rest > _blind(counts))
-    unknown = [counts.per_arm(pulled) == 0, counts.per_arm(rested) == 0]
+def _n_blind_pulls(counts: Counts) -> Int[Array, " entry"]:
+    """The pulls without a reading in the gap before each entry's reading."""
+    if counts.memory.blind is None:
+        return np.zeros(len(counts.arm), dtype=int)
+    return (counts.memory.blind != NO_BLIND_PULL).sum(axis=0)
+
+
+def _follows_a_rest(counts: Counts) -> Bool[Array, " entry"]:
+    return counts.memory.ignoring_pulls().rest > _n_blind_pulls(counts)
+
+
+def _effect_columns(draws: Arms, counts: Counts, interval: float) -> dict[str, Array]:
+    """What a pull adds to P(good) in the next round, for an arm long at rest."""
+    effect = pull_gain(draws, draws.stationary)
+    low, high = np.quantile(effect, interval_levels(interval), axis=0)
+    last = counts.memory.last
+    shows_a_pull = (last < UNREAD) | (_n_blind_pulls(counts) > 0)
+    shows_a_rest = (last != UNREAD) & _follows_a_rest(counts)
+    lacks = [counts.per_arm(shows_a_pull) == 0, counts.per_arm(shows_a_rest) == 0]
     return {
-        "effect_mean": gain.mean(axis=0),
-        "effect_sd": gain.std(axis=0),
+        "effect_mean": effect.mean(axis=0),
+        "effect_sd": effect.std(axis=0),
         "effect_low": low,
         "effect_high": high,
-        "effect_unknown": np.select(unknown, ["never pulled", "always pulled"], ""),
+        "effect_unknown": np.select(lacks, ["never pulled", "always pulled"], ""),
     }
 
 
-def _blind(counts: Counts) -> Array:
-    """The pulls without a reading before each kind of reading."""
-    return 0 if counts.memory.blind is None else (counts.memory.blind >= 0).sum(axis=0)
-
-
-def doubt_on_errors(model: Model, fit: Fit, history: History) -> str:
+def doubt_on_error_rates(prior: CheckedPrior, fit: Fit, history: History) -> str:
     """A warning if most arms' readings leave their total error rate nearly as unknown as it was."""
-    if not (model.noisy and model.generative and len(read := np.unique(history.readings.arm))):
+    if not (prior.noisy and prior.generative and len(history.readings.arm)):
         return ""
-    rng, n = np.random.default_rng(0), draws_for(10 * model.n_arms, 400)
-    before, after = (np.add(*errors(x.sample(n, rng))).var(axis=0)[read] for x in (model, fit))
-    if np.mean((after > 0.6 * before) & (before > 1e-9)) <= 0.5:
+    read_arms = np.unique(history.readings.arm)
+    rng = np.random.default_rng(0)
+    n_draws = affordable_draws(10 * prior.n_arms, 400)
+
+    def variance(draws: Arms) -> np.ndarray:
+        return np.add(*error_rates(draws)).var(axis=0)[read_arms]
+
+    before = variance(prior.sample(n_draws, rng))
+    after = variance(fit.sample(n_draws, rng))
+    was_unknown = before > 1e-9
+    if np.mean(was_unknown & (after > _UNLEARNED_VARIANCE_SHARE * before)) <= 0.5:
         return ""
     return (
         "For most arms the log is too sparse or short to tell reading errors from changes of "
@@ -84,33 +121,38 @@ def doubt_on_errors(model: Model, fit: Fit, history: History) -> str:
     )
 
 
-def _before_data(method: Method) -> Moments | None:
-    """The prior's moments, unless it has none to be found."""
-    model, rng = method.model, np.random.default_rng(0)
-    if model.generative:
-        alike = not (model.marks or (model.population and model.population.design))
-        model = Model(model.prior, 1) if alike else model
-        draws = model.sample(draws_for(10 * model.n_arms), rng)
-        return {name: (x.mean(axis=0), x.std(axis=0)) for name, x in parameters(draws).items()}
+def _prior_moments(method: Method) -> Moments | None:
+    """None if they cannot be found."""
+    prior = method.prior
+    rng = np.random.default_rng(0)
+    if prior.generative:
+        arms_may_differ = prior.is_own or (prior.population and prior.population.design)
+        if not arms_may_differ:
+            prior = CheckedPrior(prior.program, 1)
+        return moments_of(prior.sample(affordable_draws(10 * prior.n_arms), rng))
     try:
-        return method.fit(no_history(model.n_arms), rng).moments()
+        return method.fit(no_history(prior.n_arms), rng).moments()
     except FitError:
         return None
 
 
-def _uninformed(prior: Moments | None, moments: Moments, counts: Counts) -> dict[str, Mask]:
-    """Parameters that no pull bears on, or whose posterior is much like their prior."""
-    seen, blind = counts.last != UNSEEN, _blind(counts) > 0
-    bearing = {
-        "initial": ~seen,
-        "active_p01": (counts.last == 0) | blind,
-        "active_p11": (counts.last == 1) | blind,
+def _uninformed(prior: Moments | None, posterior: Moments, counts: Counts) -> dict[str, Mask]:
+    """By parameter, the arms that no reading informs, or whose posterior is like the prior."""
+    last = counts.memory.last
+    follows_blind_pull = _n_blind_pulls(counts) > 0
+    on_resting_chain = _follows_a_rest(counts) if "active_p01" in posterior else True
+    bears_on: dict[str, Array | bool] = {
+        "p01": on_resting_chain,
+        "p11": on_resting_chain,
+        "active_p01": (last == 0) | follows_blind_pull,
+        "active_p11": (last == 1) | follows_blind_pull,
+        "initial": last == UNREAD,
         **dict.fromkeys(ERRORS, True),
     }
-    passive = counts.memory.folded().rest > _blind(counts) if "active_p01" in moments else True
-    flags = {}
-    for name, (mean, sd) in moments.items():
-        before, spread = prior[name] if prior else (0, 0)
-        unmoved = (sd > 0.9 * spread) & (np.abs(mean - before) < 0.3 * spread)
-        flags[name] = unmoved | (counts.per_arm(bearing.get(name, passive)) == 0)
-    return flags
+    is_uninformed = {}
+    for name, (mean, sd) in posterior.items():
+        prior_mean, prior_sd = prior[name] if prior else (0, 0)
+        is_as_wide = sd > _UNMOVED_SD_SHARE * prior_sd
+        is_in_place = np.abs(mean - prior_mean) < _UNMOVED_MEAN_SHIFT * prior_sd
+        is_uninformed[name] = (is_as_wide & is_in_place) | (counts.per_arm(bears_on[name]) == 0)
+    return is_uninformed

@@ -4,7 +4,7 @@ import runpy
 import traceback
 from pathlib import Path
 
-from ..model.priors import Prior
+from ..model.program import Prior
 
 _EXPECTED = "a model file is Python that defines prior(n_arms) -> Arms, or prior = tp.BetaPrior()"
 

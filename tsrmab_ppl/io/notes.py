@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ..model.checks import some
+from ..base.checks import some
 
 WARNING = "Warning: "
 """Opens a note on something that is probably not what was meant."""

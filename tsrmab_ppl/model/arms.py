@@ -1,17 +1,20 @@
 """The parameters of a system of arms."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from .arrays import Array, Floats, is_traced, namespace
-from .checks import as_probabilities, require, require_type
-from .labels import Labels, by_label, is_default, label_text, like, rows_by_label
+from ..base.arrays import Array, Floats, is_traced, namespace
+from ..base.checks import as_probabilities, require, require_type
+from ..base.labels import Labels, by_label, is_default, label_text, like, rows_by_label
 
 ERRORS = ("false_good", "false_bad")
 PARAMETERS = ("p01", "p11", "active_p01", "active_p11", "initial", *ERRORS)
@@ -42,31 +45,38 @@ class Arms:
     false_good: Floats | None = None
     false_bad: Floats | None = None
 
+    if TYPE_CHECKING:
+        # The constructor takes any array-like, and the fields then hold arrays.
+        def __init__(
+            self,
+            p01: ArrayLike,
+            p11: ArrayLike,
+            active_p01: ArrayLike | None = None,
+            active_p11: ArrayLike | None = None,
+            initial: ArrayLike | None = None,
+            false_good: ArrayLike | None = None,
+            false_bad: ArrayLike | None = None,
+        ) -> None: ...
+
     def __post_init__(self) -> None:
         if (self.active_p01 is None) != (self.active_p11 is None):
             raise ValueError("active_p01 and active_p11 must be given together, or neither")
-        given = parameters(self)
+        given: dict[str, Any] = parameters(self)
         if labelled := [x for x in given.values() if isinstance(x, pd.Series | pd.DataFrame)]:
-            labels = _labels_in(labelled[0])
             given = {name: _in_order(name, x, labelled[0]) for name, x in given.items()}
-            object.__setattr__(self, "_labels", labels)
-        given |= {name: 0.0 for name in ERRORS if name not in given and given.keys() & ERRORS}
-        traced = is_traced(given)
-        given = {
-            name: jnp.asarray(values) if traced else as_probabilities(name, values)
+            object.__setattr__(self, "_labels", _labels_in(labelled[0]))
+        if given.keys() & ERRORS:
+            given |= {name: 0.0 for name in ERRORS if name not in given}
+        can_check = not is_traced(given)
+        arrays: dict[str, Array] = {
+            name: as_probabilities(name, values) if can_check else jnp.asarray(values)
             for name, values in given.items()
         }
-        shape = _common_shape({name: values.shape for name, values in given.items()})
-        for name, values in given.items():
+        shape = _common_shape({name: values.shape for name, values in arrays.items()})
+        for name, values in arrays.items():
             object.__setattr__(self, name, namespace(values).broadcast_to(values, shape))
-        if not traced and self.noisy:
-            total = np.add(*errors(self))
-            require("false_good + false_bad", total, total < 1, "below 1, or readings tell nothing")
-        if not traced and self.initial is None and np.any(frozen := _rate(self.p01, self.p11) == 0):
-            raise ValueError(
-                f"arm {np.argwhere(frozen)[0][-1]} has p01=0 and p11=1, so it has no stationary "
-                "distribution to start from; give `initial`"
-            )
+        if can_check:
+            _require_well_defined(self)
 
     @property
     def n_arms(self) -> int:
@@ -82,9 +92,112 @@ class Arms:
         """The long-run P(good) of an arm at rest; `initial` for an arm that never moves."""
         return long_run(self.p01, self.p11, 0.5 if self.initial is None else self.initial)
 
-    def __getitem__(self, index: Any) -> "Arms":
+    def __getitem__(self, index: Any) -> Arms:  # noqa: ANN401  # Any index that NumPy takes.
         """Index every parameter alike: `draws[0]` is the first draw, `arms[..., :2]` two arms."""
-        return apply(lambda values: values[index], self)
+        return map_parameters(lambda values: values[index], self)
+
+
+def _require_well_defined(arms: Arms) -> None:
+    if arms.noisy:
+        total = np.add(*error_rates(arms))
+        require("false_good + false_bad", total, total < 1, "below 1, or readings tell nothing")
+    never_moves = _switching_rate(arms.p01, arms.p11) == 0
+    if arms.initial is None and np.any(never_moves):
+        raise ValueError(
+            f"arm {np.argwhere(never_moves)[0][-1]} has p01=0 and p11=1, so it has no stationary "
+            "distribution to start from; give `initial`"
+        )
+
+
+def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """Scalars and batch axes broadcast. The arm axis must match."""
+    listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+    widths = {shape[-1] for shape in shapes.values() if shape}
+    if len(widths) > 1 or 0 in widths:
+        raise ValueError(f"every parameter needs one value per arm on its last axis, but {listed}")
+    try:
+        return np.broadcast_shapes((1,), *shapes.values())
+    except ValueError:
+        raise ValueError(f"the parameters' batch axes do not match: {listed}") from None
+
+
+def _switching_rate(p01: Floats, p11: Floats) -> Floats:
+    return p01 + (1 - p11)
+
+
+def long_run(p01: Floats, p11: Floats, if_frozen: Floats | float) -> Floats:
+    """A chain's stationary P(good), p01 / (p01 + 1 - p11); `if_frozen` where p01=0 and p11=1."""
+    xp = namespace(p01, p11, if_frozen)
+    rate = _switching_rate(p01, p11)
+    return xp.where(rate > 0, p01 / xp.where(rate > 0, rate, 1), if_frozen)
+
+
+def initial_belief(arms: Arms) -> Floats:
+    """P(good) in the first round of an episode."""
+    return arms.stationary if arms.initial is None else arms.initial
+
+
+def active_chain(arms: Arms) -> tuple[Floats, Floats]:
+    """P(good next) after a pull of a bad arm, and after a pull of a good one."""
+    if arms.active_p01 is None or arms.active_p11 is None:
+        return arms.p01, arms.p11
+    return arms.active_p01, arms.active_p11
+
+
+def error_rates(arms: Arms) -> tuple[Floats | float, Floats | float]:
+    """P(read good | bad) and P(read bad | good)."""
+    if arms.false_good is None or arms.false_bad is None:
+        return 0.0, 0.0
+    return arms.false_good, arms.false_bad
+
+
+def with_defaults(arms: Arms, noisy: bool = False) -> Arms:
+    """The same arms with every default written out; the error rates only if given, or `noisy`."""
+    values = [arms.p01, arms.p11, *active_chain(arms), initial_belief(arms)]
+    if noisy or arms.noisy:
+        zeros = namespace(arms.p01).zeros_like(arms.p01)
+        values += [rate + zeros for rate in error_rates(arms)]
+    return unchecked(**dict(zip(PARAMETERS, values, strict=False)))
+
+
+def parameters(arms: Arms) -> dict[str, Floats]:
+    """The parameters that were given, by name."""
+    return {name: values for name in PARAMETERS if (values := getattr(arms, name)) is not None}
+
+
+def unchecked(**given: Floats | None) -> Arms:
+    """`Arms` from values that the library itself computed."""
+    arms = object.__new__(Arms)
+    for name in PARAMETERS:
+        object.__setattr__(arms, name, given.get(name))
+    return arms
+
+
+def map_parameters(function: Callable[[Floats], Floats], arms: Arms) -> Arms:
+    """`function` applied to every parameter."""
+    return unchecked(**{name: function(values) for name, values in parameters(arms).items()})
+
+
+def transposed(arms: Arms) -> Arms:
+    """With the axes reversed, which puts the arm axis first."""
+    return map_parameters(lambda values: values.T, arms)
+
+
+def as_arms(name: str, arms: Arms) -> Arms:
+    """Checked float64 `Arms`, also where `jit` or `vmap` built them without checks."""
+    require_type(name, arms, Arms, "Arms(p01, p11)")
+    checked = Arms(**parameters(arms))
+    if hasattr(arms, "_labels"):
+        object.__setattr__(checked, "_labels", labels_of(arms))
+    return checked
+
+
+def as_system(name: str, arms: Arms) -> Arms:
+    """Checked `Arms` without batch axes."""
+    arms = as_arms(name, arms)
+    if arms.p01.ndim != 1:
+        raise ValueError(f"{name} must be one system, of shape (arms,), not {arms.p01.shape}")
+    return arms
 
 
 def _labels_in(values: pd.Series | pd.DataFrame) -> Labels:
@@ -92,7 +205,7 @@ def _labels_in(values: pd.Series | pd.DataFrame) -> Labels:
     return range(len(index)) if is_default(index) else [label_text(label) for label in index]
 
 
-def _in_order(name: str, values: Floats, first: pd.Series | pd.DataFrame) -> Floats:
+def _in_order(name: str, values: object, first: pd.Series | pd.DataFrame) -> object:
     if type(values) is type(first):
         return like(name, values, first)
     return by_label(name, values, _labels_in(first))
@@ -111,91 +224,12 @@ def in_order_of(name: str, arms: Arms, labels: Labels) -> Arms:
     return arms[..., rows_by_label(name, pd.Index(own), labels)]
 
 
-def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
-    """Scalars and batch axes broadcast. The arm axis must match."""
-    listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
-    widths = {shape[-1] for shape in shapes.values() if shape}
-    if len(widths) > 1 or 0 in widths:
-        raise ValueError(f"every parameter needs one value per arm on its last axis, but {listed}")
-    try:
-        return np.broadcast_shapes((1,), *shapes.values())
-    except ValueError:
-        raise ValueError(f"the parameters' batch axes do not match: {listed}") from None
+def _flatten(arms: Arms) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Floats | None]], None]:
+    return [(jax.tree_util.GetAttrKey(name), getattr(arms, name)) for name in PARAMETERS], None
 
 
-def _rate(p01: Floats, p11: Floats) -> Floats:
-    return p01 + (1 - p11)
+def _unflatten(_: None, values: Iterable[Floats | None]) -> Arms:
+    return unchecked(**dict(zip(PARAMETERS, values, strict=True)))
 
 
-def long_run(p01: Floats, p11: Floats, if_frozen: Floats) -> Floats:
-    """A chain's stationary P(good), or `if_frozen` where p01=0 and p11=1."""
-    xp, rate = namespace(p01, p11, if_frozen), _rate(p01, p11)
-    return xp.where(rate > 0, p01 / xp.where(rate > 0, rate, 1), if_frozen)
-
-
-def start(arms: Arms) -> Floats:
-    """P(good) in the first round of an episode."""
-    return arms.stationary if arms.initial is None else arms.initial
-
-
-def active_chain(arms: Arms) -> tuple[Floats, Floats]:
-    """P(good next) after a pull that found the arm bad, and after one that found it good."""
-    if arms.active_p01 is None:
-        return arms.p01, arms.p11
-    return arms.active_p01, arms.active_p11
-
-
-def errors(arms: Arms) -> tuple[Floats, Floats]:
-    return (arms.false_good, arms.false_bad) if arms.noisy else (0.0, 0.0)
-
-
-def filled(arms: Arms, noisy: bool = False) -> Arms:
-    """The same arms with every default written out; the error rates only if given, or `noisy`."""
-    values = arms.p01, arms.p11, *active_chain(arms), start(arms)
-    more = [x + 0 * arms.p01 for x in errors(arms) if noisy or arms.noisy]
-    return unchecked(**dict(zip(PARAMETERS, (*values, *more), strict=False)))
-
-
-def parameters(arms: Arms) -> dict[str, Floats]:
-    """The parameters that were given, by name."""
-    return {name: values for name in PARAMETERS if (values := getattr(arms, name)) is not None}
-
-
-def unchecked(**given: Floats) -> Arms:
-    """`Arms` from values that the library itself computed."""
-    arms = object.__new__(Arms)
-    for name in PARAMETERS:
-        object.__setattr__(arms, name, given.get(name))
-    return arms
-
-
-def apply(function: Callable[[Array], Array], arms: Arms) -> Arms:
-    """`function` applied to every parameter."""
-    return unchecked(**{name: function(values) for name, values in parameters(arms).items()})
-
-
-def as_arms(name: str, arms: Any) -> Arms:
-    """Checked float64 `Arms`, also where `jit` or `vmap` built them without checks."""
-    require_type(name, arms, Arms, "Arms(p01, p11)")
-    checked = Arms(**parameters(arms))
-    if hasattr(arms, "_labels"):
-        object.__setattr__(checked, "_labels", labels_of(arms))
-    return checked
-
-
-def as_system(name: str, arms: Any) -> Arms:
-    """Checked `Arms` without batch axes."""
-    arms = as_arms(name, arms)
-    if arms.p01.ndim != 1:
-        raise ValueError(f"{name} must be one system, of shape (arms,), not {arms.p01.shape}")
-    return arms
-
-
-jax.tree_util.register_pytree_with_keys(
-    Arms,
-    lambda arms: (
-        [(jax.tree_util.GetAttrKey(name), getattr(arms, name)) for name in PARAMETERS],
-        None,
-    ),
-    lambda _, values: unchecked(**dict(zip(PARAMETERS, values, strict=True))),
-)
+jax.tree_util.register_pytree_with_keys(Arms, _flatten, _unflatten)

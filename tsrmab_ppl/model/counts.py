@@ -1,113 +1,134 @@
-"""Counts of (arm, last state, rest, state found): the sufficient statistic."""
+"""Counts of (arm, memory, reading): the sufficient statistic when readings are exact.
+
+Each reading is a Bernoulli trial whose probability depends on the past through the memory alone. So
+
+    log P(an arm's readings) = sum over (memory, reading) of n * log P(reading | memory).
+"""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
 
-from .arrays import Array, bucket, namespace, pytree, static
-from .belief import LASTS, READ, Memory
+from ..base.arrays import Array, bucket, pytree, static
+from .history import History, entries_of
+from .memory import Memory, encode_memory, encode_observation, memory_before_readings
 
-NO_PULL = -1
+_FEWEST_BITS = 6
+_FEWEST_TRIALS = 128
+"""Small logs are padded to these sizes, so that they all share compiled code."""
+
+_COUNTS: WeakKeyDictionary[History, Counts] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class Counts:
-    """One entry per kind of reading that occurred, sorted by arm and kind; `n` says how often."""
+    """One entry for each (arm, memory, state read) that occurred, sorted by arm."""
 
-    arm: Array
+    arm: Int[np.ndarray, " entry"]
     memory: Memory
-    state: Array
-    n: Array
-    kind: Array
-    """Numbers the distinct pairs of memory and state, from 0."""
+    state: Int[np.ndarray, " entry"]
+    n: Float[np.ndarray, " entry"]
+    """How often it occurred."""
+    observation: Int[np.ndarray, " entry"]
+    """Numbers the distinct pairs of memory and state, from 0. Arms share these."""
     n_arms: int
-
-    @property
-    def last(self) -> Array:
-        return self.memory.last
-
-    @property
-    def rest(self) -> Array:
-        return self.memory.rest
 
     @property
     def bits(self) -> int:
         """A bucketed bound on the binary digits of any rest."""
-        return bucket(int(self.memory.folded().rest.max(initial=0)).bit_length(), smallest=6)
+        longest_rest = int(self.memory.ignoring_pulls().rest.max(initial=0))
+        return bucket(longest_rest.bit_length(), _FEWEST_BITS)
 
-    def folded(self, kept: Array = slice(None)) -> "Counts":
-        """The `kept` entries, for arms that a pull does not change."""
-        if self.memory.blind is None and isinstance(kept, slice):
+    def ignoring_pulls(self) -> Counts:
+        """The same for arms that a pull does not change."""
+        if self.memory.blind is None:
             return self
-        memory = self.memory.folded().take(kept)
-        return count(self.n_arms, self.arm[kept], memory, self.state[kept], self.n[kept])
+        return count_readings(
+            self.n_arms, self.arm, self.memory.ignoring_pulls(), self.state, self.n
+        )
 
-    def of_arms(self, arms: slice) -> "Counts":
+    def only(self, entries: Array) -> Counts:
+        memory = self.memory.take(entries)
+        return count_readings(
+            self.n_arms, self.arm[entries], memory, self.state[entries], self.n[entries]
+        )
+
+    def of_arms(self, arms: slice) -> Counts:
         """The counts of some arms, numbered from 0."""
-        mine = slice(*np.searchsorted(self.arm, [arms.start, arms.stop]))
-        columns = self.memory.take(mine), self.state[mine], self.n[mine], self.kind[mine]
-        return Counts(self.arm[mine] - arms.start, *columns, arms.stop - arms.start)
+        entries = entries_of(self.arm, arms.start, arms.stop)
+        return Counts(
+            self.arm[entries] - arms.start,
+            self.memory.take(entries),
+            self.state[entries],
+            self.n[entries],
+            self.observation[entries],
+            n_arms=arms.stop - arms.start,
+        )
 
-    def trials(self) -> "Trials":
-        """The same counts for compiled code. Padding has no readings, and valid values."""
-        keys = np.vstack([self.arm, *jax.tree.leaves(self.memory)])
-        first = np.diff(keys, prepend=-2).any(axis=0)
-        used = int(first.sum())
-        size = bucket(used, smallest=128)
-        found = np.zeros((2, size))
-        found[self.state, first.cumsum() - 1] = self.n
-        arm, last, rest, *blind = np.pad(keys[:, first], ((0, 0), (0, size - used)))
-        memory = Memory(last, rest, np.array(blind) if blind else None)
-        return Trials(arm, memory, found[0], found[1], self.bits)
-
-    def per_arm(self, values: Array = 1) -> Array:
+    def per_arm(self, values: Array | bool = True) -> Float[np.ndarray, " arm"]:
         """The sum of `values` over each arm's readings; by default, their number."""
         return np.bincount(self.arm, self.n * values, minlength=self.n_arms)
+
+    def trials(self) -> Trials:
+        """The same counts for compiled code. Padding has no readings, and valid values."""
+        keys = np.vstack([self.arm, *jax.tree.leaves(self.memory)])
+        is_new_memory = np.diff(keys, prepend=-2).any(axis=0)
+        used = int(is_new_memory.sum())
+        size = bucket(used, _FEWEST_TRIALS)
+        by_state = np.zeros((2, size))
+        by_state[self.state, is_new_memory.cumsum() - 1] = self.n
+        arm, last, rest, *blind = np.pad(keys[:, is_new_memory], ((0, 0), (0, size - used)))
+        memory = Memory(last, rest, np.array(blind) if blind else None)
+        return Trials(arm, memory, bad=by_state[0], good=by_state[1], bits=self.bits)
+
+    def as_matrix(self) -> tuple[Memory, np.ndarray, sparse.csr_array]:
+        """Each distinct observation's memory and state, and how often by (arm, observation)."""
+        example = np.empty(self.observation.max(initial=-1) + 1, dtype=int)
+        example[self.observation] = np.arange(len(self.observation))
+        shape = self.n_arms, len(example)
+        matrix = sparse.csr_array((self.n, (self.arm, self.observation)), shape)
+        return self.memory.take(example), self.state[example], matrix
 
 
 @pytree
 class Trials:
-    """One entry per (arm, memory), at a bucketed length. Both outcomes share one belief."""
+    """Binomial trials: one entry for each (arm, memory), whose two outcomes share one belief."""
 
-    arm: Array
+    arm: Int[Array, " entry"]
     memory: Memory
-    bad: Array
-    good: Array
+    bad: Float[Array, " entry"]
+    good: Float[Array, " entry"]
     bits: int = static()
 
 
-def cell_of(memory: Memory) -> Array:
-    """A memory as one integer, its *cell*."""
-    return memory.rest * LASTS + memory.last
+def counts_of(history: History) -> Counts:
+    """A history's counts, which are kept for as long as it is."""
+    if history not in _COUNTS:
+        readings, memory = history.readings, memory_before_readings(history)
+        _COUNTS[history] = count_readings(history.n_arms, readings.arm, memory, readings.reward)
+    return _COUNTS[history]
 
 
-def memory_of(cell: Array) -> Memory:
-    return Memory(cell % LASTS, cell // LASTS)
-
-
-def reading_in(cell: Array) -> Array:
-    """The reading that was shown in this very round, or -1."""
-    return namespace(cell).where((cell == READ) | (cell == READ + 1), cell - READ, -1)
-
-
-def encode(memory: Memory, state: Array) -> Array:
-    """A pull as one integer, its *kind*."""
-    return cell_of(memory) * 2 + state
-
-
-def decode(kind: Array) -> tuple[Memory, Array]:
-    return memory_of(kind >> 1), kind & 1
-
-
-def count(n_arms: int, arm: Array, memory: Memory, state: Array, n: Array | None = None) -> Counts:
+def count_readings(
+    n_arms: int, arm: np.ndarray, memory: Memory, state: np.ndarray, n: np.ndarray | None = None
+) -> Counts:
     """Count readings, each repeated `n` times."""
-    kinds, kind = np.unique(encode(memory, state), return_inverse=True)
+    codes = encode_observation(encode_memory(memory), state)
+    distinct, observation = np.unique(codes, return_inverse=True)
     if memory.blind is not None:
         pattern = np.unique(memory.blind, axis=1, return_inverse=True)[1].ravel()
-        kinds, kind = np.unique(pattern * len(kinds) + kind, return_inverse=True)
-    keys, entry = np.unique(arm.astype(np.int64) * len(kinds) + kind, return_inverse=True)
+        codes = pattern * len(distinct) + observation
+        distinct, observation = np.unique(codes, return_inverse=True)
+    keys, entry = np.unique(arm.astype(np.int64) * len(distinct) + observation, return_inverse=True)
     example = np.empty(len(keys), dtype=int)
     example[entry] = np.arange(len(entry))
     total = np.bincount(entry, n, minlength=len(keys)).astype(np.float64)
-    return Counts(arm[example], memory.take(example), state[example], total, kind[example], n_arms)
+    return Counts(
+        arm[example], memory.take(example), state[example], total, observation[example], n_arms
+    )

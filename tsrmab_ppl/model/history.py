@@ -1,4 +1,9 @@
-"""What was pulled when, and what was found."""
+"""What was pulled when, and what was read.
+
+A *time* counts rounds through all episodes, as `episode * rounds + round`.
+"""
+
+from __future__ import annotations
 
 import copy
 import math
@@ -6,38 +11,38 @@ import zlib
 from collections import Counter
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
-from .arrays import Array
-from .checks import as_count, as_numbers, require, some
-from .labels import by_label, label_text, like, require_rounds_in_order
+from ..base.checks import as_count, as_numbers, check_cells, require, some
+from ..base.labels import by_label, label_text, like, require_rounds_in_order
+from .belief import NO_READING
 
-MOST_CELLS = 300_000_000
+_NEARLY_ALL = 0.8
+"""The share of its rounds in which an arm must be read, for silence to mean that it has left."""
+_SILENT_ROUNDS = 2
 
 
 class Pulls(NamedTuple):
-    """One entry per pull, counting from 0, sorted by arm, then episode, then round."""
+    """One entry per pull or reading, counting from 0, sorted by arm, then episode, then round."""
 
-    episode: Array
-    round: Array
-    arm: Array
-    reward: Array
-    """-1 for a pull with no reading."""
+    episode: Int[np.ndarray, " event"]
+    round: Int[np.ndarray, " event"]
+    arm: Int[np.ndarray, " event"]
+    reward: Int[np.ndarray, " event"]
+    """The reading; -1 for a pull with none."""
 
-    def take(self, index: Array) -> "Pulls":
+    def take(self, index: np.ndarray | slice) -> Pulls:
         return Pulls(*(column[index] for column in self))
 
 
-def order_of(pulls: Pulls) -> Array:
-    """What sorts pulls. One key sorts far faster than three, where it fits an integer."""
-    keys = pulls.arm, pulls.episode, pulls.round
-    sizes = [int(key.max(initial=0)) + 1 for key in keys]
-    if math.prod(sizes) >= 2**63:
-        return np.lexsort(keys[::-1])
-    return np.argsort(np.ravel_multi_index(keys, sizes), kind="stable")
+class RoundNames(Protocol):
+    def __call__(self, times: np.ndarray, /) -> list[str]:
+        """A log's own dates or numbers for some times."""
 
 
 class History:
@@ -66,53 +71,36 @@ class History:
     pulls: Pulls
     readings: Pulls
     events: Pulls
-    acted: Array
+    acted: Bool[np.ndarray, " event"]
     shape: tuple[int, int, int]
     elapsed: int
     arm_names: tuple[str, ...] | None
     notes: tuple[str, ...] = ()
     n_new: int = 0
-    calendar: Any = None
+    calendar: RoundNames | None = None
 
     def __init__(
         self,
-        rewards: Any,
-        arm_names: Sequence[Any] | None = None,
+        rewards: ArrayLike,
+        arm_names: Sequence[object] | None = None,
         *,
-        pulled: Any = None,
+        pulled: ArrayLike | None = None,
         elapsed: int | None = None,
     ) -> None:
-        if isinstance(rewards, pd.Series):
-            raise ValueError("rewards must have a row a round and a column an arm; use .to_frame()")
         if isinstance(rewards, pd.DataFrame) and rewards.shape[1]:
             require_rounds_in_order("rewards", rewards)
             rewards, arm_names = _with_columns_in_order(rewards, arm_names)
-        cube = as_numbers("rewards", rewards)
-        if cube.ndim not in (2, 3) or cube.shape[-1] == 0:
-            raise ValueError(
-                "rewards must have shape (episodes, rounds, arms) or (rounds, arms), with at "
-                f"least one arm, not {cube.shape}"
-            )
-        require("rewards", cube, np.isnan(cube) | (cube == 0) | (cube == 1), "0, 1 or NaN")
-        if isinstance(pulled, pd.DataFrame) and pulled.shape == cube.shape[-2:]:
-            pulled = _pulled_in_order(pulled, rewards, as_names(arm_names, cube.shape[-1]))
-        acted = ~np.isnan(cube) if pulled is None else as_numbers("pulled", pulled)
-        if acted.shape != cube.shape:
-            raise ValueError(f"pulled has shape {acted.shape} but rewards has shape {cube.shape}")
-        require("pulled", acted, (acted == 0) | (acted == 1), "true or false")
-        cube, acted = (x if x.ndim == 3 else x[None] for x in (cube, acted == 1))
-        where = np.nonzero(acted | ~np.isnan(cube))
-        episode, round_, arm = where
-        if elapsed is None:
-            elapsed = cube.shape[1]
-        least = int(round_[episode == len(cube) - 1].max(initial=0)) + (cube.size > 0)
-        if not least <= as_count("elapsed", elapsed, least=0) <= cube.shape[1]:
-            raise ValueError(
-                f"elapsed must be between {least} and {cube.shape[1]}, which takes in the last "
-                f"episode's pulls, not {elapsed}"
-            )
-        events = Pulls(episode, round_, arm, np.nan_to_num(cube[where], nan=-1))
-        _fill(self, events, cube.shape, elapsed, arm_names, acted[where])
+        readings = _as_readings(rewards)
+        if isinstance(pulled, pd.DataFrame) and pulled.shape == readings.shape[-2:]:
+            pulled = _pulled_in_order(pulled, rewards, as_names(arm_names, readings.shape[-1]))
+        is_pull = ~np.isnan(readings) if pulled is None else _as_pulled(pulled, readings.shape)
+        if readings.ndim == 2:
+            readings, is_pull = readings[None], is_pull[None]
+
+        episode, round_, arm = cells = np.nonzero(is_pull | ~np.isnan(readings))
+        events = Pulls(episode, round_, arm, np.nan_to_num(readings[cells], nan=NO_READING))
+        elapsed = _as_elapsed(elapsed, events, readings.shape)
+        _fill(self, events, readings.shape, elapsed, arm_names, is_pull[cells])
 
     @property
     def n_arms(self) -> int:
@@ -123,42 +111,79 @@ class History:
         return len(self.pulls.arm)
 
     @property
-    def rewards(self) -> Array:
+    def rewards(self) -> Float[np.ndarray, "episode round arm"]:
         """The array (episodes, rounds, arms), NaN where not read; built on each use."""
         check_cells("the array of rewards", *self.shape)
         cube = np.full(self.shape, np.nan)
-        cube[self.readings[:3]] = self.readings.reward
+        cube[self.readings.episode, self.readings.round, self.readings.arm] = self.readings.reward
         return cube
 
     @property
-    def pulled(self) -> Array:
+    def pulled(self) -> Bool[np.ndarray, "episode round arm"]:
         """The array (episodes, rounds, arms), true where pulled; built on each use."""
         check_cells("the array of pulls", *self.shape)
         cube = np.zeros(self.shape, dtype=bool)
-        cube[self.pulls[:3]] = True
+        cube[self.pulls.episode, self.pulls.round, self.pulls.arm] = True
         return cube
 
     def __repr__(self) -> str:
-        return "History({:,} episodes, {:,} rounds, {:,} arms, {:,} pulls)".format(
-            *self.shape, self.n_pulls
+        episodes, rounds, arms = self.shape
+        return (
+            f"History({episodes:,} episodes, {rounds:,} rounds, {arms:,} arms, "
+            f"{self.n_pulls:,} pulls)"
         )
 
 
+# Checking what the user gave.
+
+
+def _as_readings(rewards: object) -> np.ndarray:
+    readings = as_numbers("rewards", rewards)
+    if readings.ndim not in (2, 3) or readings.shape[-1] == 0:
+        raise ValueError(
+            "rewards must have shape (episodes, rounds, arms) or (rounds, arms), with at "
+            f"least one arm, not {readings.shape}"
+        )
+    is_valid = np.isnan(readings) | (readings == 0) | (readings == 1)
+    require("rewards", readings, is_valid, "0, 1 or NaN")
+    return readings
+
+
+def _as_pulled(pulled: object, shape: tuple[int, ...]) -> np.ndarray:
+    numbers = as_numbers("pulled", pulled)
+    if numbers.shape != shape:
+        raise ValueError(f"pulled has shape {numbers.shape} but rewards has shape {shape}")
+    require("pulled", numbers, (numbers == 0) | (numbers == 1), "true or false")
+    return numbers == 1
+
+
+def _as_elapsed(elapsed: int | None, events: Pulls, shape: tuple[int, ...]) -> int:
+    episodes, rounds, _ = shape
+    if elapsed is None:
+        return rounds
+    least = 0
+    if episodes and rounds:
+        least = int(events.round[events.episode == episodes - 1].max(initial=0)) + 1
+    if not least <= as_count("elapsed", elapsed, least=0) <= rounds:
+        raise ValueError(
+            f"elapsed must be between {least} and {rounds}, which takes in the last episode's "
+            f"pulls, not {elapsed}"
+        )
+    return elapsed
+
+
 def _with_columns_in_order(
-    rewards: pd.DataFrame, arm_names: Sequence[Any] | None
-) -> tuple[pd.DataFrame, Sequence[Any] | None]:
+    rewards: pd.DataFrame, arm_names: Sequence[object] | None
+) -> tuple[pd.DataFrame, Sequence[object] | None]:
     """The frame in the arms' order, and their names. Other names than its own rename columns."""
     columns = [label_text(label) for label in rewards.columns]
-    if arm_names is not None:
-        names = as_names(arm_names, len(columns)) or ()
+    if names := as_names(arm_names, len(columns)):
         is_renaming = set(names) != set(columns)
         return rewards if is_renaming else by_label("rewards", rewards, names), names
-    numbers = range(len(columns))
-    if rewards.columns.dtype.kind in "iu" and set(rewards.columns) == set(numbers):
+    are_integers = rewards.columns.dtype.kind in "iu"
+    if are_integers and set(rewards.columns) == set(range(len(columns))):
         return rewards.sort_index(axis=1), None
-    are_names = rewards.columns.dtype.kind in "iu" or any(
-        isinstance(label, str) for label in rewards.columns
-    )
+    are_names = are_integers or any(isinstance(label, str) for label in rewards.columns)
     return rewards, columns if are_names else None
 
 
@@ -166,105 +191,16 @@ def _pulled_in_order(
     pulled: pd.DataFrame, rewards: object, names: tuple[str, ...] | None
 ) -> pd.DataFrame:
     """`pulled` is labelled as `rewards` is, or else by the arms' names."""
-    has_names = set(map(label_text, pulled.columns)) == set(names or ())
     if not isinstance(rewards, pd.DataFrame):
         require_rounds_in_order("pulled", pulled)
         return by_label("pulled", pulled, names or range(pulled.shape[1]))
+    has_names = set(map(label_text, pulled.columns)) == set(names or ())
     if names and has_names and not pulled.columns.equals(rewards.columns):
         pulled = by_label("pulled", pulled, names).set_axis(rewards.columns, axis=1)
     return like("pulled", pulled, rewards)
 
 
-def from_pulls(
-    events: Pulls, shape: Any, elapsed: int, names: Sequence[Any] | None, acted: Array = None
-) -> History:
-    """A history from events that are already checked, in any order. By default all are pulls."""
-    return _fill(object.__new__(History), events, shape, elapsed, names, acted)
-
-
-def _fill(
-    history: History, events: Pulls, shape: Any, elapsed: int, names: Any, acted: Array
-) -> History:
-    order = order_of(events)
-    history.events = events = Pulls(*(np.asarray(x, dtype=np.int64)[order] for x in events))
-    history.acted = np.ones(len(order), dtype=bool) if acted is None else acted[order] == 1
-    history.pulls, history.readings = (
-        events if kept.all() else events.take(kept) for kept in (history.acted, events.reward >= 0)
-    )
-    for column in (*events, *history.pulls, *history.readings, history.acted):
-        column.flags.writeable = False
-    history.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
-    history.elapsed = int(elapsed)
-    history.arm_names = as_names(names, history.n_arms)
-    return history
-
-
-def of_arms(history: History, arms: slice) -> History:
-    """The history of some arms, numbered from 0."""
-    if arms == slice(0, history.n_arms):
-        return history
-    mine = slice(*np.searchsorted(history.events.arm, [arms.start, arms.stop]))
-    events, shape = history.events.take(mine), (*history.shape[:2], arms.stop - arms.start)
-    events = events._replace(arm=events.arm - arms.start)
-    return from_pulls(events, shape, history.elapsed, None, history.acted[mine])
-
-
-def before(history: History, time: int) -> History:
-    """The history up to a round that is counted as in `timeline`."""
-    if time >= timeline(history).stop:
-        return history
-    (episode, round_), events = divmod(time, history.shape[1]), history.events
-    kept = events.episode * history.shape[1] + events.round < time
-    shape = episode + 1, *history.shape[1:]
-    return from_pulls(events.take(kept), shape, round_, history.arm_names, history.acted[kept])
-
-
-def with_new_arms(history: History, names: Sequence[str]) -> History:
-    """The same history with more arms, of which it has seen nothing."""
-    wider = copy.copy(history)
-    wider.shape = *history.shape[:2], history.n_arms + len(names)
-    wider.arm_names = as_names([*labels(history), *names], wider.n_arms)
-    wider.n_new = history.n_new + len(names)
-    return wider
-
-
-def is_separate(history: History) -> bool:
-    """Whether there is a reading at rest, or a pull with no reading."""
-    return not history.n_pulls == len(history.readings.arm) == len(history.acted)
-
-
-def share_read_at_rest(history: History) -> float:
-    """Of the rounds at rest between each arm's first and last events, the share with a reading."""
-    events = history.events
-    gaps = np.diff(events.round)[(np.diff(events.arm) == 0) & (np.diff(events.episode) == 0)] - 1
-    read = np.count_nonzero(~history.acted)
-    return read / max(read + gaps.sum(), 1)
-
-
-def arms_that_left(history: History) -> Array:
-    """By arm, whether it was read in nearly every round, but not in the last two with readings."""
-    readings = history.readings
-    times, time = np.unique(
-        readings.episode * history.shape[1] + readings.round, return_inverse=True
-    )
-    first = np.full(history.n_arms, len(times))
-    last = np.full(history.n_arms, -1)
-    np.minimum.at(first, readings.arm, time)
-    np.maximum.at(last, readings.arm, time)
-    was_read = last >= 0
-    reads_every_round = len(time) >= 0.8 * (last - first + 1)[was_read].sum()
-    return was_read & (last < len(times) - 2) & reads_every_round
-
-
-def pulls_per_arm(history: History) -> Array:
-    return np.bincount(history.pulls.arm, minlength=history.n_arms)
-
-
-def no_history(n_arms: int, names: Sequence[Any] | None = None) -> History:
-    return History(np.empty((0, 0, n_arms)), names)
-
-
-def as_history(history: Any) -> History:
+def as_history(history: object) -> History:
     if not isinstance(history, History):
         raise ValueError(
             f"history must be a History, not {type(history).__name__}; "
@@ -273,7 +209,136 @@ def as_history(history: Any) -> History:
     return history
 
 
-def as_names(names: Sequence[Any] | None, n_arms: int) -> tuple[str, ...] | None:
+def check_episode_length(history: History, episode_length: int | None) -> None:
+    if episode_length is not None and history.shape[1] > episode_length:
+        raise ValueError(
+            f"episode_length is {episode_length} but history has episodes of {history.shape[1]} "
+            "rounds; use episode_length=None if the system never resets"
+        )
+
+
+# Histories from events, and from other histories.
+
+
+def order_of(events: Pulls) -> np.ndarray:
+    """What sorts events. One key sorts far faster than three, where it fits an integer."""
+    keys = events.arm, events.episode, events.round
+    sizes = [int(key.max(initial=0)) + 1 for key in keys]
+    if math.prod(sizes) > np.iinfo(np.int64).max:
+        return np.lexsort(keys[::-1])
+    return np.argsort(np.ravel_multi_index(keys, sizes), kind="stable")
+
+
+def from_pulls(
+    events: Pulls,
+    shape: Sequence[int],
+    elapsed: int,
+    names: Sequence[object] | None,
+    acted: np.ndarray | None = None,
+) -> History:
+    """A history from events that are already checked, in any order. By default all are pulls."""
+    history = object.__new__(History)
+    _fill(history, events, shape, elapsed, names, acted)
+    return history
+
+
+def _fill(
+    history: History,
+    events: Pulls,
+    shape: Sequence[int],
+    elapsed: int,
+    names: Sequence[object] | None,
+    acted: np.ndarray | None,
+) -> None:
+    order = order_of(events)
+    events = Pulls(*(np.asarray(column, dtype=np.int64)[order] for column in events))
+    is_read = events.reward != NO_READING
+    history.events = events
+    history.acted = np.ones(len(order), dtype=bool) if acted is None else acted[order] == 1
+    history.pulls = events if history.acted.all() else events.take(history.acted)
+    history.readings = events if is_read.all() else events.take(is_read)
+    for column in (*events, *history.pulls, *history.readings, history.acted):
+        column.flags.writeable = False
+    history.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
+    history.elapsed = int(elapsed)
+    history.arm_names = as_names(names, history.n_arms)
+
+
+def no_history(n_arms: int, names: Sequence[object] | None = None) -> History:
+    return History(np.empty((0, 0, n_arms)), names)
+
+
+def entries_of(arm: np.ndarray, start: int, stop: int) -> slice:
+    """Where the arms from `start` up to `stop` lie in the sorted array `arm`."""
+    return slice(*np.searchsorted(arm, [start, stop]))
+
+
+def of_arms(history: History, arms: slice) -> History:
+    """The history of some arms, numbered from 0."""
+    if arms == slice(0, history.n_arms):
+        return history
+    entries = entries_of(history.events.arm, arms.start, arms.stop)
+    events = history.events.take(entries)
+    events = events._replace(arm=events.arm - arms.start)
+    shape = *history.shape[:2], arms.stop - arms.start
+    return from_pulls(events, shape, history.elapsed, None, history.acted[entries])
+
+
+def history_before(history: History, time: int) -> History:
+    if time >= rounds_played(history):
+        return history
+    episode, round_ = divmod(time, history.shape[1])
+    kept = times_of(history.events, history) < time
+    shape = episode + 1, *history.shape[1:]
+    events = history.events.take(kept)
+    return from_pulls(events, shape, round_, history.arm_names, history.acted[kept])
+
+
+def with_new_arms(history: History, names: Sequence[str]) -> History:
+    """The same history with more arms, of which it has seen nothing."""
+    wider = copy.copy(history)
+    wider.shape = *history.shape[:2], history.n_arms + len(names)
+    wider.arm_names = as_names([*arm_labels(history), *names], wider.n_arms)
+    wider.n_new = history.n_new + len(names)
+    return wider
+
+
+# Time.
+
+
+def times_of(events: Pulls, history: History) -> Int[np.ndarray, " event"]:
+    return events.episode * history.shape[1] + events.round
+
+
+def rounds_played(history: History) -> int:
+    """In all episodes together."""
+    episodes, rounds, _ = history.shape
+    return (episodes - 1) * rounds + history.elapsed if episodes else 0
+
+
+def next_round(history: History, episode_length: int | None) -> tuple[int, int]:
+    """The episode and round that come after the history."""
+    episodes = history.shape[0]
+    if episodes == 0 or history.elapsed == episode_length:
+        return episodes, 0
+    return episodes - 1, history.elapsed
+
+
+def round_names(history: History, times: ArrayLike) -> list[str]:
+    """The log's own dates or numbers for these times, if it has any."""
+    times = np.asarray(times)
+    if history.calendar:
+        return history.calendar(times)
+    if history.shape[0] <= 1:
+        return [f"round {time + 1}" for time in times]
+    places = zip(*np.divmod(times, max(history.shape[1], 1)), strict=True)
+    return [f"episode {episode + 1}, round {round_ + 1}" for episode, round_ in places]
+
+
+# The arms' names.
+
+
+def as_names(names: Sequence[object] | None, n_arms: int) -> tuple[str, ...] | None:
     if names is None:
         return None
     if isinstance(names, str) or len(names) != n_arms:
@@ -285,16 +350,9 @@ def as_names(names: Sequence[Any] | None, n_arms: int) -> tuple[str, ...] | None
     return texts
 
 
-def check_cells(what: str, *shape: int) -> None:
-    """Refuse to build an array that would not fit in memory."""
-    if np.prod(shape, dtype=float) > MOST_CELLS:
-        sizes = " x ".join(f"{size:,}" for size in shape)
-        raise ValueError(f"{what} would have {sizes} cells; the limit is {MOST_CELLS:,}")
-
-
-def labels(history: History) -> list[Any]:
+def arm_labels(history: History) -> list[str] | list[int]:
     """The arms' names, or else their numbers."""
-    return list(history.arm_names or range(history.n_arms))
+    return list(history.arm_names) if history.arm_names else list(range(history.n_arms))
 
 
 def require_same_names(what: str, names: tuple[str, ...] | None, history: History) -> None:
@@ -306,53 +364,67 @@ def require_same_names(what: str, names: tuple[str, ...] | None, history: Histor
         )
 
 
-def timeline(history: History) -> range:
-    """The rounds played, counted through all episodes as `episode * rounds + round`."""
-    return range(
-        max(history.shape[0] - 1, 0) * history.shape[1] + history.elapsed * (history.shape[0] > 0)
-    )
+def arm_numbers(history: History, arms: Sequence[object] | str | int | None) -> list[int]:
+    """The positions of arms that are given by name or by number; by default, of all."""
+    if arms is None:
+        return list(range(history.n_arms))
+    labels = arm_labels(history)
+    by_name = {str(label): k for k, label in enumerate(labels)}
+    known: dict[object, int] = {k: k for k in range(history.n_arms)}
+    known.update(by_name.items())
+    numbers = []
+    for arm in [arms] if isinstance(arms, str | int | Integral) else arms:
+        if isinstance(arm, bool | np.bool_):
+            raise ValueError("arms are listed by name or number, and these are true or false")
+        if not isinstance(arm, str) and by_name.get(str(arm), arm) != arm:
+            raise ValueError(
+                f"arm {arm} could be a position or a name; give names as text, such as '{arm}'"
+            )
+        if arm not in known:
+            raise ValueError(f"there is no arm {arm!r}; the arms are {some(labels)}")
+        numbers.append(known[arm])
+    return numbers
 
 
-def round_names(history: History, times: Array) -> list[str]:
-    """For rounds counted as in `timeline`, the log's own dates or numbers if it has any."""
-    if history.calendar:
-        return history.calendar(times)
-    places = zip(*np.divmod(times, max(history.shape[1], 1)), strict=True)
-    if history.shape[0] > 1:
-        return [f"episode {episode + 1}, round {round_ + 1}" for episode, round_ in places]
-    return [f"round {time + 1}" for time in times]
+# Summaries.
+
+
+def pulls_per_arm(history: History) -> Int[np.ndarray, " arm"]:
+    return np.bincount(history.pulls.arm, minlength=history.n_arms)
+
+
+def readings_differ_from_pulls(history: History) -> bool:
+    """Whether there is a reading at rest, or a pull with no reading."""
+    return not history.n_pulls == len(history.readings.arm) == len(history.acted)
+
+
+def share_read_at_rest(history: History) -> float:
+    """Of the rounds at rest between each arm's first and last events, the share with a reading."""
+    events = history.events
+    is_same_story = (np.diff(events.arm) == 0) & (np.diff(events.episode) == 0)
+    n_unread = (np.diff(events.round)[is_same_story] - 1).sum()
+    n_read = np.count_nonzero(~history.acted)
+    return n_read / max(n_read + n_unread, 1)
+
+
+def arms_that_left(history: History) -> Bool[np.ndarray, " arm"]:
+    """Whether each was read in nearly every round, but not in the last rounds with readings."""
+    readings = history.readings
+    distinct_times, time = np.unique(times_of(readings, history), return_inverse=True)
+    first = np.full(history.n_arms, len(distinct_times))
+    last = np.full(history.n_arms, -1)
+    np.minimum.at(first, readings.arm, time)
+    np.maximum.at(last, readings.arm, time)
+    was_read = last >= 0
+    reads_every_round = len(time) >= _NEARLY_ALL * (last - first + 1)[was_read].sum()
+    return was_read & (last < len(distinct_times) - _SILENT_ROUNDS) & reads_every_round
 
 
 def rng_after(history: History, seed: int) -> np.random.Generator:
     """Random numbers for what follows a history. They change whenever it grows."""
-    content = zlib.crc32(b"".join(column.astype("<i8").tobytes() for column in history.events))
-    content = zlib.crc32(np.flatnonzero(~history.acted).astype("<i8").tobytes(), content)
-    rounds = timeline(history).stop
-    return np.random.default_rng([seed, rounds, content] if rounds else seed)
-
-
-def arm_numbers(history: History, arms: Sequence[Any] | None) -> list[int]:
-    """The positions of arms that are given by name or by number; by default, of all."""
-    if arms is None:
-        return list(range(history.n_arms))
-    named = {str(label): k for k, label in enumerate(labels(history))}
-    known: dict[Any, int] = {**named, **{k: k for k in range(history.n_arms)}}
-    arms = [arms] if isinstance(arms, str | Integral) else arms
-    for arm in arms:
-        if isinstance(arm, bool | np.bool_):
-            raise ValueError("arms are listed by name or number, and these are true or false")
-        if not isinstance(arm, str) and named.get(str(arm), arm) != arm:
-            raise ValueError(
-                f"arm {arm} could be a position or a name; give names as text, such as '{arm}'"
-            )
-    if unknown := [arm for arm in arms if arm not in known]:
-        raise ValueError(f"there is no arm {unknown[0]!r}; the arms are {some(labels(history))}")
-    return [known[arm] for arm in arms]
-
-
-def next_round(history: History, episode_length: int | None) -> tuple[int, int]:
-    """The episode and round that come after the history."""
-    episodes = history.shape[0]
-    if episodes == 0 or history.elapsed == episode_length:
-        return episodes, 0
-    return episodes - 1, history.elapsed
+    rounds = rounds_played(history)
+    if not rounds:
+        return np.random.default_rng(seed)
+    checksum = zlib.crc32(b"".join(column.astype("<i8").tobytes() for column in history.events))
+    checksum = zlib.crc32(np.flatnonzero(~history.acted).astype("<i8").tobytes(), checksum)
+    return np.random.default_rng([seed, rounds, checksum])

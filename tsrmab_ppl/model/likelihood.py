@@ -1,21 +1,26 @@
-"""The collapsed likelihood: hidden states summed out. With exact readings, counts suffice."""
+"""The collapsed likelihood: P(readings | parameters), with the hidden states summed out.
+
+Exact readings need only their counts. Readings with errors need the forward filter.
+"""
+
+from __future__ import annotations
 
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
+from jaxtyping import Float
 
-from .arms import Arms, apply, as_arms, in_order_of
-from .arrays import Array, Floats, is_traced, namespace
-from .belief import Memory, belief, chance
-from .counts import Counts, Trials
-from .filter import Sequences, filtered, sequences_of, totals
-from .gaps import counts_of
-from .history import History, as_history, labels
+from ..base.arrays import Array, Floats, Ints, is_traced, namespace
+from .arms import Arms, as_arms, in_order_of, transposed
+from .counts import Trials, counts_of
+from .forward_filter import Sequences, filter_history, filter_sequences, sequences_of
+from .history import History, arm_labels, as_history
+from .memory import Memory, belief_from, state_probability
 
-Data: TypeAlias = Trials | Sequences
+Readings: TypeAlias = Trials | Sequences
+"""A history's readings, as compiled code takes them."""
 
 
 def log_likelihood(arms: Arms, history: History) -> Floats:
@@ -24,21 +29,23 @@ def log_likelihood(arms: Arms, history: History) -> Floats:
     The result is a float64 NumPy array shaped like `arms.p01`. Under `jit` or `grad` it is a JAX
     array in the caller's precision.
     """
-    arms, history = as_arms("arms", arms), as_history(history)
+    arms = as_arms("arms", arms)
+    history = as_history(history)
     if arms.n_arms != history.n_arms:
         raise ValueError(f"arms has {arms.n_arms} arms but history has {history.n_arms}")
-    return log_likelihood_by_arm(in_order_of("arms", arms, labels(history)), history)
+    return log_likelihood_by_arm(in_order_of("arms", arms, arm_labels(history)), history)
 
 
 def log_likelihood_by_arm(arms: Arms, history: History) -> Floats:
+    """`log_likelihood` for checked input."""
     if arms.noisy and is_traced(arms):
-        return log_terms(apply(jnp.transpose, arms), trials_of(history, noisy=True)).T
+        return log_likelihood_terms(transposed(arms), readings_of(history, noisy=True)).T
     if arms.noisy:
-        return filtered(arms, history)[0]
+        return filter_history(arms, history).log_likelihood
     counts = counts_of(history)
-    likelihood = chance(arms[..., counts.arm], counts.memory, counts.state)
+    probability = state_probability(arms[..., counts.arm], counts.memory, counts.state)
     with np.errstate(divide="ignore"):
-        terms = counts.n * namespace(likelihood).log(likelihood)
+        terms = counts.n * namespace(probability).log(probability)
     if isinstance(terms, jax.Array):
         return jnp.zeros_like(arms.p01).at[..., counts.arm].add(terms)
     total = np.zeros(arms.p01.shape)
@@ -46,36 +53,41 @@ def log_likelihood_by_arm(arms: Arms, history: History) -> Floats:
     return total
 
 
-def trials_of(history: History, noisy: bool, width: int = 0) -> Data:
-    """The readings as compiled code takes them: counts, or if those do not suffice, in order."""
-    return sequences_of(history, width or history.n_arms) if noisy else counts_of(history).trials()
+def readings_of(history: History, noisy: bool, width: int = 0) -> Readings:
+    """Counts where they suffice, and otherwise sequences, padded to `width` arms."""
+    if noisy:
+        return sequences_of(history, width or history.n_arms)
+    return counts_of(history).trials()
 
 
 @jax.jit
 def _filtered_terms(arms: Arms, sequences: Sequences) -> Array:
-    return totals(arms, sequences)[0]
+    return filter_sequences(arms, sequences).log_likelihood
 
 
-def log_terms(arms: Arms, trials: Data) -> Array:
-    """The log likelihood of each entry of `trials`, for samplers. Here the arm axis is first."""
-    if isinstance(trials, Sequences):
-        return _filtered_terms(arms, trials)
-    trials = jax.tree.map(lambda x: x.reshape(x.shape + (1,) * (arms.p01.ndim - 1)), trials)
-    good = belief(arms[trials.arm.ravel()], trials.memory, trials.bits)
-    outcomes = (trials.bad, 1 - good), (trials.good, good)
-    return sum(n * jnp.log(jnp.where(n > 0, p, 1)) for n, p in outcomes)
+def log_likelihood_terms(arms: Arms, readings: Readings) -> Float[Array, "term ..."]:
+    """Terms that sum to the log likelihood, for parameters shaped (arm, *point).
+
+    Term i belongs to the arm `readings.arm[i]`. Samplers differentiate this.
+    """
+    if isinstance(readings, Sequences):
+        return _filtered_terms(arms, readings)
+    point_axes = (1,) * (arms.p01.ndim - 1)
+    trials = jax.tree.map(lambda values: values.reshape(values.shape + point_axes), readings)
+    belief = belief_from(arms[readings.arm], trials.memory, trials.bits)
+    return count_log(trials.bad, 1 - belief) + count_log(trials.good, belief)
 
 
-def count_matrix(counts: Counts) -> tuple[Memory, Array, Array]:
-    """Each kind of reading's memory and state, and a sparse matrix (arm, kind) of how often."""
-    example = np.empty(counts.kind.max(initial=-1) + 1, dtype=int)
-    example[counts.kind] = np.arange(len(counts.kind))
-    matrix = sparse.csr_array((counts.n, (counts.arm, counts.kind)), (counts.n_arms, len(example)))
-    return counts.memory.take(example), counts.state[example], matrix
+def count_log(n: Array, probability: Array) -> Array:
+    """n log(probability), which is 0 with a gradient of 0 where n is 0."""
+    return n * jnp.log(jnp.where(n > 0, probability, 1))
 
 
-def log_table(points: Arms, memory: Memory, state: Array) -> Array:
-    """The log likelihood of readings, with an axis of points last."""
-    likelihood = chance(points, *jax.tree.map(lambda x: x[..., None], (memory, state)))
+def log_likelihood_table(
+    points: Arms, memory: Memory, state: Ints
+) -> Float[Array, "*observation point"]:
+    """log P(state | memory) at each of a list of parameter values."""
+    memory, state = jax.tree.map(lambda values: values[..., None], (memory, state))
+    probability = state_probability(points, memory, state)
     with np.errstate(divide="ignore"):
-        return namespace(likelihood).log(likelihood)
+        return namespace(probability).log(probability)

@@ -1,25 +1,38 @@
 """The bandit as a NumPyro program, in its explicit and its collapsed form."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial, singledispatch
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
-from numpyro.contrib.control_flow import scan
+from numpy.typing import ArrayLike
+from numpyro.contrib import control_flow
 
-from .arms import Arms, active_chain, start
-from .arrays import Array, is_traced
-from .belief import reads_good, step
-from .checks import as_numbers, require
+from ..base.arrays import Array, is_traced
+from ..base.checks import as_numbers, require
+from ..base.labels import is_default, like, require_rounds_in_order
+from .arms import Arms, active_chain, initial_belief
+from .belief import predict, reads_good
 from .history import History, as_history, no_history
-from .labels import is_default, like, require_rounds_in_order
-from .likelihood import log_terms, trials_of
-from .priors import Prior, for_arms
+from .likelihood import Readings, log_likelihood_terms, readings_of
+
+Prior: TypeAlias = Callable[[int], Arms]
+"""A NumPyro program from the number of arms to their parameters."""
 
 
-def restless_bandit(prior: Prior, actions: Any, rewards: Any = None, *, seen: Any = None) -> None:
+def restless_bandit(
+    prior: Prior,
+    actions: ArrayLike,
+    rewards: ArrayLike | None = None,
+    *,
+    seen: ArrayLike | None = None,
+) -> None:
     """The generative model of the paper's section 2, with a latent state per arm and round.
 
     Args:
@@ -31,35 +44,25 @@ def restless_bandit(prior: Prior, actions: Any, rewards: Any = None, *, seen: An
     The sites `state` and `reward` are shaped (rounds, episodes, arms). When rewards are drawn,
     the site `rewards` holds them as `History` takes them.
     """
-    require_rounds_in_order("actions", actions)
-    rewards = like("rewards", rewards, actions)
-    seen = like("seen", seen, actions)
-    pulled = _by_round("actions", actions, None)[0]
-    if seen is not None and np.shape(seen) != np.shape(actions):
-        raise ValueError(f"seen has shape {np.shape(seen)} but actions has {np.shape(actions)}")
-    shown, readings = _by_round(
-        *(("actions", actions) if seen is None else ("seen", seen)), rewards
-    )
-    _, episodes, n_arms = pulled.shape
-    is_labelled = isinstance(actions, pd.DataFrame) and not is_default(actions.columns)
-    arms = for_arms(prior, no_history(n_arms, actions.columns if is_labelled else None))(n_arms)
+    design = _as_design(actions, rewards, seen)
+    _, episodes, n_arms = design.pulled.shape
+    arms = for_arms(prior, no_history(n_arms, _names_in(actions)))(n_arms)
 
-    def play_round(good: Array, round_: tuple[Array, ...]) -> tuple[Array, Array]:
-        pulled, shown, reading = round_
+    def play_round(p_good: Array, round_: _Design) -> tuple[Array, Array | None]:
         with numpyro.plate("episode", episodes, dim=-2), numpyro.plate("arm", n_arms, dim=-1):
-            state = numpyro.sample("state", dist.Bernoulli(good), infer={"enumerate": "parallel"})
-            reads = shown * reads_good(arms, 1.0 * state)
-            sensor = dist.Bernoulli(reads) if arms.noisy else dist.Delta(reads)
-            reward = numpyro.sample("reward", sensor, obs=reading)
-        active, passive = step(state, *active_chain(arms)), step(state, arms.p01, arms.p11)
-        return jnp.where(pulled, active, passive), reward if reading is None else None
+            state = numpyro.sample("state", dist.Bernoulli(p_good), infer={"enumerate": "parallel"})
+            p_reads_good = round_.is_read * reads_good(arms, 1.0 * state)
+            emitted = dist.Bernoulli(p_reads_good) if arms.noisy else dist.Delta(p_reads_good)
+            reward = numpyro.sample("reward", emitted, obs=round_.reading)
+        if_pulled = predict(state, *active_chain(arms))
+        if_resting = predict(state, arms.p01, arms.p11)
+        return jnp.where(round_.pulled, if_pulled, if_resting), reward if rewards is None else None
 
-    _, drawn = scan(
-        play_round, start(arms) * jnp.ones((episodes, n_arms)), (pulled, shown, readings)
-    )
+    first = initial_belief(arms) * jnp.ones((episodes, n_arms))
+    _, drawn = control_flow.scan(play_round, first, design)
     if rewards is None:
-        cube = jnp.where(shown, drawn, jnp.nan).swapaxes(0, 1)
-        numpyro.deterministic("rewards", cube.reshape(np.shape(actions)))
+        by_episode = jnp.where(design.is_read, drawn, jnp.nan).swapaxes(0, 1)
+        numpyro.deterministic("rewards", by_episode.reshape(np.shape(actions)))
 
 
 def collapsed_bandit(prior: Prior, history: History) -> Arms:
@@ -68,33 +71,71 @@ def collapsed_bandit(prior: Prior, history: History) -> Arms:
     Give it to stock `MCMC`, to any guide, or through `initialize_model` to BlackJAX. Its sites are
     the prior's. Turn on double precision for a log of more than some thousands of pulls an arm.
     """
-    arms = for_arms(prior, as_history(history))(history.n_arms)
-    if arms.p01.shape != (history.n_arms,):
+    prior = for_arms(prior, as_history(history))
+    return collapsed_program(prior, history.n_arms, partial(readings_of, history))
+
+
+def collapsed_program(prior: Prior, n_arms: int, readings: Callable[[bool], Readings]) -> Arms:
+    """`readings(noisy)` gives the data, in the form for arms with reading errors or without."""
+    arms = prior(n_arms)
+    if arms.p01.shape != (n_arms,):
         raise ValueError(
-            f"the prior returned parameters of shape {arms.p01.shape}, not ({history.n_arms},); "
+            f"the prior returned parameters of shape {arms.p01.shape}, not ({n_arms},); "
             "if NumPyro is enumerating its discrete sites, use infer or DiscreteHMCGibbs"
         )
-    numpyro.factor("_pulls", log_terms(arms, trials_of(history, arms.noisy)).sum())
+    numpyro.factor("_pulls", log_likelihood_terms(arms, readings(arms.noisy)).sum())
     return arms
 
 
-def _by_round(name: str, actions: Any, rewards: Any) -> tuple[Array, Array]:
-    """Check the program's input, and put the round axis first."""
+@singledispatch
+def for_arms(prior: Prior, history: History) -> Prior:
+    """The prior, matched to the arms of a history. A prior with data on each arm registers here."""
+    return prior
+
+
+class _Design(NamedTuple):
+    """What the explicit program is given, shaped (round, episode, arm)."""
+
+    pulled: Array
+    is_read: Array
+    reading: Array | None
+
+
+def _names_in(actions: object) -> list[object] | None:
+    if isinstance(actions, pd.DataFrame) and not is_default(actions.columns):
+        return list(actions.columns)
+    return None
+
+
+def _as_design(actions: ArrayLike, rewards: ArrayLike | None, seen: ArrayLike | None) -> _Design:
+    require_rounds_in_order("actions", actions)
     shape = np.shape(actions)
     if len(shape) not in (2, 3):
-        raise ValueError(f"{name} must have shape ([episodes,] rounds, arms), not {shape}")
-    if rewards is not None and np.shape(rewards) != shape:
-        raise ValueError(f"rewards has shape {np.shape(rewards)} but {name} has shape {shape}")
-    if not is_traced(actions, rewards):
-        actions = as_numbers(name, actions)
-        require(name, actions, np.isin(actions, (0, 1)), "0 or 1")
-        if rewards is not None:
-            rewards = as_numbers("rewards", rewards)
-            valid = (actions == 0) | np.isin(rewards, (0, 1))
-            require("rewards", rewards, valid, "0 or 1 where an arm is pulled or seen")
+        raise ValueError(f"actions must have shape ([episodes,] rounds, arms), not {shape}")
+    pulled = _as_mask("actions", actions)
+    if seen is not None and np.shape(seen) != shape:
+        raise ValueError(f"seen has shape {np.shape(seen)} but actions has {shape}")
+    is_read = pulled if seen is None else _as_mask("seen", like("seen", seen, actions))
 
-    def by_round(cube: Array) -> Array:
-        return jnp.asarray(cube).reshape(-1, *shape[-2:]).swapaxes(0, 1)
+    def round_first(values: Array) -> Array:
+        return jnp.asarray(values).reshape(-1, *shape[-2:]).swapaxes(0, 1)
 
-    pulled = by_round(actions) == 1
-    return pulled, None if rewards is None else jnp.where(pulled, by_round(rewards), 0.0)
+    if rewards is None:
+        return _Design(round_first(pulled), round_first(is_read), None)
+    if np.shape(rewards) != shape:
+        other = "actions" if seen is None else "seen"
+        raise ValueError(f"rewards has shape {np.shape(rewards)} but {other} has shape {shape}")
+    if not is_traced((is_read, rewards)):
+        rewards = as_numbers("rewards", like("rewards", rewards, actions))
+        valid = ~is_read | np.isin(rewards, (0, 1))
+        require("rewards", rewards, valid, "0 or 1 where an arm is pulled or seen")
+    reading = jnp.where(is_read, jnp.asarray(rewards), 0.0)
+    return _Design(round_first(pulled), round_first(is_read), round_first(reading))
+
+
+def _as_mask(name: str, values: ArrayLike) -> Array:
+    if is_traced(values):
+        return jnp.asarray(values) == 1
+    numbers = as_numbers(name, values)
+    require(name, numbers, np.isin(numbers, (0, 1)), "0 or 1")
+    return numbers == 1

@@ -1,9 +1,14 @@
 """The rules of the game."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from __future__ import annotations
 
-from .checks import as_budget, as_choice, as_count, as_optional_count
+from dataclasses import dataclass, fields
+
+from ..base.arrays import ceil_divide
+from ..base.checks import as_budget, as_choice, as_count, as_optional_count
+
+_LONGEST_REST = 10**9
+"""Rests are counted in 32 bits."""
 
 
 @dataclass(frozen=True)
@@ -11,8 +16,8 @@ class Rules:
     """`budget` of `n_arms` are pulled in each round. An `episode_length` of None never resets.
 
     `earn` says whose states make a round's reward, and `see` whose states are shown: those of the
-    arms "pulled", or of "all". A round runs: see, choose, earn, move. After a pull an arm rests for
-    at least `cooldown` rounds, and while available for at most `max_wait`.
+    arms "pulled", or of "all". After a pull an arm rests for at least `cooldown` rounds, and while
+    available for at most `max_wait`.
     """
 
     n_arms: int
@@ -40,27 +45,30 @@ class Rules:
                 f"no arm can rest for at least cooldown={self.cooldown} rounds and at most "
                 f"max_wait={self.max_wait}, whatever the budget"
             )
-        if self.budget < (least := -(-n_arms // (self.max_wait + 1))):
+        least_budget = ceil_divide(n_arms, self.max_wait + 1)
+        if self.budget < least_budget:
             raise ValueError(
-                f"max_wait={self.max_wait} for {n_arms:,} arms needs a budget of at least {least}, "
-                f"not {self.budget}"
+                f"max_wait={self.max_wait} for {n_arms:,} arms needs a budget of at least "
+                f"{least_budget}, not {self.budget}"
             )
 
     @property
     def limited(self) -> bool:
+        """Whether an arm's past pulls limit its next."""
         return self.cooldown > 0 or self.max_wait is not None
 
     @property
-    def settings(self) -> dict[str, Any]:
-        """The rules by name. The paper's go without saying."""
-        values = ((field, getattr(self, field.name)) for field in fields(self))
-        return {field.name: value for field, value in values if value != field.default}
+    def settings(self) -> dict[str, int | str | None]:
+        """The rules by name, without those that are as in the paper."""
+        changed = [rule for rule in fields(self) if getattr(self, rule.name) != rule.default]
+        return {rule.name: getattr(self, rule.name) for rule in changed}
 
 
-def _as_rest(name: str, rounds: Any) -> int:
-    if as_count(name, rounds, least=0) > 10**9:
+def _as_rest(name: str, rounds: object) -> int:
+    count = as_count(name, rounds, least=0)
+    if count > _LONGEST_REST:
         raise ValueError(f"{name} must be at most a billion rounds, not {rounds}")
-    return int(rounds)
+    return count
 
 
 def check_setting(earn: str, see: str) -> None:

@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from ..model.checks import require_type
+from ..base.checks import require_type
 from ..studies.calibration import Calibration
 from .canvas import flag_colour, panels
 from .text import as_label

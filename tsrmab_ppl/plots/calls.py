@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..control.recommend import Request
 from ..inference.posterior import Posterior, covariate_slopes
-from ..model.belief import READ
-from ..model.history import History, labels, round_names
+from ..model.history import History, arm_labels, round_names
+from ..model.memory import READ_AT_REST
+from ..planning.request import Request
 from .pages import render_page
 from .posterior import plot_slopes
 
@@ -34,7 +34,7 @@ def render_calls(
     calls = members[is_called]
     passed_over = members[~is_called & scores_high_enough]
     next_in_line = members[~is_called & ~scores_high_enough & is_under_no_limit]
-    unavailable = pd.Index(labels(history)).delete(request.free)
+    unavailable = pd.Index(arm_labels(history)).delete(request.free)
 
     slopes = covariate_slopes(posterior)
     figures = {} if slopes is None else {"slopes": plot_slopes(slopes)}
@@ -62,14 +62,14 @@ def _first_rows(members: pd.DataFrame, n_rows: int) -> list[dict[str, object]]:
 
 def _member_facts(history: History, request: Request) -> pd.DataFrame:
     """By arm: whether it was read in this round, when it was last pulled, and whether it is new."""
-    memory = request.memory.folded()
+    memory = request.memory.ignoring_pulls()
     n_events = np.bincount(history.events.arm, minlength=history.n_arms)
     columns = {
-        "read_now": (memory.last >= READ) & (memory.rest == 0),
+        "read_now": (memory.last >= READ_AT_REST) & (memory.rest == 0),
         "last_pull": _last_pull_names(history),
         "new": n_events == 0,
     }
-    return pd.DataFrame(columns, index=labels(history))
+    return pd.DataFrame(columns, index=arm_labels(history))
 
 
 def _last_pull_names(history: History) -> np.ndarray:

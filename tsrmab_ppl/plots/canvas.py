@@ -3,6 +3,7 @@
 import io
 import warnings
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -69,7 +70,7 @@ def label_rounds(ax: Axes, history: History) -> None:
         return
 
     def round_name(tick: float, _position: float) -> str:
-        return calendar([round(tick) - 1])[0].removeprefix("round ")
+        return calendar(np.array([round(tick) - 1]))[0].removeprefix("round ")
 
     ax.xaxis.set_major_locator(MaxNLocator(_MAX_DATE_TICKS, integer=True))
     ax.xaxis.set_major_formatter(round_name)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..model.checks import require_type
+from ..base.checks import require_type
 from .canvas import REFERENCE_COLOUR, THIN_LINE, panels, series_colour
 from .text import as_label
 

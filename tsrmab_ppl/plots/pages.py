@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import jinja2
 from matplotlib.figure import Figure
 
-from ..control.archive import versions
+from ..control.saving.archive import versions
 from .canvas import png_bytes
 
 

@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..base.checks import as_count
 from ..inference.posterior import Posterior, as_posterior, smoothed
-from ..model.checks import as_count
-from ..model.history import History, arm_numbers, labels, timeline
+from ..model.history import History, arm_labels, arm_numbers, rounds_played
 from .canvas import (
     MAIN_COLOUR,
     REFERENCE_COLOUR,
@@ -39,7 +39,7 @@ def plot_hidden_states(
     plotted_arms = arm_numbers(history, arms)
     if arms is None:
         plotted_arms = plotted_arms[:MAX_PLOTTED_ARMS]
-    times = np.array(timeline(history)[-as_count("rounds", rounds) :])
+    times = np.array(range(rounds_played(history))[-as_count("rounds", rounds) :])
     if not len(times) or not plotted_arms:
         raise ValueError("there is nothing to plot: the history has no rounds, or arms is empty")
 
@@ -65,7 +65,7 @@ def plot_hidden_states(
     resets = later_times[later_times % history.shape[1] == 0]
     ax.vlines(resets + 0.5, bottom, top, color="black", linewidth=THIN_LINE)
 
-    names = labels(history)
+    names = arm_labels(history)
     ax.set_yticks(range(n_rows), [as_label(names[arm]) for arm in plotted_arms])
     label_rounds(ax, history)
     marks = "dots mark pulls, lines mark resets" if len(resets) else "dots mark pulls"

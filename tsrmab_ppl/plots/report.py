@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..inference.diagnostics import FOR_ESTIMATES
+from ..inference.checks.convergence import FOR_ESTIMATES
+from ..inference.checks.independence import IndependenceCheck
 from ..inference.posterior import Posterior, covariate_slopes
-from ..inference.together import Together
 from .pages import render_page
 from .posterior import (
     MAX_PLOTTED_ARMS,
@@ -26,7 +26,7 @@ def render_report(
     posterior: Posterior,
     summary: pd.DataFrame,
     title: str,
-    independence: Together,
+    independence: IndependenceCheck,
     notes: Sequence[str],
     comparison: tuple[pd.DataFrame, str] | None = None,
 ) -> str:
@@ -58,7 +58,7 @@ def render_report(
         notes=other_notes,
         comparison=comparison,
         posterior=posterior,
-        prior=posterior.internal.method.model.description,
+        prior=posterior.internal.method.prior.description,
         summary=summary,
         n_plotted=len(plotted),
         parameters=parameter_names(summary),

@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
-from ..model.checks import require_type
+from ..base.checks import require_type
 from ..studies.paper import FIXED_SYSTEM, Reproduction
+from ..studies.regret.results import log_log_fit, mean_and_se
 from ..studies.replay import Replay
-from ..studies.results import log_log_fit, mean_and_se
 from .canvas import COLOURS, THIN_LINE, label_rounds, panels, series_colour
 from .text import as_label
 

@@ -1,1 +1,8 @@
-"""Policy mappings, which turn known parameters into pulls, and their values."""
+"""Policy mappings, which turn known parameters into pulls, and their values.
+
+mappings    the table of policies; `whittle`, `optimal` and `own` are the larger ones
+ranking     from priorities to the arms at the top; `limits` keeps to who may be pulled
+rounds      the order of a round, which every simulator and learner follows
+rankers     beliefs and priorities for a batch of runs
+simulation  a policy on a known system; `value` is its expected reward
+"""

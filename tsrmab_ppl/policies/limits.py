@@ -1,131 +1,157 @@
 """Who may be pulled in a round, and who must: `available`, `cooldown` and `max_wait`."""
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Int, Shaped
 
-from ..model.arrays import Array, namespace, pytree, static
-from ..model.checks import as_numbers, require
+from ..base.arrays import Array, namespace, pytree, static
+from ..base.checks import as_numbers, require
+from ..base.labels import Labels, by_label, require_rounds_in_order
 from ..model.history import History
-from ..model.labels import by_label, require_rounds_in_order
 from ..model.rules import Rules
-from .ranking import top_by_run
+from .ranking import top_arms
 
-NOT_YET = 2**30
-_HIGHEST = 1e280
+NEVER_PULLED = 2**30
+"""Stands for the rounds since the last pull of an arm that has had none. It fits 32 bits."""
+_HIGHEST_PRIORITY = 1e280
+"""Priorities are capped here, which leaves room above for the arms that a limit brings forward."""
 
 
 @pytree
 class Turn:
-    """A round about to be played. Arrays are shaped (arm, run), or (arm,) for one run."""
+    """A round about to be played, with what the limits need to know of the past."""
 
     rules: Rules = static()
-    time: Array
-    available: Array = None
-    """By (round, arm), repeating. None if every arm always is."""
-    since: Array = None
-    """Rounds at rest since the last pull, or `NOT_YET`. None if the rules set no limits."""
-    waited: Array = None
+    time: Array | np.integer
+    available: Bool[Array, "round arm"] | None = None
+    """Repeats after its last round. None if every arm always is."""
+    since: Int[Array, "arm run"] | None = None
+    """Rounds at rest since the last pull, or `NEVER_PULLED`. None if the rules set no limits."""
+    waited: Int[Array, "arm run"] | None = None
     """Rounds in a row at rest while available."""
 
     @property
-    def round(self) -> Array:
-        return self.time % (self.rules.episode_length or NOT_YET)
+    def round(self) -> Array | np.integer:
+        """Within the episode."""
+        length = self.rules.episode_length
+        return self.time % length if length else self.time
 
     @property
     def restricts(self) -> bool:
         return self.available is not None or self.rules.limited
 
-    def _offered(self, like: Array) -> Array:
-        now = (
-            np.True_ if self.available is None else self.available[self.time % len(self.available)]
-        )
-        return namespace(now, like).broadcast_to(now, like.T.shape).T
+    def choose(self, priority: Shaped[Array, "arm run"]) -> Bool[Array, "arm run"]:
+        """Mark the arms of highest priority that the limits allow."""
+        if not self.restricts or priority.dtype == bool:
+            return top_arms(priority, self.rules.budget)
+        xp = namespace(priority)
+        rank = xp.clip(1.0 * priority, -_HIGHEST_PRIORITY, _HIGHEST_PRIORITY)
+        if self.rules.max_wait is not None:
+            assert self.since is not None
+            # Those that are due go first, and then any that came back overdue, longest first.
+            is_overdue = (self.since >= self.rules.max_wait) & (self.since < NEVER_PULLED)
+            unless_due = xp.where(is_overdue, _HIGHEST_PRIORITY * (2 + self.since), rank)
+            rank = xp.where(self._due(rank), np.inf, unless_due)
+        is_free = self.free(priority)
+        return top_arms(xp.where(is_free, rank, -np.inf), self.rules.budget) & is_free
 
-    def free(self, like: Array) -> Array:
-        """The arms that may be pulled."""
-        return self._offered(like) & (self.since is None or self.since >= self.rules.cooldown)
+    def after(self, pulled: Bool[Array, "arm run"]) -> Turn:
+        """The next round. A reset clears the limits, as it does the states."""
+        turn = Turn(self.rules, self.time + 1, self.available)
+        if self.since is None or self.waited is None:
+            return turn
+        xp = namespace(pulled)
+        is_reset = turn.round == 0
+        since = xp.where(pulled, 0, xp.minimum(self.since + 1, NEVER_PULLED))
+        waited = xp.where(pulled | is_reset | ~self._is_waiting(pulled), 0, self.waited + 1)
+        return replace(turn, since=xp.where(is_reset, NEVER_PULLED, since), waited=waited)
 
-    def due(self, priority: Array) -> Array:
-        """The arms to pull now so that none waits too long, in this round or a later one.
+    def free(self, like: Array) -> Bool[Array, "arm run"]:
+        """The arms that may be pulled, shaped as `like` is."""
+        if self.since is None:
+            return self._is_available(like)
+        return self._is_available(like) & (self.since >= self.rules.cooldown)
+
+    def broken_by(self, pulled: Bool[Array, "arm run"]) -> str:
+        """The limit that a choice breaks, if any."""
+        if (pulled & ~self._is_available(pulled)).any():
+            return "it pulled an arm that is not available"
+        if (pulled & ~self.free(pulled)).any():
+            return "it pulled an arm during its cooldown"
+        if (self.at_longest_wait() & self.free(pulled) & ~pulled).any():
+            return "it left an arm waiting past max_wait"
+        return ""
+
+    def at_longest_wait(self) -> Bool[Array, "arm run"] | np.bool_:
+        if self.waited is None or self.rules.max_wait is None:
+            return np.False_
+        return self.waited >= self.rules.max_wait
+
+    def _is_available(self, like: Array) -> Array:
+        if self.available is None:
+            return namespace(like).ones(like.shape, dtype=bool)
+        by_arm = self.available[self.time % len(self.available)]
+        return namespace(by_arm, like).broadcast_to(by_arm[:, None], like.shape)
+
+    def _is_waiting(self, like: Array) -> Array:
+        """An arm's wait runs while it is available, and through its cooldown."""
+        assert self.since is not None
+        return self._is_available(like) | (self.since < self.rules.cooldown)
+
+    def _due(self, priority: Array) -> Bool[Array, "arm run"]:
+        """The arms to pull now so that none waits too long: earliest deadline first.
 
         If more arms fall due within h rounds than h budgets can serve, the excess is pulled now,
         earliest first and then by priority.
         """
-        xp, budget, longest = namespace(priority), self.rules.budget, self.rules.max_wait
-        if longest is None:
-            return xp.zeros(priority.shape, dtype=bool)
-        slack = xp.where(self._waiting(priority), longest - self.waited, longest)
+        xp = namespace(priority)
+        budget, max_wait = self.rules.budget, self.rules.max_wait
+        assert max_wait is not None and self.waited is not None
+        slack = xp.where(self._is_waiting(priority), max_wait - self.waited, max_wait)
         order = xp.lexsort((-priority, slack), axis=0)
-        slack, free = (xp.take_along_axis(x, order, 0) for x in (slack, self.free(priority)))
-        excess = (slack < longest).cumsum(axis=0) - float(budget) * xp.maximum(slack, 0)
-        due = free & (free.cumsum(axis=0) <= xp.minimum(excess.max(axis=0, initial=0), budget))
-        return xp.take_along_axis(due, xp.argsort(order, axis=0), 0)
-
-    def _waiting(self, like: Array) -> Array:
-        return self._offered(like) | (self.since < self.rules.cooldown)
-
-    def choose(self, priority: Array) -> Array:
-        """Mark the arms of highest priority that the limits allow."""
-        if not self.restricts or priority.dtype == bool:
-            return top_by_run(priority, self.rules.budget)
-        xp, free = namespace(priority), self.free(priority)
-        rank = xp.clip(1.0 * priority, -_HIGHEST, _HIGHEST)
-        if self.rules.max_wait is not None:
-            # An arm that comes back overdue goes next after those that are due.
-            late = (self.since >= self.rules.max_wait) & (self.since < NOT_YET)
-            rank = xp.where(
-                self.due(rank), np.inf, xp.where(late, _HIGHEST * (2 + self.since), rank)
-            )
-        return top_by_run(xp.where(free, rank, -np.inf), self.rules.budget) & free
-
-    def broken_by(self, pulled: Array) -> str:
-        """The limit that a choice breaks, if any."""
-        breaks = {"pulled an arm that is not available": pulled & ~self._offered(pulled)}
-        breaks["pulled an arm during its cooldown"] = pulled & ~self.free(pulled)
-        if self.rules.max_wait is not None:
-            overdue = self.free(pulled) & (self.waited >= self.rules.max_wait)
-            breaks["left an arm waiting past max_wait"] = overdue & ~pulled
-        return next((f"it {how}" for how, found in breaks.items() if found.any()), "")
-
-    def after(self, pulled: Array) -> "Turn":
-        """The next round. A reset clears the limits, as it does the states."""
-        turn = replace(self, time=self.time + 1)
-        if self.since is None:
-            return turn
-        xp, reset = namespace(pulled), turn.round == 0
-        since = xp.where(pulled, 0, xp.minimum(self.since + 1, NOT_YET))
-        waited = xp.where(pulled | reset | ~self._waiting(pulled), 0, self.waited + 1)
-        return replace(turn, since=xp.where(reset, NOT_YET, since), waited=waited)
+        slack = xp.take_along_axis(slack, order, 0)
+        is_free = xp.take_along_axis(self.free(priority), order, 0)
+        excess = (slack < max_wait).cumsum(axis=0) - float(budget) * xp.maximum(slack, 0)
+        n_due = xp.minimum(excess.max(axis=0, initial=0), budget)
+        is_due = is_free & (is_free.cumsum(axis=0) <= n_due)
+        return xp.take_along_axis(is_due, xp.argsort(order, axis=0), 0)
 
 
-def first_turn(rules: Rules, available: Array, *runs: int) -> Turn:
+def first_turn(rules: Rules, available: Array | None, runs: int) -> Turn:
     if not rules.limited:
         return Turn(rules, np.int32(0), available)
-    waited = np.zeros((rules.n_arms, *runs), dtype=np.int32)
-    return Turn(rules, np.int32(0), available, waited + NOT_YET, waited)
+    shape = rules.n_arms, runs
+    since = np.full(shape, NEVER_PULLED, dtype=np.int32)
+    return Turn(rules, np.int32(0), available, since, waited=np.zeros(shape, dtype=np.int32))
 
 
-def waits_after(history: History, rules: Rules, round_: int) -> tuple[Array, Array]:
-    """`since` and `waited` in a round of the episode that follows the history, or is its last.
+def waits_after(history: History, rules: Rules, round_: int) -> tuple[np.ndarray, np.ndarray]:
+    """`since` and `waited` by arm, in a round of the history's last episode, or of the next if 0.
 
     An arm that was never pulled has waited from the start, unless it is new. Where every state is
     seen, it has waited since its first reading.
     """
-    episode = history.shape[0] - (round_ > 0)
-    last, joined = np.full((2, history.n_arms), -1)
-    pulls, events = (x.take(x.episode == episode) for x in (history.pulls, history.events))
-    last[pulls.arm] = pulls.round
+    episode = history.shape[0] - 1 if round_ > 0 else history.shape[0]
+    pulls = history.pulls.take(history.pulls.episode == episode)
+    last_pull = np.full(history.n_arms, -1)
+    last_pull[pulls.arm] = pulls.round
+    before_joining = np.full(history.n_arms, -1)
     if rules.see == "all":
-        joined[:] = round_ - 1
-        np.minimum.at(joined, events.arm, events.round - 1)
-    joined[history.n_arms - history.n_new :] = round_ - 1
-    return np.where(last < 0, NOT_YET, round_ - 1 - last), round_ - 1 - np.maximum(last, joined)
+        events = history.events.take(history.events.episode == episode)
+        before_joining[:] = round_ - 1
+        np.minimum.at(before_joining, events.arm, events.round - 1)
+    before_joining[history.n_arms - history.n_new :] = round_ - 1
+    since = np.where(last_pull < 0, NEVER_PULLED, round_ - 1 - last_pull)
+    return since, round_ - 1 - np.maximum(last_pull, before_joining)
 
 
-def as_available(available: Any, labels: Any, *rounds: int | None) -> Array:
-    """A mask by arm, or by round and arm for any of these `rounds`, shaped (round, arm)."""
+def as_available(
+    available: object, labels: Labels, *rounds: int | None
+) -> Bool[np.ndarray, "round arm"] | None:
+    """Check a mask by arm, or by round and arm for any of these numbers of `rounds`."""
     if available is None:
         return None
     available = by_label("available", available, labels)

@@ -1,49 +1,75 @@
-"""From priorities to pulls. Equal priorities, up to rounding noise, go to the lower index."""
+"""From priorities to pulls. Ties, up to rounding noise, go to the lower-numbered arm."""
 
+from __future__ import annotations
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Shaped
 
-from ..model.arrays import Array, Floats, Mask, is_traced, namespace
+from ..base.arrays import Array, Floats, is_traced, namespace
 
-_STEPS = 2.0**32
-# Round numbers are common priorities. This offset keeps them away from the edges of the steps.
+_MANTISSA_STEPS = 2.0**32
 _OFFSET = 0.381966
+"""Round numbers are common priorities. This keeps them away from the edges of the steps."""
+_MOST_TO_SORT = 256
+"""With more arms, finding the cut is far quicker than sorting."""
+_MOST_TO_COMPARE = 32
+"""With this few arms, compiled code compares all pairs faster than it sorts."""
 
 
 def settle(priority: Floats) -> Floats:
     """Round to about ten significant digits, so that noise decides no tie."""
     xp = namespace(priority)
     mantissa, exponent = xp.frexp(priority)
-    return xp.ldexp(xp.floor(mantissa * _STEPS + _OFFSET) / _STEPS, exponent)
+    return xp.ldexp(xp.floor(mantissa * _MANTISSA_STEPS + _OFFSET) / _MANTISSA_STEPS, exponent)
 
 
-def top(settled: Floats, budget: int) -> Mask:
-    """Mark the `budget` arms of highest settled priority."""
-    if settled.shape[-1] > 256:  # Finding the cut is far quicker than sorting.
-        cut = np.partition(settled, -budget, axis=-1)[..., -budget, None]
-        above, level = settled > cut, settled == cut
-        return above | level & (level.cumsum(axis=-1) <= budget - above.sum(axis=-1)[..., None])
-    order = np.argsort(-settled, axis=-1, kind="stable")
-    pulled = np.zeros(settled.shape, dtype=bool)
-    np.put_along_axis(pulled, order[..., :budget], True, axis=-1)
-    return pulled
-
-
-def top_by_run(priority: Array, budget: int) -> Array:
-    """`top` for priorities shaped (arm, run). A mask stands for a choice that is already made."""
+def top_arms(priority: Shaped[Array, "arm run"], budget: int) -> Bool[Array, "arm run"]:
+    """Mark the `budget` arms of highest settled priority. A mask is a choice already made."""
     n_arms = len(priority)
     if priority.dtype == bool:
         return priority
     if not is_traced(priority):
-        return top(priority.T, budget).T
-    if n_arms > 32:
-        return jnp.argsort(jnp.argsort(-priority, axis=0, stable=True), axis=0) < budget
-    # For few arms, comparing all pairs beats sorting.
-    arm = np.tile(np.arange(n_arms, dtype=np.int32)[:, None], (2, 1))
-    ranks = priority.dtype == np.int32
-    twice = jnp.concatenate([priority * n_arms - arm[:n_arms] if ranks else priority] * 2)
-    mine, ahead = twice[:n_arms], jnp.zeros(priority.shape, np.int32)
+        return (
+            _top_by_cut(priority, budget)
+            if n_arms > _MOST_TO_SORT
+            else _top_by_sort(priority, budget)
+        )
+    if n_arms > _MOST_TO_COMPARE:
+        return _top_by_sort(priority, budget)
+    return _arms_ahead(priority) < budget
+
+
+def _top_by_sort(priority: Array, budget: int) -> Array:
+    rank = (-priority).argsort(axis=0, stable=True).argsort(axis=0)
+    return rank < budget
+
+
+def _top_by_cut(priority: Array, budget: int) -> Array:
+    by_run = priority.T
+    cut = np.partition(by_run, -budget, axis=-1)[..., -budget, None]
+    is_above = by_run > cut
+    is_tied = by_run == cut
+    places_left = budget - is_above.sum(axis=-1, keepdims=True)
+    return (is_above | (is_tied & (is_tied.cumsum(axis=-1) <= places_left))).T
+
+
+def _arms_ahead(priority: Array) -> jax.Array:
+    """How many arms beat each one, by comparing the list with each of its rotations."""
+    n_arms = len(priority)
+    arm = np.arange(n_arms, dtype=np.int32)[:, None]
+    # Integer ranks have room for the tie-break, which then needs no comparison of its own.
+    has_no_ties = priority.dtype == np.int32
+    if has_no_ties:
+        priority = priority * n_arms - arm
+    doubled = jnp.concatenate([priority, priority])
+    own = doubled[:n_arms]
+    ahead = jnp.zeros(priority.shape, np.int32)
     for shift in range(1, n_arms):
-        other, earlier = twice[shift : shift + n_arms], arm[shift : shift + n_arms] < shift
-        ahead += other > mine if ranks else jnp.where(earlier, other >= mine, other > mine)
-    return ahead < budget
+        other = doubled[shift : shift + n_arms]
+        other_is_earlier = (arm + shift) % n_arms < arm
+        ahead += (
+            other > own if has_no_ties else jnp.where(other_is_earlier, other >= own, other > own)
+        )
+    return ahead

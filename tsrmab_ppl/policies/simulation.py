@@ -1,27 +1,33 @@
-"""Simulating a policy on a known system."""
+"""Simulating a policy on a known system.
 
-from collections.abc import Iterable
-from typing import Any
+Each reading is drawn from its probability given the readings before it, so no hidden state is kept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Shaped
+from numpy.typing import ArrayLike
 
-from ..model.arms import Arms, as_system, labels_of
-from ..model.checks import as_count, as_rng
+from ..base.arrays import Array, Floats, Ints
+from ..base.checks import as_count, as_rng
+from ..model.arms import Arms, as_system, initial_belief, labels_of
+from ..model.belief import NO_READING, filter_round, reads_good
 from ..model.history import History, Pulls, from_pulls
+from ..model.memory import UNREAD, belief_from, decode_memory, every_memory, shown_reading
 from ..model.rules import Rules
-from .limits import as_available
-from .mappings import Policy, as_mapping
-from .world import Round, World, world_of
+from .limits import Turn, as_available, first_turn
+from .mappings import Plan, Policy, PolicyMapping, as_mapping
+from .ranking import settle
+from .rounds import PlayedRound, belief_to_rank_by, expected_payoff, play_round
 
-
-def prepare(
-    arms: Any, policy: Policy, budget: int, episode_length: int, available: Any, *setting: Any
-) -> World:
-    """Check the description of a system and a policy, and build both."""
-    arms = as_system("arms", arms)
-    rules = Rules(arms.n_arms, budget, as_count("episode_length", episode_length), *setting)
-    available = as_available(available, labels_of(arms), episode_length)
-    return world_of(arms, rules, as_mapping(policy, rules, available, arms.noisy), available)
+_MOST_TABULATED = 1_000_000
+"""Pairs of an arm and a rest, up to which all the beliefs are worked out in advance."""
 
 
 def simulate(
@@ -34,7 +40,7 @@ def simulate(
     *,
     earn: str = "pulled",
     see: str = "pulled",
-    available: Any = None,
+    available: ArrayLike | None = None,
     cooldown: int = 0,
     max_wait: int | None = None,
 ) -> History:
@@ -45,15 +51,127 @@ def simulate(
     episodes = as_count("episodes", episodes)
     if episode_length is None:
         episode_length, episodes = episodes, 1
-    world = prepare(arms, policy, budget, episode_length, available, earn, see, cooldown, max_wait)
-    return record(world.play(episodes, as_rng(seed)), (episodes, episode_length, arms.n_arms))
+    simulator = as_simulator(
+        arms, policy, budget, episode_length, available, earn, see, cooldown, max_wait
+    )
+    return simulator.history(episodes, as_rng(seed))
 
 
-def record(rounds: Iterable[Round], shape: tuple[int, int, int]) -> History:
-    """The history of a batch of episodes."""
-    found = []
-    for round_, (pulled, reading, _) in enumerate(rounds):
-        episode, arm = at = np.nonzero(reading >= 0)
-        found.append(np.stack([episode, np.full_like(arm, round_), arm, reading[at], pulled[at]]))
-    *events, acted = np.concatenate(found, axis=1)
-    return from_pulls(Pulls(*events), shape, shape[1], None, acted)
+def as_simulator(
+    arms: Arms,
+    policy: Policy,
+    budget: int,
+    episode_length: int,
+    available: object,
+    earn: str,
+    see: str,
+    cooldown: int,
+    max_wait: int | None,
+) -> Simulator:
+    """Check the description of a system and a policy."""
+    arms = as_system("arms", arms)
+    rounds = as_count("episode_length", episode_length)
+    rules = Rules(arms.n_arms, budget, rounds, earn, see, cooldown, max_wait)
+    mask = as_available(available, labels_of(arms), rounds)
+    return Simulator(arms, arms, rules, as_mapping(policy, rules, mask, arms.noisy), mask)
+
+
+class Episodes(NamedTuple):
+    """Some episodes, all in the same round. Arrays are by (arm, episode)."""
+
+    memory_code: Ints
+    turn: Turn
+    true_belief: Floats | None = None
+    assumed_belief: Floats | None = None
+    """The beliefs are carried only if readings err. Otherwise the memory gives them."""
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """A system under a policy that is made for the arms `assumed`."""
+
+    arms: Arms
+    assumed: Arms
+    rules: Rules
+    mapping: PolicyMapping
+    available: Array | None = None
+
+    @property
+    def rounds(self) -> int:
+        return self.rules.episode_length or 0
+
+    @cached_property
+    def plan(self) -> Plan:
+        return self.mapping.plan(self.assumed, self.rules)
+
+    @cached_property
+    def _belief_table(self) -> Float[Array, "last rest arm"] | None:
+        is_small = self.rounds * self.rules.n_arms <= _MOST_TABULATED
+        return belief_from(self.arms, every_memory(self.rounds)) if is_small else None
+
+    def start(self, n_episodes: int) -> Episodes:
+        shape = self.rules.n_arms, n_episodes
+        unread = np.full(shape, UNREAD, order="F")
+        episodes = Episodes(unread, first_turn(self.rules, self.available, n_episodes))
+        if not self.arms.noisy:
+            return episodes
+        return episodes._replace(
+            true_belief=np.broadcast_to(initial_belief(self.arms)[:, None], shape),
+            assumed_belief=np.broadcast_to(initial_belief(self.assumed)[:, None], shape),
+        )
+
+    def belief(self, episodes: Episodes) -> Float[Array, "arm episode"]:
+        """The true P(good), given the readings so far."""
+        if episodes.true_belief is not None:
+            return episodes.true_belief
+        memory = decode_memory(episodes.memory_code)
+        if self._belief_table is None:
+            return belief_from(self.arms[:, None], memory)
+        return self._belief_table[memory.last, memory.rest, np.arange(self.rules.n_arms)[:, None]]
+
+    def p_reads_good(self, episodes: Episodes) -> Float[Array, "arm episode"]:
+        return reads_good(self.arms[:, None], self.belief(episodes))
+
+    def priority(self, episodes: Episodes, memory_code: Ints) -> Shaped[Array, "arm episode"]:
+        if episodes.assumed_belief is None:
+            return self.plan(int(episodes.turn.round), decode_memory(memory_code.T)).T
+        shown = shown_reading(memory_code.T)
+        belief = belief_to_rank_by(self.assumed, episodes.assumed_belief.T, shown, self.rules.earn)
+        return settle(self.mapping.require_index("a noisy system")(self.assumed, belief)).T
+
+    def step(self, episodes: Episodes, reading: Ints) -> tuple[PlayedRound, Episodes]:
+        """The round in which any arm that is read shows `reading`, with its expected rewards."""
+        noisy_arms = self.arms[:, None] if self.arms.noisy else None
+        payoff = expected_payoff(noisy_arms, self.belief(episodes), reading, self.rules)
+        priority_of = partial(self.priority, episodes)
+        played = play_round(episodes.memory_code, episodes.turn, reading, payoff, priority_of)
+
+        def filtered(arms: Arms, belief: Floats | None) -> Floats | None:
+            if belief is None:
+                return None
+            return filter_round(arms[:, None], belief, played.reading, played.pulled)[0]
+
+        return played, Episodes(
+            played.next_memory_code,
+            played.next_turn,
+            filtered(self.arms, episodes.true_belief),
+            filtered(self.assumed, episodes.assumed_belief),
+        )
+
+    def play(self, n_episodes: int, rng: np.random.Generator) -> Iterator[PlayedRound]:
+        episodes = self.start(n_episodes)
+        for _ in range(self.rounds):
+            uniform = rng.random((n_episodes, self.rules.n_arms)).T
+            reading = (uniform < self.p_reads_good(episodes)).astype(int)
+            played, episodes = self.step(episodes, reading)
+            yield played
+
+    def history(self, n_episodes: int, rng: np.random.Generator) -> History:
+        by_round = []
+        for round_, played in enumerate(self.play(n_episodes, rng)):
+            arm, episode = cells = np.nonzero(played.reading != NO_READING)
+            rounds = np.full_like(arm, round_)
+            by_round.append([episode, rounds, arm, played.reading[cells], played.pulled[cells]])
+        *events, pulled = np.concatenate(by_round, axis=1)
+        shape = n_episodes, self.rounds, self.rules.n_arms
+        return from_pulls(Pulls(*events), shape, self.rounds, None, pulled)

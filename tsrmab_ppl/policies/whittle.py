@@ -1,43 +1,54 @@
 """The Whittle index: the subsidy for resting at which pulling an arm and resting it tie.
 
 In the paper's setting it is best, at any subsidy, to pull exactly when the belief is above a
-threshold, so every arm is indexable (see docs/reference/policies.md). At the index of a belief w,
-that threshold is w. The index then follows from three first passages above w on the belief chain:
-from w, and from the two beliefs that a pull can leave. For arms that ignore pulls, at discount 1,
-this is the closed form of Liu and Zhao (2010). The other settings reduce to it.
+threshold, so every arm is indexable (docs/reference/policies.md has the proof). At the index of
+a belief w, that threshold is w. The index then follows from first passages above w on the belief
+chain, from the two beliefs that a pull can leave:
+
+    index(w) = C(active_p01) / (1 - C(active_p11) + C(active_p01)),
+
+where C is `_cycle_value`. For arms that ignore pulls, at discount 1, this is the closed form of Liu
+and Zhao (2010). The other settings reduce to it, or have a closed form of their own.
 """
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..base.arrays import Floats, is_traced, namespace
+from ..base.checks import as_finite, as_probabilities
+from ..base.labels import by_label
 from ..model.arms import (
     Arms,
     active_chain,
     as_arms,
-    errors,
-    filled,
+    error_rates,
+    initial_belief,
     labels_of,
-    parameters,
     unchecked,
+    with_defaults,
 )
-from ..model.arrays import Floats, is_traced, namespace
-from ..model.belief import given, reads_good, step
-from ..model.checks import as_finite, as_probabilities
-from ..model.labels import by_label
+from ..model.belief import condition, predict, reads_good
 from ..model.rules import check_setting
 
-_PAIRS = ("p01", "p11"), ("active_p01", "active_p11"), ("false_good", "false_bad"), ("initial",) * 2
-_OPPOSITE = {name: other for pair in _PAIRS for name, other in (pair, pair[::-1])}
 _TINY = 1e-30
+_LEAST_DENOMINATOR = 1e-12
+"""A denominator reaches 0 only at discount 1, for an arm that never leaves a state."""
 _LONGEST_WAIT = 2**30
 
 
 def whittle_index(
-    arms: Arms, belief: Any, discount: float = 1.0, *, earn: str = "pulled", see: str = "pulled"
+    arms: Arms,
+    belief: ArrayLike,
+    discount: float = 1.0,
+    *,
+    earn: str = "pulled",
+    see: str = "pulled",
 ) -> Floats:
     """The Whittle index of each arm when it is good with probability `belief`.
 
@@ -54,103 +65,129 @@ def whittle_index(
     arms = as_arms("arms", arms)
     if arms.n_arms > 1:  # One arm broadcasts against any number of beliefs.
         belief = by_label("belief", belief, labels_of(arms))
-    belief = jnp.asarray(belief) if is_traced(belief) else as_probabilities("belief", belief)
+    beliefs = jnp.asarray(belief) if is_traced(belief) else as_probabilities("belief", belief)
     if not 0 <= as_finite("discount", discount) <= 1:
         raise ValueError(f"discount must be in [0, 1], not {discount}")
     try:
-        np.broadcast_shapes(belief.shape, arms.p01.shape)
+        np.broadcast_shapes(beliefs.shape, arms.p01.shape)
     except ValueError:
         raise ValueError(
-            f"belief has shape {belief.shape}, which does not fit arms of shape {arms.p01.shape}"
+            f"belief has shape {beliefs.shape}, which does not fit arms of shape {arms.p01.shape}"
         ) from None
-    return whittle(arms, belief, earn, see, discount)
+    return whittle(arms, beliefs, earn, see, discount)
 
 
 def whittle(arms: Arms, belief: Floats, earn: str, see: str, discount: float = 1.0) -> Floats:
     """`whittle_index` for checked input."""
     if earn == see == "pulled":
-        return reads_good(arms, _paid_for_states(arms, belief, discount))
-    xp, (after_bad, after_good) = namespace(arms.p01, belief), active_chain(arms)
-    gains = after_bad - arms.p01, after_good - arms.p11
-    # What a good state in the next round is worth, if the arm is then never or always pulled.
-    never, always = (
-        discount / xp.maximum(1 - discount * memory, 1e-12)
-        for memory in (arms.p11 - arms.p01, after_good - after_bad)
-    )
-    if earn == "pulled":
-        return step(belief, always * gains[0], 1)
-    high = gains[1] >= gains[0]
+        return reads_good(arms, _index_if_paid_the_state(arms, belief, discount))
+    xp = namespace(arms.p01, belief)
+    active_p01, active_p11 = active_chain(arms)
+    gain_if_bad = active_p01 - arms.p01
+    gain_if_good = active_p11 - arms.p11
+
+    def worth_of_good(persistence: Floats) -> Floats:
+        """What a good state in the next round adds to all later ones: a geometric series."""
+        return discount / xp.maximum(1 - discount * persistence, _LEAST_DENOMINATOR)
+
+    if_never_pulled = worth_of_good(arms.p11 - arms.p01)
+    if_always_pulled = worth_of_good(active_p11 - active_p01)
+    if earn == "pulled":  # A good arm pays 1. A bad one is pulled only to make it good.
+        return predict(belief, if_always_pulled * gain_if_bad, 1)
+    helps_good_more = gain_if_good >= gain_if_bad
     if see == "all":
-        return step(
-            belief,
-            xp.where(high, always, never) * gains[0],
-            xp.where(high, never, always) * gains[1],
-        )
+        # At the higher of its two indices an arm is never pulled, and at the lower always.
+        index_if_bad = xp.where(helps_good_more, if_always_pulled, if_never_pulled) * gain_if_bad
+        index_if_good = xp.where(helps_good_more, if_never_pulled, if_always_pulled) * gain_if_good
+        return predict(belief, index_if_bad, index_if_good)
     # Less its worth at rest, an arm earns only when pulled, and linearly in its belief. So it is
     # an arm of the paper's, whose good state is the one in which a pull gains more.
-    relabelled = jax.tree.map(partial(xp.where, high), filled(arms), _swapped(arms))
-    index = _paid_for_states(relabelled, xp.where(high, belief, 1 - belief), discount)
-    return never * (xp.minimum(*gains) + xp.abs(gains[1] - gains[0]) * index)
+    pick = partial(xp.where, helps_good_more)
+    relabelled = jax.tree.map(pick, with_defaults(arms), _with_states_swapped(arms))
+    index = _index_if_paid_the_state(relabelled, pick(belief, 1 - belief), discount)
+    least_gain = xp.minimum(gain_if_bad, gain_if_good)
+    return if_never_pulled * (least_gain + xp.abs(gain_if_good - gain_if_bad) * index)
 
 
-def _swapped(arms: Arms) -> Arms:
-    """The same arms with good and bad exchanged."""
-    found = parameters(filled(arms))
+def _with_states_swapped(arms: Arms) -> Arms:
+    active_p01, active_p11 = active_chain(arms)
     return unchecked(
-        **{_OPPOSITE[name]: x if "false" in name else 1 - x for name, x in found.items()}
+        p01=1 - arms.p11,
+        p11=1 - arms.p01,
+        active_p01=1 - active_p11,
+        active_p11=1 - active_p01,
+        initial=1 - initial_belief(arms),
+        false_good=arms.false_bad,
+        false_bad=arms.false_good,
     )
 
 
-def _paid_for_states(arms: Arms, belief: Floats, discount: float) -> Floats:
-    """The index if a pull earns the state. The chance of a good reading moves as a belief does."""
+def _index_if_paid_the_state(arms: Arms, belief: Floats, discount: float) -> Floats:
+    """The index if a pull earns the state, even where its reading may err.
+
+    P(a reading is good) is affine in the belief, so it moves as a belief does, on a chain of its
+    own. That chain is read exactly, and its index is mapped back.
+    """
     if not arms.noisy:
-        return _paid_for_pulls(arms, belief, discount)
-    (false_good, false_bad), memory = errors(arms), arms.p11 - arms.p01
-    after_bad, after_good = (
-        reads_good(arms, step(given(arms, belief, reading)[0], *active_chain(arms)))
-        for reading in (0, 1)
+        return _index_of_exact_arm(arms, belief, discount)
+    false_good, false_bad = error_rates(arms)
+    persistence = arms.p11 - arms.p01
+
+    def after_pull(reading: int) -> Floats:
+        posterior = condition(arms, belief, np.asarray(reading))[0]
+        return reads_good(arms, predict(posterior, *active_chain(arms)))
+
+    p01 = reads_good(arms, arms.p01) - persistence * false_good
+    chain_of_readings = unchecked(
+        p01=p01,
+        p11=p01 + persistence,
+        active_p01=after_pull(0),
+        active_p11=after_pull(1),
+        initial=None if arms.initial is None else reads_good(arms, arms.initial),
     )
-    p01 = reads_good(arms, arms.p01) - memory * false_good
-    initial = None if arms.initial is None else reads_good(arms, arms.initial)
-    readings = unchecked(
-        p01=p01, p11=p01 + memory, active_p01=after_bad, active_p11=after_good, initial=initial
-    )
-    index = _paid_for_pulls(readings, reads_good(arms, belief), discount)
+    index = _index_of_exact_arm(chain_of_readings, reads_good(arms, belief), discount)
     return (index - false_good) / (1 - false_good - false_bad)
 
 
-def _paid_for_pulls(arms: Arms, belief: Floats, discount: float) -> Floats:
+def _index_of_exact_arm(arms: Arms, belief: Floats, discount: float) -> Floats:
     """The index in the paper's setting. It is continuous, so rounding picks no branch."""
-    xp = namespace(arms.p01, belief)
-    forgone = belief - discount * step(belief, arms.p01, arms.p11)
-    rising = (belief < arms.stationary) & (arms.p11 - arms.p01 < 1)
-
-    def cycle(after_pull: Floats) -> Floats:
-        """What the stretch up to the next pull adds to the subsidy that makes the tie."""
-        wait, reached = _first_passage(arms, after_pull, belief)
-        weight = 1 if discount == 1 else discount ** (wait + 1)
-        rounds = wait + 1 if discount == 1 else (1 - weight) / (1 - discount)
-        return xp.where(
-            rising,
-            forgone * rounds + weight * reached,
-            belief + weight * xp.maximum(reached - belief, 0),
-        )
-
-    after_bad, after_good = (cycle(after_pull) for after_pull in active_chain(arms))
-    # The denominator reaches 0 only at discount 1, for an arm that a pull freezes.
-    return after_bad / xp.maximum(1 - after_good + after_bad, 1e-12)
+    after_bad, after_good = (
+        _cycle_value(arms, after_pull, belief, discount) for after_pull in active_chain(arms)
+    )
+    xp = namespace(after_bad)
+    return after_bad / xp.maximum(1 - after_good + after_bad, _LEAST_DENOMINATOR)
 
 
-def _first_passage(arms: Arms, good: Floats, threshold: Floats) -> tuple[Floats, Floats]:
-    """Rounds at rest until the belief `good` exceeds `threshold` (1 if never), and its value."""
+def _cycle_value(arms: Arms, after_pull: Floats, threshold: Floats, discount: float) -> Floats:
+    """What the stretch from one pull to the next adds to the subsidy that makes the tie.
+
+    The arm rests for n rounds, until its belief passes the threshold w at b. With discount d:
+
+        (w - d predict(w)) (1 + d + ... + d**n) + d**(n + 1) b,   if w would rise at rest;
+        w + d**(n + 1) max(b - w, 0),                             otherwise.
+    """
     xp = namespace(arms.p01, threshold)
-    memory, limit = arms.p11 - arms.p01, arms.stationary
-    # With positive memory the belief climbs toward its limit. Otherwise it peaks after one round.
-    persists = (memory > 0) & (memory < 1)
-    climbs = persists & (good <= threshold) & (threshold < limit)
-    shortfall = xp.where(climbs, (limit - threshold) / xp.maximum(limit - good, _TINY), 1)
-    decay = xp.log(xp.where(persists, memory, 0.5))
-    wait = xp.minimum(xp.floor(xp.log(shortfall) / decay) + 1, _LONGEST_WAIT)
-    climbed = good - (limit - good) * xp.expm1(wait * decay)
-    reached = xp.where(climbs, climbed, step(good, arms.p01, arms.p11))
-    return xp.where(good > threshold, 0, wait), xp.where(good > threshold, good, reached)
+    wait, reached = _first_passage(arms, after_pull, threshold)
+    weight = 1 if discount == 1 else discount ** (wait + 1)
+    rounds = wait + 1 if discount == 1 else (1 - weight) / (1 - discount)
+    forgone = threshold - discount * predict(threshold, arms.p01, arms.p11)
+    would_rise = (threshold < arms.stationary) & (arms.p11 - arms.p01 < 1)
+    if_rising = forgone * rounds + weight * reached
+    return xp.where(would_rise, if_rising, threshold + weight * xp.maximum(reached - threshold, 0))
+
+
+def _first_passage(arms: Arms, belief: Floats, threshold: Floats) -> tuple[Floats, Floats]:
+    """The rounds at rest until `belief` exceeds `threshold` (1 if never), and its value then."""
+    xp = namespace(arms.p01, threshold)
+    persistence = arms.p11 - arms.p01
+    limit = arms.stationary
+    # With positive persistence the belief climbs toward its limit. Otherwise it peaks in one round.
+    persists = (persistence > 0) & (persistence < 1)
+    climbs = persists & (belief <= threshold) & (threshold < limit)
+    share_of_gap_left = xp.where(climbs, (limit - threshold) / xp.maximum(limit - belief, _TINY), 1)
+    log_persistence = xp.log(xp.where(persists, persistence, 0.5))
+    wait = xp.minimum(xp.floor(xp.log(share_of_gap_left) / log_persistence) + 1, _LONGEST_WAIT)
+    climbed = belief - (limit - belief) * xp.expm1(wait * log_persistence)
+    reached = xp.where(climbs, climbed, predict(belief, arms.p01, arms.p11))
+    is_above = belief > threshold
+    return xp.where(is_above, 0, wait), xp.where(is_above, belief, reached)

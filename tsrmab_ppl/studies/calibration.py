@@ -1,4 +1,9 @@
-"""Simulation-based calibration: is the truth distributed like a draw from the posterior?"""
+"""Simulation-based calibration: is the truth distributed like a draw from the posterior?
+
+If it is, its rank among the draws is uniform.
+"""
+
+from __future__ import annotations
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
@@ -8,26 +13,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..inference.method import Length, Method
-from ..inference.methods import MethodChoice, as_method
+from ..base.arrays import Array
+from ..base.checks import as_count, as_fraction, as_seed
+from ..inference.methods.custom import CustomMethod
+from ..inference.methods.interface import ChainLength, ChosenLength, Method
+from ..inference.methods.table import MethodChoice, as_method
 from ..model.arms import PARAMETERS, Arms, parameters
-from ..model.arrays import Array
-from ..model.belief import UNSEEN
-from ..model.checks import as_count, as_fraction, as_seed
-from ..model.gaps import memory_before_readings
 from ..model.history import History, from_pulls, no_history
 from ..model.likelihood import log_likelihood
-from ..model.priors import Prior, for_arms
+from ..model.memory import UNREAD, memory_before_readings
+from ..model.program import Prior, for_arms
 from ..model.rules import Rules
-from ..policies.mappings import Mapping, Policy, as_mapping
+from ..policies.mappings import Policy, PolicyMapping, as_mapping
 from ..policies.ranking import settle
-from ..policies.simulation import record
-from ..policies.world import world_of
+from ..policies.simulation import Simulator
 from .chunks import Folder, Progress, run_chunks
 from .uniformity import uniformity
 
 _RANKED_DRAWS = 99
-_LENGTH = Length(draws=400, chains=2, warmup=200)
+_FIT_LENGTH = ChainLength(draws=400, chains=2, warmup=200)
+_LONGER_FIT_LENGTH = _FIT_LENGTH._replace(draws=3200)
 
 
 @dataclass(frozen=True)
@@ -79,47 +84,55 @@ def calibrate(
     """
     rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
     episodes = as_count("episodes", episodes)
-    simulations, level = as_count("simulations", simulations, least=10), as_fraction("level", level)
+    simulations = as_count("simulations", simulations, least=10)
+    level = as_fraction("level", level)
     prior = for_arms(prior, no_history(rules.n_arms))
     chosen = as_method(prior, rules.n_arms, method, draws, chains, warmup, rules)
-    mapping = as_mapping(policy, rules, noisy=chosen.model.noisy)
+    is_function = isinstance(chosen, CustomMethod)
+    mapping = as_mapping(policy, rules, noisy=chosen.prior.noisy)
     if earn == "all":
-        chosen.model.require_reaction()
+        chosen.prior.require_reaction()
     if ignore_gaps and see == "all":
         raise ValueError("with see='all' there are no gaps for ignore_gaps to ignore")
-    chosen.model.require_generative("calibration")
-    if callable(method) and ignore_gaps:
+    chosen.prior.require_generative("calibration")
+    if is_function and ignore_gaps:
         raise ValueError("ignore_gaps applies to the built-in methods, not to a function")
+
     settings: dict[str, Any] = rules.settings | {
-        "prior": chosen.model.identity,
+        "prior": chosen.prior.as_json,
         "episode_length": rules.episode_length or "none",
         "episodes": episodes,
         "policy": mapping.description,
-        "method": chosen.name + " ignoring gaps" * ignore_gaps,
+        "method": f"{chosen.name} ignoring gaps" if ignore_gaps else chosen.name,
         "seed": as_seed(seed),
         **{key: value for key, value in chosen.length._asdict().items() if value is not None},
     }
-    if callable(method):
-        chosen = replace(chosen, length=Length(_RANKED_DRAWS, 1))
-    job = _Job(chosen, ignore_gaps, mapping, rules, episodes, settings["seed"])
-    marks = {"prior": chosen.model.marks, "policy": mapping.marks, "method": chosen.marks}
-    found, versions = run_chunks(job, simulations, settings, marks, executor, checkpoint, progress)
-    highest = int(found.pop("draws")[0])
-    found = {name: found[name] for name in (*PARAMETERS, "log_likelihood") if name in found}
+    if is_function:
+        chosen = replace(chosen, length=ChosenLength(_RANKED_DRAWS, 1))
+    job = _Simulations(chosen, ignore_gaps, mapping, rules, episodes, settings["seed"])
+    fingerprints = {
+        "prior": chosen.prior.fingerprints,
+        "policy": mapping.fingerprints,
+        "method": chosen.fingerprints,
+    }
+    results, made_by = run_chunks(
+        job, simulations, settings, fingerprints, executor, checkpoint, progress
+    )
+    quantities = [name for name in (*PARAMETERS, "log_likelihood") if name in results]
     ranks = xr.DataArray(
-        np.stack(list(found.values()), axis=-1),
-        {"quantity": list(found)},
+        np.stack([results[name] for name in quantities], axis=-1),
+        {"quantity": quantities},
         dims=("simulation", "arm", "quantity"),
     )
-    independent = chosen.model.independent
-    return _judge(ranks, highest, independent, level, settings | {"level": level} | versions)
+    attributes = settings | {"level": level} | made_by
+    return _judge(ranks, int(results["draws"][0]), chosen.prior.independent, level, attributes)
 
 
 @dataclass(frozen=True)
-class _Job:
+class _Simulations:
     method: Method
     ignore_gaps: bool
-    mapping: Mapping
+    mapping: PolicyMapping
     rules: Rules
     episodes: int
     seed: int
@@ -127,78 +140,89 @@ class _Job:
 
     @property
     def result_names(self) -> list[str]:
-        return [*self.method.model.parameter_names, "log_likelihood", "draws"]
+        return [*self.method.prior.parameter_names, "log_likelihood", "draws"]
 
     def __call__(self, numbers: range) -> dict[str, Array]:
-        rows = [self._simulate(np.random.default_rng([self.seed, n])) for n in numbers]
+        rows = [self._ranks(np.random.default_rng([self.seed, number])) for number in numbers]
         return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 
-    def _simulate(self, rng: np.random.Generator) -> dict[str, Array]:
-        n_arms, length = self.rules.n_arms, self.rules.episode_length or self.episodes
+    def _ranks(self, rng: np.random.Generator) -> dict[str, Array]:
+        """Of the truth, by quantity and arm; and the number of `draws`."""
+        systems = self.method.prior.sample(2, rng)
+        truth, assumed = systems[0], systems[1]
+        rules = replace(self.rules, episode_length=self.rules.episode_length or self.episodes)
         episodes = self.episodes if self.rules.episode_length else 1
-        systems = self.method.model.sample(2, rng)
-        rules = replace(self.rules, episode_length=length)
-        world = world_of(systems[0], rules, self.mapping, assumed=systems[1])
-        history = record(world.play(episodes, rng), (episodes, length, n_arms))
-        draws = self._draws(history, rng)
+        history = Simulator(truth, assumed, rules, self.mapping).history(episodes, rng)
+        draws = self._draws(_without_gaps(history) if self.ignore_gaps else history, rng)
 
         def quantities(arms: Arms) -> dict[str, Array]:
             # The likelihood exposes a posterior that ignores data, which the parameters cannot.
             return parameters(arms) | {"log_likelihood": settle(log_likelihood(arms, history))}
 
-        ranks, drawn = {}, quantities(draws)
-        for name, truth in quantities(systems[0]).items():
+        drawn = quantities(draws)
+        ranks = {}
+        for name, true_value in quantities(truth).items():
             # A grid gives ties, among which the truth takes a random place.
-            ties = (drawn[name] == truth).sum(axis=0)
-            ranks[name] = (drawn[name] < truth).sum(axis=0) + rng.integers(ties + 1)
-        return ranks | {"draws": len(draws.p01)}
+            n_ties = (drawn[name] == true_value).sum(axis=0)
+            ranks[name] = (drawn[name] < true_value).sum(axis=0) + rng.integers(n_ties + 1)
+        return ranks | {"draws": np.array(len(draws.p01))}
 
     def _draws(self, history: History, rng: np.random.Generator) -> Arms:
-        if self.ignore_gaps:
-            pulls, each = history.pulls, np.arange(history.n_pulls)
-            first = np.maximum.accumulate(each * (memory_before_readings(history).last == UNSEEN))
-            pulls = pulls._replace(round=pulls.round[first] + each - first)
-            history = from_pulls(pulls, history.shape, history.elapsed, None)
-        fit = self.method.fit(history, rng, _LENGTH)
+        fit = self.method.fit(history, rng, _FIT_LENGTH)
         # Correlated draws would pile ranks at the ends. Thin them, from longer chains if need be.
-        short = fit.diagnostics and fit.diagnostics.ess.min() < _RANKED_DRAWS
-        if short and self.method.length == Length():
-            fit = self.method.fit(history, rng, _LENGTH._replace(draws=3200))
-        return fit.spaced(_RANKED_DRAWS, rng)
+        is_too_short = fit.diagnostics and fit.diagnostics.ess.min() < _RANKED_DRAWS
+        if is_too_short and not self.method.length.is_set:
+            fit = self.method.fit(history, rng, _LONGER_FIT_LENGTH)
+        return fit.thinned(_RANKED_DRAWS, rng)
+
+
+def _without_gaps(history: History) -> History:
+    """Each arm's pulls in an episode, moved up to follow its first."""
+    pulls = history.pulls
+    number = np.arange(history.n_pulls)
+    is_first = memory_before_readings(history).last == UNREAD
+    first = np.maximum.accumulate(np.where(is_first, number, 0))
+    pulls = pulls._replace(round=pulls.round[first] + number - first)
+    return from_pulls(pulls, history.shape, history.elapsed, None)
+
+
+def _coverage(ranks: np.ndarray, n_draws: int, interval: float) -> np.ndarray:
+    """A rank stands for a stretch of quantiles. Count the share of it inside the interval."""
+    half_width = interval / 2 * (n_draws + 1)
+    start = ranks - (n_draws + 1) / 2
+    inside = np.clip(start + 1, -half_width, half_width) - np.clip(start, -half_width, half_width)
+    return inside.mean(axis=0)
 
 
 def _judge(
-    ranks: xr.DataArray, highest: int, independent: bool, level: float, settings: dict[str, Any]
+    ranks: xr.DataArray, n_draws: int, independent: bool, level: float, attributes: dict[str, Any]
 ) -> Calibration:
     simulations, n_arms, n_quantities = ranks.shape
     # The test needs independent ranks. Where arms share parameters, one arm a simulation counts.
-    each = np.arange(simulations)
-    tested = (
-        ranks.data.reshape(-1, n_quantities) if independent else ranks.data[each, each % n_arms]
-    )
-    found = uniformity(tested, highest, level / n_quantities)
-    table = pd.DataFrame({"p_value": found.p_value}, index=ranks.get_index("quantity"))
-    table["passed"] = found.p_value > level / n_quantities
-    for percent in (50, 90):
-        # A rank stands for a stretch of quantiles. Count the share of it inside the interval.
-        half = percent / 200 * (highest + 1)
-        centred = tested - (highest + 1) / 2
-        inside = np.clip(centred + 1, -half, half) - np.clip(centred, -half, half)
-        table[f"coverage_{percent}"] = inside.mean(axis=0)
-    data = xr.Dataset(
-        {
-            "rank": ranks,
-            "ecdf": (("quantity", "quantile"), found.ecdf),
-            "lower": ("quantile", found.lower),
-            "upper": ("quantile", found.upper),
-        },
-        {"quantile": found.expected},
-        settings,
-    )
+    if independent:
+        tested = ranks.data.reshape(-1, n_quantities)
+    else:
+        tested = ranks.data[np.arange(simulations), np.arange(simulations) % n_arms]
+    level_each = level / n_quantities  # Bonferroni.
+    test = uniformity(tested, n_draws, level_each)
+    columns = {
+        "p_value": test.p_value,
+        "passed": test.p_value > level_each,
+        "coverage_50": _coverage(tested, n_draws, 0.5),
+        "coverage_90": _coverage(tested, n_draws, 0.9),
+    }
+    table = pd.DataFrame(columns, index=ranks.get_index("quantity"))
+    variables = {
+        "rank": ranks,
+        "ecdf": (("quantity", "quantile"), test.ecdf),
+        "lower": ("quantile", test.lower),
+        "upper": ("quantile", test.upper),
+    }
+    data = xr.Dataset(variables, {"quantile": test.expected}, attributes)
     failed = ", ".join(table.index[~table["passed"]])
     finding = f"the ranks of {failed} are not uniform" if failed else "all ranks look uniform"
     verdict = (
-        f"{settings['method']} {'fails' if failed else 'passes'} calibration: {finding} "
+        f"{attributes['method']} {'fails' if failed else 'passes'} calibration: {finding} "
         f"({simulations:,} simulations, level {level:g})."
     )
     return Calibration(not failed, verdict, table, data)

@@ -1,94 +1,114 @@
 """A folder that holds the finished chunks of one study."""
 
+from __future__ import annotations
+
 import re
 import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..control.archive import read_archive, require_keys, versions, write_archive
-from ..model.arrays import Array
-from ..model.identity import Marks, is_same
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.fingerprints import Fingerprints, is_same_function
+from ..control.saving.archive import read_archive, require_keys, versions, write_archive
 
 _CHUNK = "chunk of a study"
+_CHUNK_FILE = re.compile(r"runs-(\d+)-(\d+)\.npz")
+_FINGERPRINTS_KEY = "marks"
 
 
 class Checkpoint:
     """Makes `folder` this study's, unless it holds another's.
 
-    `marks` recognise the user's own functions, by role; they are None for what is built in.
+    `fingerprints` recognise the user's own functions, by role; they are None for what is built in.
     """
 
     def __init__(
-        self, folder: Path, settings: dict[str, Any], marks: dict[str, Marks | None]
+        self, folder: Path, settings: dict[str, Any], fingerprints: dict[str, Fingerprints | None]
     ) -> None:
-        self._folder, path = folder, folder / "settings.npz"
-        self._makers: list[dict[str, str]] = []
-        own = {role: found for role, found in marks.items() if found}
-        if not path.exists():
-            if any(folder.glob("runs-*.npz")):
-                raise ValueError(f"the checkpoint folder {folder} has results but no {path.name}")
-            folder.mkdir(parents=True, exist_ok=True)
-            self._first = versions()
-            write_archive(
-                path, "study", {"settings": settings | {"marks": own}, "versions": self._first}, {}
-            )
+        self._folder = folder
+        self._chunk_versions: list[dict[str, str]] = []
+        path = folder / "settings.npz"
+        own = {role: prints for role, prints in fingerprints.items() if prints}
+        if path.exists():
+            header, _ = read_archive(path, "study")
+            require_keys(path, header, ("kind", "format", "arrays", "settings", "versions"))
+            self._first_versions = header["versions"]
+            self._require_same_study(header["settings"], settings, own)
             return
-        header = read_archive(path, "study")[0]
-        require_keys(path, header, ("kind", "format", "arrays", "settings", "versions"))
-        self._first, saved = header["versions"], header["settings"]
-        recorded = saved.pop("marks", None)
-        changed = [
+        if any(folder.glob("runs-*.npz")):
+            raise ValueError(f"the checkpoint folder {folder} has results but no {path.name}")
+        folder.mkdir(parents=True, exist_ok=True)
+        self._first_versions = versions()
+        header = {"settings": settings | {_FINGERPRINTS_KEY: own}, "versions": self._first_versions}
+        write_archive(path, "study", header, {})
+
+    def _require_same_study(
+        self, saved: dict[str, Any], settings: dict[str, Any], own: dict[str, Fingerprints]
+    ) -> None:
+        recorded = saved.pop(_FINGERPRINTS_KEY, None)
+        changes = [
             f"{name} was {saved.get(name)} and is now {settings.get(name)}"
             for name in saved | settings
             if saved.get(name) != settings.get(name)
-        ] or [
-            f"your {role}, or something that it uses, has changed or cannot be compared"
-            for role, now in own.items()
-            if recorded is not None
-            and not (role in recorded and is_same(recorded[role], now, self._first == versions()))
         ]
-        if changed:
+        if not changes and recorded is not None:
+            same_versions = self._first_versions == versions()
+            changes = [
+                f"your {role}, or something that it uses, has changed or cannot be compared"
+                for role in own
+                if not (
+                    role in recorded and is_same_function(recorded[role], own[role], same_versions)
+                )
+            ]
+        if changes:
             raise ValueError(
-                f"the checkpoint folder {folder} is from a study with different settings "
-                f"({'; '.join(changed)}); use another folder"
+                f"the checkpoint folder {self._folder} is from a study with different settings "
+                f"({'; '.join(changes)}); use another folder"
             )
         if own and recorded is None:
             warnings.warn(
-                f"The checkpoint folder {folder} is from a release whose record cannot show that "
-                f"your {' and '.join(own)} is the same. If you changed it, use another folder.",
-                stacklevel=4,
+                f"The checkpoint folder {self._folder} is from a release whose record cannot show "
+                f"that your {' and '.join(own)} is the same. If you changed it, use another "
+                "folder.",
+                stacklevel=5,
             )
 
     def finished(
         self, runs: int, result_names: Collection[str]
-    ) -> Iterator[tuple[range, dict[str, Array]]]:
+    ) -> Iterator[tuple[range, dict[str, np.ndarray]]]:
         """The results that the folder holds of the first `runs` runs, each once."""
-        names = (re.fullmatch(r"runs-(\d+)-(\d+)\.npz", p.name) for p in self._folder.iterdir())
-        done = 0
-        for start, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in names if m):
-            if chunk := range(max(start, done), min(stop, runs)):
-                header, found = read_archive(self._folder / name, _CHUNK)
-                require_keys(self._folder / name, found, result_names)
-                if any(len(values) != stop - start for values in found.values()):
-                    raise ValueError(f"{self._folder / name} does not hold {stop - start} runs")
-                self._makers.append(header.get("versions", self._first))
-                yield (
-                    chunk,
-                    {key: x[chunk.start - start : chunk.stop - start] for key, x in found.items()},
-                )
-                done = chunk.stop
+        matches = (_CHUNK_FILE.fullmatch(path.name) for path in self._folder.iterdir())
+        files = sorted((int(match[1]), int(match[2]), match[0]) for match in matches if match)
+        n_done = 0
+        for start, stop, name in files:
+            chunk = range(max(start, n_done), min(stop, runs))
+            if not chunk:
+                continue
+            path = self._folder / name
+            header, results = read_archive(path, _CHUNK)
+            require_keys(path, results, result_names)
+            if any(len(values) != stop - start for values in results.values()):
+                raise ValueError(f"{path} does not hold {stop - start} runs")
+            self._chunk_versions.append(header.get("versions", self._first_versions))
+            rows = slice(chunk.start - start, chunk.stop - start)
+            yield chunk, {key: values[rows] for key, values in results.items()}
+            n_done = chunk.stop
 
-    def write(self, chunk: range, found: dict[str, Array]) -> None:
-        now = versions()
-        header = {} if now == self._first else {"versions": now}
-        write_archive(self._folder / f"runs-{chunk.start}-{chunk.stop}.npz", _CHUNK, header, found)
-        self._makers.append(now)
+    def write(self, chunk: range, results: dict[str, Array]) -> None:
+        installed = versions()
+        header = {} if installed == self._first_versions else {"versions": installed}
+        write_archive(
+            self._folder / f"runs-{chunk.start}-{chunk.stop}.npz", _CHUNK, header, results
+        )
+        self._chunk_versions.append(installed)
 
     @property
     def versions(self) -> dict[str, str]:
         """Of each package, the versions behind the chunks that were read or written."""
         return {
-            name: ", ".join(dict.fromkeys(maker[name] for maker in self._makers))
-            for name in self._first
+            package: ", ".join(dict.fromkeys(used[package] for used in self._chunk_versions))
+            for package in self._first_versions
         }

@@ -1,8 +1,10 @@
 """Running a study in chunks: on threads or any executor, and resumed from a folder."""
 
+from __future__ import annotations
+
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 from functools import lru_cache
@@ -11,10 +13,12 @@ from typing import Any, Protocol, TypeAlias
 
 import cloudpickle
 import numpy as np
+from jaxtyping import Bool
 
-from ..control.archive import versions
-from ..model.arrays import Array, blocks, cores
-from ..model.identity import Marks
+from ..base.arrays import Array, blocks
+from ..base.fingerprints import Fingerprints
+from ..base.threads import cores
+from ..control.saving.archive import versions
 from .checkpoint import Checkpoint
 
 Progress: TypeAlias = Callable[[int, int], None]
@@ -35,14 +39,16 @@ class Job(Protocol):
         """Results whose first axis is the run."""
 
 
-def check_progress(progress: Any) -> None:
+def check_progress(progress: object) -> None:
     if progress and not callable(progress):
         raise ValueError(f"progress must be a function (done, total), not {progress!r}")
 
 
 def share_of(progress: Progress | None, part: int, parts: int) -> Progress | None:
     """The progress of one of several equal studies, reported as that of them all."""
-    return progress and (lambda done, total: progress(part * total + done, parts * total))
+    if not progress:
+        return None
+    return lambda done, total: progress(part * total + done, parts * total)
 
 
 @lru_cache(maxsize=2)
@@ -57,7 +63,7 @@ def _run_packed(packed: bytes, runs: range) -> dict[str, Array]:
     return job(runs)
 
 
-def _check_executor(executor: Any) -> None:
+def _check_executor(executor: object) -> None:
     if not isinstance(executor, Executor):
         raise ValueError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
@@ -71,39 +77,42 @@ def _check_executor(executor: Any) -> None:
         )
 
 
+def _chunks_of(is_waiting: Bool[np.ndarray, " run"], size: int) -> list[range]:
+    """Consecutive runs that are still to be played."""
+    gaps = np.flatnonzero(np.diff(is_waiting, prepend=False, append=False)).reshape(-1, 2)
+    return [range(start, stop)[part] for start, stop in gaps for part in blocks(stop - start, size)]
+
+
 def run_chunks(
     job: Job,
     runs: int,
     settings: dict[str, Any],
-    marks: dict[str, Marks | None],
+    fingerprints: dict[str, Fingerprints | None],
     executor: Executor | None,
     checkpoint: Folder | None,
     progress: Progress | None,
-) -> tuple[dict[str, Array], dict[str, str]]:
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """The results of all runs, in order, and the package versions that made them."""
     check_progress(progress)
     if executor is not None:
         _check_executor(executor)
-    folder = None if checkpoint is None else Checkpoint(Path(checkpoint), settings, marks)
-    results: dict[str, Array] = {}
-    done = 0
+    folder = None if checkpoint is None else Checkpoint(Path(checkpoint), settings, fingerprints)
+    results: dict[str, np.ndarray] = {}
+    is_waiting = np.ones(runs, dtype=bool)
 
-    def collect(chunk: range, found: dict[str, Array]) -> None:
-        nonlocal done
-        for name, values in found.items():
+    def collect(chunk: range, of_chunk: Mapping[str, Array]) -> None:
+        for name, values in of_chunk.items():
             if name not in results:
                 results[name] = np.empty((runs, *values.shape[1:]), values.dtype)
             results[name][chunk.start : chunk.stop] = values
-        done += len(chunk)
+        is_waiting[chunk.start : chunk.stop] = False
         if progress:
-            progress(done, runs)
+            progress(runs - int(is_waiting.sum()), runs)
 
-    waiting = np.ones(runs, dtype=bool)
-    for chunk, found in folder.finished(runs, job.result_names) if folder else ():
-        collect(chunk, found)
-        waiting[chunk.start : chunk.stop] = False
-    gaps = np.flatnonzero(np.diff(waiting, prepend=False, append=False)).reshape(-1, 2)
-    chunks = [range(*gap)[part] for gap in gaps for part in blocks(gap[1] - gap[0], job.chunk_size)]
+    if folder:
+        for chunk, saved in folder.finished(runs, job.result_names):
+            collect(chunk, saved)
+    chunks = _chunks_of(is_waiting, job.chunk_size)
 
     with ExitStack() as cleanup:
         if executor is None:
@@ -115,8 +124,8 @@ def run_chunks(
             futures = {executor.submit(_run_packed, packed, chunk): chunk for chunk in chunks}
         cleanup.callback(lambda: [future.cancel() for future in list(futures)])
         for future in as_completed(futures):
-            chunk, found = futures.pop(future), future.result()
+            chunk = futures.pop(future)
             if folder:
-                folder.write(chunk, found)
-            collect(chunk, found)
+                folder.write(chunk, future.result())
+            collect(chunk, future.result())
     return results, folder.versions if folder else versions()

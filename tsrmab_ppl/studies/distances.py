@@ -1,24 +1,26 @@
 """How far one posterior is from another."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 
-from ..inference.method import FULL
-from ..inference.methods import METHODS, usable_methods
+from ..base.arrays import Array
+from ..base.checks import as_rng
+from ..inference.fit import affordable_draws
+from ..inference.methods.interface import ChosenLength
+from ..inference.methods.table import METHODS, usable_methods
 from ..inference.posterior import Posterior, as_posterior
-from ..inference.summary import draws_for
 from ..model.arms import Arms, parameters
-from ..model.arrays import Array
-from ..model.checks import as_rng
-from ..model.filter import belief_after
-from ..model.gaps import memory_now
-from ..model.history import History, before, labels, require_same_names, timeline
+from ..model.forward_filter import belief_after
+from ..model.history import History, arm_labels, history_before, require_same_names, rounds_played
+from ..model.memory import memory_now
 from ..model.rules import Rules
 from ..policies.mappings import Policy, as_mapping
-from ..policies.ranking import settle, top
+from ..policies.ranking import settle, top_arms
 
 _FILTERED_DRAWS = 250
-_SITUATIONS = 32
+_ROUNDS_COMPARED = 32
 
 
 def distances(
@@ -44,47 +46,52 @@ def distances(
         the gap between the two chances that a draw pulls the arm, which is the least possible
         rate of disagreement, averaged over rounds of the history.
     """
-    history, rng = as_posterior("posterior", posterior).history, as_rng(seed)
+    history = as_posterior("posterior", posterior).history
+    rng = as_rng(seed)
     reference = _exact(posterior) if reference is None else as_posterior("reference", reference)
-    ours, theirs = posterior.internal.fit.moments(), reference.internal.fit.moments()
-    if reference.history.n_arms != history.n_arms or ours.keys() != theirs.keys():
+    moments = posterior.internal.fit.moments()
+    reference_moments = reference.internal.fit.moments()
+    if reference.history.n_arms != history.n_arms or moments.keys() != reference_moments.keys():
         raise ValueError(
-            f"posterior has {', '.join(ours)} for {history.n_arms} arms, but reference has "
-            f"{', '.join(theirs)} for {reference.history.n_arms}"
+            f"posterior has {', '.join(moments)} for {history.n_arms} arms, but reference has "
+            f"{', '.join(reference_moments)} for {reference.history.n_arms}"
         )
     require_same_names("reference", reference.history.arm_names, history)
-    n, shared = draws_for(history.n_arms), int(rng.integers(2**63))
-    draws = [each.sample(n, shared) for each in (posterior, reference)]
+    n_draws = affordable_draws(history.n_arms)
+    shared_seed = int(rng.integers(2**63))
+    draws = posterior.sample(n_draws, shared_seed)
+    reference_draws = reference.sample(n_draws, shared_seed)
+
     table = {}
-    for name in ours:
-        one, other = (np.sort(parameters(each)[name], axis=0) for each in draws)
-        table[f"{name}_mean_error"], table[f"{name}_sd_error"] = np.subtract(
-            ours[name], theirs[name]
-        )
-        table[f"{name}_wasserstein"] = np.abs(one - other).mean(axis=0)
+    for name in moments:
+        mean_error, sd_error = np.subtract(moments[name], reference_moments[name])
+        quantiles = np.sort(parameters(draws)[name], axis=0)
+        reference_quantiles = np.sort(parameters(reference_draws)[name], axis=0)
+        table[f"{name}_mean_error"] = mean_error
+        table[f"{name}_sd_error"] = sd_error
+        table[f"{name}_wasserstein"] = np.abs(quantiles - reference_quantiles).mean(axis=0)
 
     if budget is None:
         budget = max(round(history.n_pulls / max(history.shape[0] * history.shape[1], 1)), 1)
     rules = Rules(history.n_arms, budget, 1, earn, see)
-    index = as_mapping(policy, rules, noisy=draws[0].noisy).ranking("distances")
+    index = as_mapping(policy, rules, noisy=draws.noisy).require_index("distances")
 
     def chance_of_pull(arms: Arms, past: History) -> Array:
-        arms = arms[: _FILTERED_DRAWS if arms.noisy else None]
-        good = belief_after(arms, past, memory_now(past, None))
-        return top(settle(index(arms, good)), budget).mean(axis=0)
+        arms = arms[:_FILTERED_DRAWS] if arms.noisy else arms
+        belief = belief_after(arms, past, memory_now(past, None))
+        return top_arms(settle(index(arms, belief)).T, budget).mean(axis=1)
 
-    times = rng.integers(max(timeline(history).stop, 1), size=_SITUATIONS)
-    gaps = [
-        np.abs(chance_of_pull(draws[0], past) - chance_of_pull(draws[1], past))
-        for past in (before(history, time) for time in times)
-    ]
+    gaps = []
+    for time in rng.integers(max(rounds_played(history), 1), size=_ROUNDS_COMPARED):
+        past = history_before(history, time)
+        gaps.append(np.abs(chance_of_pull(draws, past) - chance_of_pull(reference_draws, past)))
     table["different_pulls"] = np.mean(gaps, axis=0)
-    return pd.DataFrame(table, index=pd.Index(labels(history), name="arm"))
+    return pd.DataFrame(table, index=pd.Index(arm_labels(history), name="arm"))
 
 
 def _exact(posterior: Posterior) -> Posterior:
-    model = posterior.internal.method.model
-    for name in usable_methods(model, posterior.history):
+    prior = posterior.internal.method.prior
+    for name in usable_methods(prior, posterior.history):
         if name in ("exact", "quadrature"):
-            return Posterior(posterior.history, METHODS[name](model, FULL), seed=0)
+            return Posterior(posterior.history, METHODS[name](prior, ChosenLength()), seed=0)
     raise ValueError("this prior has no exact or quadrature posterior; give reference=")

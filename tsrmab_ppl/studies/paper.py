@@ -1,21 +1,37 @@
 """The two experiments of Jung and Tewari (2019), section 5."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import pandas as pd
 import xarray as xr
 
 from ..model.arms import Arms
-from ..model.priors import GridPrior
 from ..policies.value import policy_value
+from ..priors.grid import GridPrior
 from .chunks import Progress, share_of
-from .regret import regret_study
-from .results import overview
+from .regret.results import overview
+from .regret.study import regret_study
 
 MAPPINGS = ("best-fixed", "myopic", "whittle")
 FIXED_SYSTEM = Arms(p01=[0.3, 0.4, 0.5, 0.6], p11=[0.7, 0.6, 0.5, 0.4])
-EPISODE_LENGTH, EPISODES = 50, 30
-_PUBLISHED = {"bayesian": (105.4, 110.3, 111.4), "fixed": (50.2, 54.6, 55.6)}
+EPISODE_LENGTH = 50
+EPISODES = 30
+
+
+class _Experiment(NamedTuple):
+    n_arms: int
+    budget: int
+    truth: Arms | None
+    published_values: tuple[float, ...]
+    """The benchmark's reward in an episode, under each of the `MAPPINGS`."""
+
+
+_EXPERIMENTS = {
+    "bayesian": _Experiment(8, 3, None, (105.4, 110.3, 111.4)),
+    "fixed": _Experiment(4, 2, FIXED_SYSTEM, (50.2, 54.6, 55.6)),
+}
 
 
 class Reproduction(NamedTuple):
@@ -26,19 +42,19 @@ class Reproduction(NamedTuple):
 
 def reproduce(runs: int, seed: int, progress: Progress | None = None) -> Reproduction:
     """Run both experiments for all three mappings."""
-    experiments = {"bayesian": (8, 3, None), "fixed": (4, 2, FIXED_SYSTEM)}
-    studies: dict[str, dict[str, xr.Dataset]] = {name: {} for name in experiments}
+    studies: dict[str, dict[str, xr.Dataset]] = {name: {} for name in _EXPERIMENTS}
     rows: list[dict[str, object]] = []
-    for name, (n_arms, budget, truth) in experiments.items():
-        for policy, published in zip(MAPPINGS, _PUBLISHED[name], strict=True):
+    for name, (n_arms, budget, truth, published_values) in _EXPERIMENTS.items():
+        for policy, published in zip(MAPPINGS, published_values, strict=True):
             size = n_arms, budget, EPISODE_LENGTH, EPISODES
-            part = share_of(progress, len(rows), len(experiments) * len(MAPPINGS))
+            part = share_of(progress, len(rows), len(_EXPERIMENTS) * len(MAPPINGS))
             study = regret_study(
                 GridPrior(), *size, policy, truth=truth, runs=runs, seed=seed, progress=part
             )
-            studies[name][policy], found = study, overview(study)
+            studies[name][policy] = study
+            summary = overview(study)
             if truth:
                 exact = policy_value(truth, policy, budget, EPISODE_LENGTH, "exact")
-                found |= {"benchmark_value": exact.value, "benchmark_value_se": exact.se}
-            rows.append({"experiment": name, "policy": policy, "paper_value": published, **found})
+                summary |= {"benchmark_value": exact.value, "benchmark_value_se": exact.se}
+            rows.append({"experiment": name, "policy": policy, "paper_value": published, **summary})
     return Reproduction(studies, pd.DataFrame(rows))

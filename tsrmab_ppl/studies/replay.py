@@ -1,32 +1,43 @@
 """A learner run over a recorded trace, seeing only what it pulls."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
+from ..base.arrays import Array, blocks
+from ..base.checks import as_seed
+from ..control.catalogue import simple_rule_names
 from ..control.player import Player
-from ..control.recipe import LearnerChoice, Recipe, as_recipe
-from ..control.simple import SIMPLE_RULES
+from ..control.settings import LearnerChoice, LearnerSettings, as_learner_settings
 from ..inference.fit import InferenceWarning
-from ..inference.methods import MethodChoice
+from ..inference.methods.table import MethodChoice
 from ..io.logs import read_log
-from ..model.arrays import Array, blocks
-from ..model.checks import as_seed
-from ..model.finite import GridPrior
-from ..model.history import History, is_separate, labels, no_history, timeline
-from ..model.priors import Prior, for_arms
+from ..model.belief import NO_READING
+from ..model.history import (
+    History,
+    arm_labels,
+    no_history,
+    readings_differ_from_pulls,
+    rounds_played,
+)
+from ..model.program import Prior, for_arms
 from ..model.rules import Rules
 from ..policies.limits import as_available
 from ..policies.mappings import Policy
-from .chunks import Progress, check_progress
+from ..priors.grid import GridPrior
+from .chunks import Folder, Progress, check_progress
 
-MOST_ROUNDS = 5_000_000
+_MOST_ROUNDS = 5_000_000
+_ROUNDS_A_REPORT = 50
 
 
 @dataclass(frozen=True)
@@ -37,7 +48,7 @@ class Replay:
     random: float
     """The expected reward of pulling at random."""
     best_fixed_in_hindsight: float
-    best_fixed_arms: list[Any]
+    best_fixed_arms: list[str | int]
     blank: float
     """The share of the trace's cells that have no reading."""
     rounds: pd.DataFrame = field(repr=False)
@@ -45,13 +56,14 @@ class Replay:
     history: History = field(repr=False)
     """What the learner saw."""
     diagnostics: pd.DataFrame = field(repr=False)
-    _play_rule: Callable[[str], Array] | None = field(default=None, repr=False, compare=False)
+    _play_rule: Callable[[str], np.ndarray] | None = field(default=None, repr=False, compare=False)
 
     @cached_property
     def simple_rounds(self) -> pd.DataFrame:
         """Each simple rule's reward per pull in each round. They are played on first use."""
         play = self._play_rule
-        return pd.DataFrame({name: play(name) for name in SIMPLE_RULES if play}, self.rounds.index)
+        by_rule = {name: play(name) for name in simple_rule_names()} if play else {}
+        return pd.DataFrame(by_rule, self.rounds.index)
 
     @property
     def simple_rules(self) -> dict[str, float]:
@@ -60,7 +72,7 @@ class Replay:
 
 
 def replay(
-    trace: Any,
+    trace: History | ArrayLike | Folder,
     prior: Prior,
     budget: int,
     episode_length: int | None,
@@ -72,10 +84,10 @@ def replay(
     progress: Progress | None = None,
     earn: str = "pulled",
     see: str = "pulled",
-    available: Any = None,
+    available: ArrayLike | None = None,
     cooldown: int = 0,
     max_wait: int | None = None,
-    **options: Any,
+    **options: object,
 ) -> Replay:
     """Run a learner over a trace that records every arm in every round.
 
@@ -84,86 +96,112 @@ def replay(
     `regret_study`. Random choice and the best fixed arms are scored without any limits.
     """
     check_progress(progress)
-    if not isinstance(trace, History):
-        is_log = isinstance(trace, str | os.PathLike | pd.DataFrame)
-        trace = read_log(trace) if is_log else History(trace)
+    trace = _as_trace(trace, episode_length, earn)
+    n_rounds, n_arms = rounds_played(trace), trace.n_arms
+    rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
+    mask = as_available(available, arm_labels(trace), episode_length, n_rounds)
+    prior = for_arms(prior, no_history(n_arms, trace.arm_names))
+    settings = as_learner_settings(learner, prior, rules, policy, method, mask, **options)
+    blank_share = 1 - len(trace.acted) / (n_rounds * n_arms)
+    if blank_share and settings.method.needs_every_reading:
+        raise ValueError("this prior's quadrature needs a trace without blanks; use method='nuts'")
+
+    readings = np.nan_to_num(trace.rewards.reshape(-1, n_arms)[:n_rounds], nan=NO_READING)
+    recording = _Recording(readings.astype(np.int8), trace.arm_names, rules, mask, as_seed(seed))
+    player, earned = recording.play(settings, progress)
+    _warn_of_failed_fits(player.diagnostics)
+
+    is_good = readings == 1
+    best_arms = np.sort(np.argsort(-is_good.sum(axis=0), kind="stable")[:budget])
+    by_round = {
+        "learner": earned,
+        "random": is_good.mean(axis=1),
+        "best_fixed": is_good[:, best_arms].mean(axis=1),
+    }
+    rounds = pd.DataFrame(by_round).rename_axis("round")
+    means = rounds.mean()
+    seen = player.record.history()
+    seen.calendar = trace.calendar
+    return Replay(
+        reward_per_pull=float(means["learner"]),
+        random=float(means["random"]),
+        best_fixed_in_hindsight=float(means["best_fixed"]),
+        best_fixed_arms=[arm_labels(trace)[k] for k in best_arms],
+        blank=blank_share,
+        rounds=rounds,
+        history=seen,
+        diagnostics=player.diagnostics,
+        _play_rule=recording.play_rule,
+    )
+
+
+def _as_trace(
+    trace: History | ArrayLike | Folder, episode_length: int | None, earn: str
+) -> History:
+    if isinstance(trace, str | os.PathLike | pd.DataFrame):
+        trace = read_log(trace)
+    elif not isinstance(trace, History):
+        trace = History(trace)
     if earn == "all":
         raise ValueError(
             "replay with earn='all' would need the states that other pulls would have led to, and "
             "a trace cannot say what a pull would have changed; fit it, and run regret_study"
         )
-    if is_separate(trace) and trace.n_pulls:
+    if readings_differ_from_pulls(trace) and trace.n_pulls:
         raise ValueError(
             "this trace marks pulls, which may have changed it; to replay its readings as they "
             "are, give trace.rewards, or leave out --action"
         )
-    episodes, length, n_arms = trace.shape
-    total = len(timeline(trace))
-    if not len(trace.acted) or total > MOST_ROUNDS:
+    if not len(trace.acted) or rounds_played(trace) > _MOST_ROUNDS:
         raise ValueError(
-            f"trace has {len(trace.acted):,} readings in {total:,} rounds; "
-            f"replay needs some readings, and at most {MOST_ROUNDS:,} rounds"
+            f"trace has {len(trace.acted):,} readings in {rounds_played(trace):,} rounds; "
+            f"replay needs some readings, and at most {_MOST_ROUNDS:,} rounds"
         )
+    episodes, length, _ = trace.shape
     if episodes > 1 and episode_length != length:
         raise ValueError(f"episode_length is {episode_length} but trace has episodes of {length}")
-    rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
-    available = as_available(available, labels(trace), episode_length, total)
-    prior = for_arms(prior, no_history(n_arms, trace.arm_names))
-    recipe = as_recipe(learner, prior, rules, policy, method, available, **options)
-    if (
-        see == "all"
-        and len(trace.acted) < total * n_arms
-        and not recipe.method.accepts(recipe.method.model)
-        and not recipe.method.marks
-    ):
-        raise ValueError("this prior's quadrature needs a trace without blanks; use method='nuts'")
-    states, before = trace.rewards.reshape(-1, n_arms)[:total], no_history(n_arms, trace.arm_names)
-    play = partial(_play, states, as_seed(seed), before, available)
-    player, earned = play(recipe, progress)
+    return trace
 
-    diagnostics = player.diagnostics
+
+def _warn_of_failed_fits(diagnostics: pd.DataFrame) -> None:
     if problems := [problem for problem in diagnostics["problem"] if problem]:
         warnings.warn(
             f"{len(problems)} of {len(diagnostics)} fits failed their diagnostics. The last: "
             f"{problems[-1]}",
             InferenceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    states = np.nan_to_num(states)
-    best = np.sort(np.argsort(-states.sum(axis=0), kind="stable")[:budget])
-    rounds = pd.DataFrame(
-        {
-            "learner": earned,
-            "random": states.mean(axis=1),
-            "best_fixed": states[:, best].mean(axis=1),
-        }
-    ).rename_axis("round")
-    learned, random, fixed = map(float, rounds.mean())
-    names = [labels(trace)[k] for k in best]
-    seen = player.record.history()
-    seen.calendar = trace.calendar
-    blank, play_rule = 1 - len(trace.acted) / states.size, partial(_play_rule, play, rules)
-    return Replay(learned, random, fixed, names, blank, rounds, seen, diagnostics, play_rule)
 
 
-def _play(
-    states: Array,
-    seed: int,
-    before: History,
-    available: Array,
-    recipe: Recipe,
-    progress: Progress | None = None,
-) -> tuple[Player, Array]:
-    """The player after the trace, and its reward per pull in each round."""
-    total, earned = len(states), np.empty(len(states))
-    player = Player(recipe, seed, before, total * (recipe.rules.see == "pulled"), available)
-    for block in blocks(total, player.learner.schedule.period):
-        pulled = player.replay(np.where(np.isnan(states[block]), -1, states[block]).astype(int))
-        earned[block] = (pulled & (states[block] == 1)).sum(axis=1) / recipe.rules.budget
-        if progress and (block.stop // 50 > block.start // 50 or block.stop == total):
-            progress(block.stop, total)
-    return player, earned
+@dataclass(frozen=True)
+class _Recording:
+    """A checked trace, and the terms on which every learner plays it."""
 
+    readings: Int[np.ndarray, "round arm"]
+    arm_names: tuple[str, ...] | None
+    rules: Rules
+    available: Array | None
+    seed: int
 
-def _play_rule(play: Callable[[Recipe], tuple[Player, Array]], rules: Rules, name: str) -> Array:
-    return play(as_recipe(name, GridPrior(), rules, "myopic", "auto"))[1]
+    def play(
+        self, settings: LearnerSettings, progress: Progress | None = None
+    ) -> tuple[Player, Float[np.ndarray, " round"]]:
+        """The player after the trace, and its reward per pull in each round."""
+        n_rounds = len(self.readings)
+        # Where every state is seen, blanks leave no bound on the memories that can occur.
+        known_rounds = n_rounds if self.rules.see == "pulled" else 0
+        start = no_history(self.rules.n_arms, self.arm_names)
+        player = Player(settings, self.seed, start, known_rounds, self.available)
+        earned = np.empty(n_rounds)
+        for block in blocks(n_rounds, player.learner.schedule.period):
+            readings = self.readings[block].astype(int)
+            pulled = player.replay(readings)
+            earned[block] = (pulled & (readings == 1)).sum(axis=1) / self.rules.budget
+            is_report_due = block.stop // _ROUNDS_A_REPORT > block.start // _ROUNDS_A_REPORT
+            if progress and (is_report_due or block.stop == n_rounds):
+                progress(block.stop, n_rounds)
+        return player, earned
+
+    def play_rule(self, name: str) -> Float[np.ndarray, " round"]:
+        """A simple rule uses neither the prior nor the policy."""
+        return self.play(as_learner_settings(name, GridPrior(), self.rules, "myopic", "auto"))[1]

@@ -17,8 +17,8 @@ from ..prior_comparison import PriorComparison, compare_priors, print_comparison
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ...inference.checks.independence import IndependenceCheck
     from ...inference.posterior import Posterior
-    from ...inference.together import Together
 
 _MAX_ARMS_IN_A_NOTE = 12
 
@@ -33,7 +33,7 @@ class _Findings(NamedTuple):
     """Of the covariates, if the prior has any."""
     summary: "pd.DataFrame"
     """By arm, the estimates and the model check."""
-    independence: "Together"
+    independence: "IndependenceCheck"
     comparison: PriorComparison | None
     notes: Notes
 
@@ -126,7 +126,7 @@ def _print_slopes(slopes: "pd.DataFrame") -> None:
 
 
 def _note_checks(findings: _Findings) -> None:
-    from ...model.checks import some
+    from ...base.checks import some
 
     summary = findings.summary
     flagged = list(summary.index[summary["flagged"]])

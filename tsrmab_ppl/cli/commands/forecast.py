@@ -40,7 +40,7 @@ def forecast(
 ) -> None:
     """Say what a budget will buy over the rounds after a log. By default: Beta prior."""
     from ...model.history import round_names
-    from ...studies.forecast import as_requests
+    from ...planning.forecast import as_requests
 
     budgets = _parse_budgets(budget)
     length = parse_episode_length(episode_length)

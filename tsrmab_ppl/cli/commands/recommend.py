@@ -36,8 +36,9 @@ def recommend(
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Choose the arms to pull in the next round. By default: Beta prior, quadrature."""
-    from ...control.recommend import advise, as_request, shown
-    from ...model.model import Model
+    from ...planning.recommend import advise, public_columns
+    from ...planning.request import as_request
+    from ...priors.checked import CheckedPrior
 
     length = parse_episode_length(episode_length)
     with collected_notes() as notes:
@@ -54,7 +55,7 @@ def recommend(
             learner,
             excluded_arms(exclude, history),
             _allowed_by_roster(inputs),
-            Model(inputs.prior, history.n_arms).noisy,
+            CheckedPrior(inputs.prior, history.n_arms).noisy,
             **rule_options(shared, history),
         )
         round_name = announce_round(history, request.time, length, shared["earn"])
@@ -63,7 +64,7 @@ def recommend(
         posterior = fit_posterior(inputs, shared, seed, preferred_method="quadrature")
         with progress_bar("Choosing"):
             full_advice = advise(posterior, request, optimism, seed, full=folder is not None)
-        advice = shown(full_advice, request)
+        advice = public_columns(full_advice, request)
         chosen = list(advice.index[advice["pull"]])
         if len(chosen) < budget:
             warn(f"Only {len(chosen):,} can be pulled now, of a budget of {budget:,}.")
@@ -95,7 +96,7 @@ def recommend(
 
 def _checked_optimism(optimism: float | None, learner: str) -> float:
     """`--optimism` or its default. A learner that has no such option refuses the flag."""
-    from ...control.recipe import options_for
+    from ...control.catalogue import options_for
 
     options = options_for([learner], without_none(optimism=optimism))[learner]
     return options.get("optimism", _DEFAULT_OPTIMISM)

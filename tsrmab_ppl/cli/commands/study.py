@@ -62,7 +62,8 @@ def study(
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Compare the regret of learners and mappings. By default: the paper's Bayesian study."""
-    from ...control.recipe import as_recipe, options_for
+    from ...control.catalogue import options_for
+    from ...control.settings import as_learner_settings
     from ...model.rules import Rules
     from ...studies.chunks import share_of
 
@@ -82,7 +83,9 @@ def study(
     # Refuse any bad pair before the first one runs.
     rules = Rules(n_arms, budget, length, **rule_options(shared))
     for learner_name, mapping in pairs:
-        as_recipe(learner_name, prior, rules, mapping, method, **options_by_learner[learner_name])
+        as_learner_settings(
+            learner_name, prior, rules, mapping, method, **options_by_learner[learner_name]
+        )
 
     folder = OutputFolder(out)
     studies: Studies = {}
@@ -144,7 +147,7 @@ def _count_arms(requested: int | None, true_arms: "Arms | None") -> int:
 
 
 def _overviews_as_json(studies: Studies) -> list[dict[str, object]]:
-    from ...studies.results import overview
+    from ...studies.regret.results import overview
 
     return [
         {"learner": learner, "policy": mapping, **overview(result)}
@@ -153,7 +156,7 @@ def _overviews_as_json(studies: Studies) -> list[dict[str, object]]:
 
 
 def _print_overviews(studies: Studies, unit: str) -> None:
-    from ...studies.results import overview
+    from ...studies.regret.results import overview
 
     rows = [
         [learner, mapping, *result_cells(overview(result))]

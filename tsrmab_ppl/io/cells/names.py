@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ...model.checks import some
-from ...model.labels import natural
+from ...base.checks import some
+from ...base.labels import natural
 from ..files.tables import HEADER, Column, Table, as_text
 from ..notes import quoted
 

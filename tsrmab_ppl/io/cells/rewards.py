@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ...model.covariates import outlying_codes
+from ...priors.covariates import outlying_codes
 from ..files.tables import Column
 from ..notes import LONG_LIST, WARNING, quoted
 from .values import THOUSANDS, plain_value, read_numbers

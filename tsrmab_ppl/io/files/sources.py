@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from ...model.checks import require_type
+from ...base.checks import require_type
 from .tables import HEADER, MOST_BYTES, MOST_CELLS, IsHeader, Table, as_text, check_size
 from .text import read_text
 from .workbooks import XLS_SIGNATURE, ZIP_SIGNATURE, read_workbook

@@ -17,7 +17,7 @@ import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 from numpy.typing import DTypeLike
 
-from ...model.checks import some
+from ...base.checks import some
 from ..notes import WARNING
 
 MOST_BYTES = 1_000_000_000

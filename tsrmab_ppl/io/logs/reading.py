@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ...model.checks import as_choice, as_optional_count
+from ...base.checks import as_choice, as_optional_count
 from ...model.history import History, Pulls, from_pulls
 from ..cells.actions import Actions, looks_like_actions, read_actions
 from ..cells.headers import is_long_header

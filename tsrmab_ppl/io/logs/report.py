@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ...model.checks import counted
+from ...base.checks import counted
 from ...model.history import History, Pulls
 from ..cells.actions import looks_like_actions
 from ..cells.availability import flag_for, warn_if_unheeded

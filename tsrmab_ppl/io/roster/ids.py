@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
-from ...model.checks import some
+from ...base.checks import some
 from ..cells.names import listed_groups, near_misses, spelling_rule
 from ..files.tables import Column
 from ..notes import SHORT_LIST, quoted

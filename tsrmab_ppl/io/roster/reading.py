@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from ...model.checks import counted
+from ...base.checks import counted
 from ...model.history import History, with_new_arms
 from ..cells.availability import AVAILABLE, UNAVAILABLE, flag_for, read_barred, warn_if_unheeded
 from ..cells.names import arm_column, note_spoilt

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ...model.labels import natural
+from ...base.labels import natural
 from ..cells.names import spelling
 from ..cells.values import NOT_AVAILABLE, has_digit, plain_number
 from ..files.tables import Column, Table

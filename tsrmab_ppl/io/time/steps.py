@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ...model.checks import counted
+from ...base.checks import counted
 from .dates import DAY, HOUR, MINUTE, Dates
 
 _MONTH = 2_629_746

@@ -1,0 +1,9 @@
+"""Whether a fit, and the model behind it, can be trusted.
+
+convergence   R-hat, effective sample size and divergences
+mirror_mode   the second mode that pulls at even gaps leave
+first_order   a test that each arm is a first-order Markov chain
+independence  a test that the arms do not move together
+predictive    replicated readings, and the pointwise log likelihood
+evidence      how well a prior predicts a log; `smc` is for priors whose arms share parameters
+"""

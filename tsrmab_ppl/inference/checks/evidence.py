@@ -1,0 +1,258 @@
+"""The prequential score of a prior: how well it predicts each reading from those before it.
+
+    sum over i <= n of log P(y_i | y_1 .. y_{i-1}) = log P(y_1 .. y_n) = log E_prior[likelihood].
+
+So the score up to any point is the log evidence of the log so far. Each function here returns it at
+the end of each *stretch* of the log. It is exact for a finite prior, and otherwise comes from
+importance sampling.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+from scipy.special import log_softmax, logsumexp
+
+from ...base.arrays import Array, blocks, normalised
+from ...base.threads import in_threads
+from ...model.arms import Arms, transposed
+from ...model.belief import NO_READING
+from ...model.forward_filter import forward_filter, sequences_of
+from ...model.history import History, from_pulls, of_arms
+from ...priors.beta import BetaPrior, beta_log_density, beta_shapes
+from ...priors.checked import CheckedPrior
+from ...priors.derivatives import arms_share_parameters, nan_gradient
+from ...priors.hierarchical import LOC_SD, arms_from_traits
+from ..fit import FitError
+from ..methods.interface import ChainLength, Method
+from .smc import evidence_by_smc
+
+_MOST_STRETCHES = 32
+_MOST_POINTS = 8192
+_DRAWS = 256
+_ARM_POINTS_AT_ONCE = 2**14
+_REFIT_AT_EIGHTHS = (0, 1, 2, 4, 6)
+"""Early readings move a posterior most, so refits are closer together there."""
+
+RunningEvidence: TypeAlias = Float[np.ndarray, " stretch"]
+
+
+class Stretches:
+    """A history whose readings are cut, in order of time, into up to 32 equal stretches."""
+
+    def __init__(self, history: History, rng: np.random.Generator) -> None:
+        readings = history.readings
+        self.history = history
+        self.rng = rng
+        self.n = min(_MOST_STRETCHES, len(readings.arm))
+        place_in_round = rng.permutation(history.n_arms)[readings.arm]
+        order = np.lexsort((place_in_round, readings.round, readings.episode))
+        self.of_reading = np.argsort(order) * self.n // len(order)
+        n_readings = np.zeros((self.n, history.n_arms), dtype=int)
+        np.add.at(n_readings, (self.of_reading, readings.arm), 1)
+        self._readings_so_far = n_readings.cumsum(axis=0)
+
+    def running_log_likelihood(
+        self, points: Arms, arms: slice | None = None
+    ) -> Float[np.ndarray, "stretch arm point"]:
+        """For `points` shaped (arm, point), or (1, point) for all arms."""
+        arms = arms or slice(0, self.history.n_arms)
+        last_step = self._readings_so_far[:, arms] - 1
+        running = np.zeros((*last_step.shape, points.n_arms))
+        earlier_total: Array | int = 0
+        steps_done = 0
+        for steps in forward_filter(points, sequences_of(of_arms(self.history, arms))):
+            totals = earlier_total + steps.log_marginal.cumsum(axis=0)
+            step = last_step - steps_done
+            stretch, arm = np.nonzero((step >= 0) & (step < len(totals)))
+            running[stretch, arm] = totals[step[stretch, arm], arm]
+            earlier_total = totals[-1]
+            steps_done += len(totals)
+        return running
+
+    def before(self, stretch: int) -> History:
+        history = self.history
+        kept = np.ones(len(history.acted), dtype=bool)
+        kept[history.events.reward != NO_READING] = self.of_reading < stretch
+        events = history.events.take(kept)
+        return from_pulls(
+            events, history.shape, history.elapsed, history.arm_names, history.acted[kept]
+        )
+
+
+def evidence_of_finite_prior(data: Stretches, prior: CheckedPrior) -> RunningEvidence:
+    """A sum over the points. A very large support is thinned at random, which costs it a little."""
+    assert prior.support
+    kept = data.rng.permutation(prior.support.points.n_arms)[:_MOST_POINTS]
+    points = prior.support.points[kept][None]
+    log_prior = log_softmax(prior.support.log_prior[:, kept], axis=1)
+    log_prior = np.broadcast_to(log_prior, (prior.n_arms, len(kept)))
+
+    def of_arms_in(block: slice) -> RunningEvidence:
+        log_joint = data.running_log_likelihood(points, block) + log_prior[block]
+        return logsumexp(log_joint, axis=2).sum(axis=1)
+
+    parts = in_threads(of_arms_in, blocks(prior.n_arms, _ARM_POINTS_AT_ONCE // len(kept)))
+    return np.sum(parts, axis=0)
+
+
+def evidence_of_own_prior(data: Stretches, method: Method) -> RunningEvidence:
+    prior = method.prior
+    if prior.support:
+        return evidence_of_finite_prior(data, prior)
+    if fault := nan_gradient(prior):
+        raise FitError(fault)
+    if arms_share_parameters(prior):
+        return evidence_by_smc(prior, data.history, data.of_reading, data.rng)
+    return _evidence_from_refits(data, method)
+
+
+def _evidence_from_refits(data: Stretches, method: Method) -> RunningEvidence:
+    """For independent arms: P(later | earlier) is the posterior mean of the later likelihood."""
+    evidence_before = np.zeros(data.n + 1)
+    refits = sorted({data.n * eighths // 8 for eighths in _REFIT_AT_EIGHTHS})
+    for first, stop in itertools.pairwise([*refits, data.n]):
+        if first == 0 and method.prior.generative:
+            draws = method.prior.sample(4 * _DRAWS, data.rng)
+        else:
+            fit = method.fit(data.before(first), data.rng, ChainLength(2 * _DRAWS, 2, 200))
+            draws = fit.thinned(4 * _DRAWS, data.rng)
+        running = data.running_log_likelihood(transposed(draws))
+        since_refit = running[first:stop] - (running[first - 1] if first else 0)
+        by_arm = logsumexp(since_refit, axis=2) - np.log(len(draws.p01))
+        evidence_before[first + 1 : stop + 1] = evidence_before[first] + by_arm.sum(axis=1)
+    return evidence_before[1:]
+
+
+class _ImportanceSample(NamedTuple):
+    """For a batch of posteriors."""
+
+    points: Float[np.ndarray, "batch point dimension"]
+    log_proposal: Float[np.ndarray, "batch point"]
+    """Up to a constant."""
+    running_log_likelihood: Float[np.ndarray, "stretch batch point"]
+
+    def log_evidence(self, log_prior: Callable[[np.ndarray], Array]) -> RunningEvidence:
+        """The self-normalised estimate, summed over the batch."""
+        log_weights = log_prior(self.points) - self.log_proposal
+        weighted = logsumexp(self.running_log_likelihood + log_weights, axis=2)
+        return (weighted - logsumexp(log_weights, axis=1)).sum(axis=1)
+
+
+class TraitSample:
+    """Logits of each arm's parameters, which cover both the prior and its posterior.
+
+    The Beta and the hierarchical prior weigh the same points, each in its own way.
+    """
+
+    def __init__(self, data: Stretches, flat_prior: BetaPrior) -> None:
+        self._data = data
+        self._shapes = beta_shapes(flat_prior)
+
+    @cached_property
+    def _sample(self) -> _ImportanceSample:
+        names = tuple(self._shapes)
+
+        def log_likelihood(traits: np.ndarray) -> np.ndarray:
+            arms = arms_from_traits(names, np.moveaxis(traits, -1, 0))
+            return self._data.running_log_likelihood(arms)
+
+        centre = np.zeros((self._data.history.n_arms, len(names)))
+        return _adaptive_sample(log_likelihood, self._log_beta, centre, 2.0, self._data.rng)
+
+    def _log_beta(self, traits: np.ndarray) -> np.ndarray:
+        by_parameter = zip(self._shapes.values(), np.moveaxis(traits, -1, 0), strict=True)
+        terms = [beta_log_density(ab, logits) - special.betaln(*ab) for ab, logits in by_parameter]
+        return np.sum(terms, axis=0)
+
+    def evidence_of_beta(self) -> RunningEvidence:
+        return self._sample.log_evidence(self._log_beta)
+
+    def evidence_of_hierarchical(self) -> RunningEvidence:
+        """A second importance sample, over the population's means and log scales."""
+        traits, log_proposal, running = self._sample
+        _, n_points, n_traits = traits.shape
+        peaks = running.max(axis=2, keepdims=True)
+        likelihood = np.exp(running - peaks).transpose(1, 2, 0)  # (arm, point, stretch)
+        # A normal's log density is linear in (x, -x**2 / 2), so one product gives all log weights.
+        features = np.concatenate([traits, traits**2 / -2, -log_proposal[..., None]], axis=2)
+        features = features.swapaxes(1, 2).astype(np.float32)
+        # The points cannot stand for a population that is narrower than their spacing.
+        least_scale = 1.6 * n_points ** (-1 / n_traits)
+
+        def log_likelihood(hyperparameters: np.ndarray) -> np.ndarray:
+            loc, log_scale = np.split(hyperparameters[0], 2, axis=1)
+            precision = np.exp(log_scale).clip(least_scale) ** -2
+            natural = np.c_[loc * precision, precision, np.ones(len(loc))].astype(np.float32)
+            total = peaks.sum(axis=1)
+            for arm_features, arm_likelihood in zip(features, likelihood, strict=True):
+                log_weights = natural @ arm_features
+                log_weights -= log_weights.max(axis=1, keepdims=True)
+                weights = np.exp(log_weights.clip(-80))  # Smaller ones would be slow subnormals.
+                mean_likelihood = weights @ arm_likelihood / weights.sum(axis=1, keepdims=True)
+                total = total + np.log(mean_likelihood).T
+            return total[:, None]
+
+        def log_prior(hyperparameters: np.ndarray) -> np.ndarray:
+            loc, log_scale = np.split(hyperparameters, 2, axis=-1)
+            half_normal_on_log = log_scale - np.exp(2 * log_scale) / 2
+            return (half_normal_on_log - (loc / LOC_SD) ** 2 / 2).sum(axis=-1)
+
+        centre = np.repeat([[0, -0.5]], n_traits, axis=1)
+        sample = _adaptive_sample(log_likelihood, log_prior, centre, 1.3, self._data.rng)
+        return sample.log_evidence(log_prior)
+
+
+class _NormalProposal(NamedTuple):
+    centre: Float[np.ndarray, "batch dimension"]
+    root: Float[np.ndarray, "batch dimension dimension"]
+    """The Cholesky factor of its covariance."""
+    n_points: int
+
+    def sample(self, rng: np.random.Generator) -> np.ndarray:
+        batch, dimension = self.centre.shape
+        noise = rng.standard_normal((batch, self.n_points, dimension))
+        return self.centre[:, None] + noise @ self.root.swapaxes(1, 2)
+
+    def log_share(self, points: np.ndarray) -> np.ndarray:
+        """Its term in the mixture of all proposals."""
+        whitened = (points - self.centre[:, None]) @ np.linalg.inv(self.root).swapaxes(1, 2)
+        log_height = np.log(self.n_points) - np.linalg.slogdet(self.root)[1]
+        return log_height[:, None] - (whitened**2).sum(axis=-1) / 2
+
+
+def _adaptive_sample(
+    running_log_likelihood: Callable[[np.ndarray], np.ndarray],
+    log_prior: Callable[[np.ndarray], np.ndarray],
+    centre: Float[np.ndarray, "batch dimension"],
+    spread: float,
+    rng: np.random.Generator,
+) -> _ImportanceSample:
+    """Adaptive multiple importance sampling: each proposal is fitted to all the points so far."""
+    batch, dimension = centre.shape
+    root = np.tile(spread * np.eye(dimension), (batch, 1, 1))
+    points = np.empty((batch, 0, dimension))
+    proposals, likelihoods = [], []
+    for n_points in (2 * _DRAWS, *[_DRAWS] * min(2 + dimension, 8)):
+        proposals.append(_NormalProposal(centre, root, n_points))
+        new_points = proposals[-1].sample(rng)
+        points = np.concatenate([points, new_points], axis=1)
+        likelihoods.append(running_log_likelihood(new_points))
+        log_proposal = logsumexp([proposal.log_share(points) for proposal in proposals], axis=0)
+        of_whole_log = np.hstack([running[-1] for running in likelihoods])
+        log_weights = of_whole_log + log_prior(points) - log_proposal
+        # Capping the heaviest keeps a few points from deciding the next proposal.
+        cap = np.sort(log_weights, axis=1)[:, -5 * dimension, None]
+        weights = np.asarray(normalised(np.minimum(log_weights, cap)))[..., None]
+        centre = (weights * points).sum(axis=1)
+        deviations = points - centre[:, None]
+        covariance = (weights * deviations).swapaxes(1, 2) @ deviations
+        # A proposal should be a little wider than its target.
+        root = np.linalg.cholesky(1.2 * covariance + 1e-6 * np.eye(dimension))
+    return _ImportanceSample(points, log_proposal, np.concatenate(likelihoods, axis=2))

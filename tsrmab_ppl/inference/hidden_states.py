@@ -1,0 +1,144 @@
+"""The hidden states given all the readings, by backward filtering and a forward pass.
+
+With beta_t(s) = P(the readings from round t on | state s in round t), the states given the data are
+again a Markov chain:
+
+    P(good next | s, data) = p beta(good) / (p beta(good) + (1 - p) beta(bad)),
+
+for the next round's beta, and the chance p of that move before the data. Running this chain forward
+gives the marginals, or draws whole paths.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..base.arrays import CACHE_ENTRIES, Array, Floats, blocks
+from ..base.checks import check_cells
+from ..model.arms import Arms, active_chain, initial_belief, transposed
+from ..model.belief import NO_READING, bayes_rule, emission, predict, predict_ahead
+from ..model.history import History, of_arms, readings_differ_from_pulls, times_of
+from ..model.memory import UNREAD, Memory, belief_from
+
+_NEGLIGIBLE_WEIGHT = 1e-14
+_CELLS_AT_ONCE = 2**22
+
+
+class _PosteriorChain(NamedTuple):
+    first: Float[Array, "episode arm point"]
+    """P(good in the first round | data)."""
+    moves: Float[Array, "round state episode arm point"]
+    """P(good in the next round | state, data)."""
+
+
+def _posterior_chain(points: Arms, history: History) -> _PosteriorChain:
+    """The backward pass, for `points` shaped (arm, point)."""
+    episodes, rounds, n_arms = history.shape
+    check_cells("the passes over an arm's hidden states", 2 * episodes, rounds, points.p01.size)
+    events = history.events
+    cells = events.round, events.episode, events.arm, 0
+    reading = np.full((rounds, episodes, n_arms, 1), NO_READING)
+    reading[cells] = events.reward
+    pulled = np.zeros(reading.shape, dtype=bool)
+    pulled[cells] = history.acted
+    resting = np.array([points.p01, points.p11])[:, None]
+    active = np.array(active_chain(points))[:, None]
+
+    beta: Array = np.ones((2, episodes, *points.p01.shape))
+    moves = np.empty((rounds, *beta.shape))
+    for t in reversed(range(rounds)):
+        moves[t], beta = bayes_rule(np.where(pulled[t], active, resting), beta[0], beta[1])
+        beta = beta * np.array(emission(points, reading[t]))
+        beta /= np.maximum(beta.max(axis=0), 1e-300)  # Only its ratios matter.
+    return _PosteriorChain(bayes_rule(initial_belief(points), beta[0], beta[1])[0], moves)
+
+
+def sample_paths(
+    draws: Arms, history: History, rng: np.random.Generator
+) -> Int[np.ndarray, "draw episode round arm"]:
+    """One path of the states for each draw of the parameters."""
+    n_draws = len(draws.p01)
+    paths = np.empty((n_draws, *history.shape), dtype=np.int8)
+    paths_at_once = _CELLS_AT_ONCE // max(history.shape[0] * history.shape[1], 1)
+    for arms in blocks(history.n_arms, paths_at_once // n_draws):
+        for some_draws in blocks(n_draws, paths_at_once):
+            points = transposed(draws[some_draws, arms])
+            p_good, moves = _posterior_chain(points, of_arms(history, arms))
+            for t, (after_bad, after_good) in enumerate(moves):
+                state = rng.random(p_good.shape) < p_good
+                paths[some_draws, :, t, arms] = np.moveaxis(state, -1, 0)
+                p_good = np.where(state, after_good, after_bad)
+    return paths
+
+
+def smooth(
+    points: Arms, weights: Floats, history: History, arms: Sequence[int], times: np.ndarray
+) -> Float[np.ndarray, "time arm"]:
+    """P(good | all data), averaged over points and weights that are shaped (point, arm)."""
+    has_shortcut = not (points.noisy or readings_differ_from_pulls(history))
+    marginals = _marginals_from_neighbours if has_shortcut else _marginals
+    p_good = np.empty((len(times), len(arms)))
+    for column, arm in enumerate(arms):
+        kept = weights[:, arm] > _NEGLIGIBLE_WEIGHT
+        one_arm = of_arms(history, slice(arm, arm + 1))
+        p_good[:, column] = marginals(points[kept, arm], weights[kept, arm], one_arm, times)
+    return np.clip(p_good, 0, 1)
+
+
+def _marginals(points: Arms, weights: Array, one_arm: History, times: np.ndarray) -> np.ndarray:
+    average = np.zeros(one_arm.shape[:2])
+    for block in blocks(len(weights), _CELLS_AT_ONCE // max(average.size, 1)):
+        p_good, moves = _posterior_chain(points[None, block], one_arm)
+        for t, (after_bad, after_good) in enumerate(moves):
+            average[:, t] += p_good[:, 0] @ weights[block]
+            p_good = predict(p_good, after_bad, after_good)
+    return average.ravel()[times]
+
+
+def _marginals_from_neighbours(
+    points: Arms, weights: Array, one_arm: History, times: np.ndarray
+) -> np.ndarray:
+    """The shortcut where exactly the pulls are read, without error.
+
+    A state then depends only on the pull before it and the pull after. Few such situations differ,
+    so the cost follows neither the length of the log nor the rounds between pulls.
+    """
+    situations, situation = np.unique(_neighbours(one_arm, times), axis=1, return_inverse=True)
+    p_good = np.empty(situations.shape[1])
+    for block in blocks(len(p_good), 2 * CACHE_ENTRIES // len(weights)):
+        last, rest, next_reading, rounds_ahead = situations[:, block, None]
+        likelihoods = []
+        for state in np.array([[0.0], [1.0]]):
+            later = predict_ahead(state, points.p01, points.p11, rounds_ahead)
+            if_read = np.where(next_reading, later, 1 - later)
+            likelihoods.append(np.where(next_reading == UNREAD, 1, if_read))
+        posterior = bayes_rule(belief_from(points, Memory(last, rest)), *likelihoods)[0]
+        is_pulled_now = (next_reading != UNREAD) & (rounds_ahead == 0)
+        p_good[block] = np.where(is_pulled_now[:, 0], next_reading[:, 0], posterior @ weights)
+    return p_good[situation.ravel()]
+
+
+def _neighbours(one_arm: History, times: np.ndarray) -> Int[np.ndarray, "4 time"]:
+    """At each time: the memory; the episode's next reading, or `UNREAD`; the rounds until that."""
+    length = max(one_arm.shape[1], 1)
+    read_at = np.r_[-1, times_of(one_arm.readings, one_arm), np.iinfo(np.int64).max]
+    reading = np.r_[UNREAD, one_arm.readings.reward, UNREAD]
+    after = np.searchsorted(read_at, times)
+    episode_start = times - times % length
+    has_last = read_at[after - 1] >= episode_start
+    has_next = read_at[after] < episode_start + length
+    last = np.where(has_last, reading[after - 1], UNREAD)
+    rest = times - np.where(has_last, read_at[after - 1] + 1, episode_start)
+    is_read_now = read_at[after] == times  # Then the past does not matter.
+    return np.stack(
+        [
+            np.where(is_read_now, 0, last),
+            np.where(is_read_now, 0, rest),
+            np.where(has_next, reading[after], UNREAD),
+            np.where(has_next, read_at[after] - times, 0),
+        ]
+    )

@@ -1,0 +1,12 @@
+"""The ways to fit a posterior. Start at `interface.py`.
+
+table        the methods by name, and which can use a prior
+exact        enumeration, under a finite prior
+quadrature/  adaptive quadrature and rejection sampling, under Beta priors
+mcmc/        NUTS
+variational  Laplace's method and a mean-field guide
+pooled/      a hierarchical prior with very many arms
+custom       a user's own function
+target       the density that samplers and guides work on
+random_keys  quick random numbers for compiled code
+"""

@@ -1,0 +1,78 @@
+"""A user's own method: a function `(history, n, seed)` that returns `n` draws as `Arms`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from ...base.fingerprints import Fingerprints, source_fingerprints
+from ...base.threads import using_numpyro
+from ...model.arms import Arms, as_arms
+from ...model.history import History
+from ...model.rules import Rules
+from ...priors.checked import CheckedPrior
+from ..fit import Fit, SampledFit, in_chains
+from ..online.interface import Updater
+from .interface import FULL_LENGTH, ChainLength, Method
+
+DrawFunction: TypeAlias = Callable[[History, int, int], Arms]
+
+
+@dataclass(frozen=True)
+class CustomMethod(Method):
+    function: DrawFunction
+    diagnoses = False
+
+    @classmethod
+    def accepts(cls, prior: CheckedPrior) -> bool:
+        return True
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return getattr(self.function, "__name__", "function")
+
+    @cached_property
+    def fingerprints(self) -> Fingerprints:
+        return source_fingerprints(self.function)
+
+    def _call(self, history: History, n_draws: int, uniform: float, failed: str) -> Arms:
+        with using_numpyro():
+            try:
+                draws = as_arms("its result", self.function(history, n_draws, int(uniform * 2**31)))
+            except ValueError as error:
+                raise ValueError(f"method {self.name} {failed}: {error}") from error
+        expected = n_draws, history.n_arms
+        if draws.p01.shape != expected:
+            raise ValueError(
+                f"method {self.name} {failed}: a method must return draws of shape "
+                f"{expected}, not {draws.p01.shape}"
+            )
+        return draws
+
+    def fit(
+        self, history: History, rng: np.random.Generator, default: ChainLength = FULL_LENGTH
+    ) -> Fit:
+        draws, chains, _ = self.length.otherwise(default)
+        return SampledFit(
+            in_chains(self._call(history, chains * draws, rng.random(), "failed"), chains)
+        )
+
+    def refit_draws(
+        self, history: History, n_draws: int, uniform: float, when: str
+    ) -> tuple[Arms, None]:
+        draws = self._call(history, n_draws, uniform, f"failed in {when}")
+        if draws.noisy and not self.prior.noisy:
+            raise ValueError(
+                f"method {self.name} gave error rates in {when}; a learner then needs a prior with "
+                "them too, such as BetaPrior(noisy=True)"
+            )
+        return draws, None
+
+    def updater(self, rules: Rules, n_draws: int, rounds: int) -> Updater:
+        if self.length.is_set:
+            raise ValueError(f"draws, chains and warmup do not reach your method {self.name}")
+        return super().updater(rules, n_draws, rounds)

@@ -1,0 +1,77 @@
+"""The methods by name, and which can use a prior."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+from ...base.checks import as_choice, as_optional_count
+from ...model.counts import counts_of
+from ...model.history import History, readings_differ_from_pulls
+from ...model.program import Prior
+from ...model.rules import Rules
+from ...priors.beta import Shapes
+from ...priors.checked import CheckedPrior
+from .custom import CustomMethod, DrawFunction
+from .exact import Exact
+from .interface import ChosenLength, Method
+from .mcmc.nuts import Nuts
+from .pooled.method import Pooled
+from .quadrature.conjugate import readings_separate
+from .quadrature.method import Quadrature
+from .variational import Laplace, Svi
+
+MethodChoice: TypeAlias = str | DrawFunction
+
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Exact, Pooled, Nuts, Quadrature, Laplace, Svi)
+}
+"""The first that accepts a prior is its default, so add a new one at the end."""
+
+
+def as_method(
+    prior: Prior,
+    n_arms: int,
+    method: MethodChoice,
+    draws: object = None,
+    chains: object = None,
+    warmup: object = None,
+    data: History | Rules | None = None,
+) -> Method:
+    """Check a prior, and that `method` can use it on these `data`, or on those of these rules."""
+    length = ChosenLength(
+        as_optional_count("draws", draws, least=4),
+        as_optional_count("chains", chains),
+        as_optional_count("warmup", warmup, least=0),
+    )
+    if callable(method):
+        return CustomMethod(CheckedPrior(prior, n_arms), length, method)
+    as_choice("method", method, ("auto", *METHODS))
+    checked = CheckedPrior(prior, n_arms)
+    usable = usable_methods(checked, data)
+    if not usable:
+        raise ValueError(
+            f"no built-in method can use this prior, because {checked.obstacle}. Make its sites "
+            "all continuous (MixtureSameFamily sums a choice out), or all finite choices of single "
+            "arms; or give a sampler of your own as method="
+        )
+    if method not in ("auto", *usable):
+        raise ValueError(
+            f"method '{method}' needs {METHODS[method].needs}; with this prior use "
+            + " or ".join(map(repr, usable))
+        )
+    return METHODS[usable[0] if method == "auto" else method](checked, length)
+
+
+def usable_methods(prior: CheckedPrior, data: History | Rules | None = None) -> list[str]:
+    """Their names, with the default first."""
+    usable = [name for name, method in METHODS.items() if method.accepts(prior)]
+    usable.sort(key=lambda name: not METHODS[name].is_default(prior))
+    if prior.shapes and _is_mostly_conjugate(prior.shapes, data):
+        return list(dict.fromkeys([Quadrature.name, *usable]))
+    return usable
+
+
+def _is_mostly_conjugate(shapes: Shapes, data: History | Rules | None) -> bool:
+    if isinstance(data, History):
+        return readings_differ_from_pulls(data) and readings_separate(shapes, counts_of(data))
+    return data is not None and data.see == "all"

@@ -1,0 +1,10 @@
+"""Priors over the arms' parameters. A prior is a NumPyro program `prior(n_arms) -> Arms`.
+
+grid, listed, persistent  the finite priors; `finite` has what they share
+beta                      independent Beta priors
+hierarchical              arms from a learned population; `covariates` has its design matrix
+builtin                   the table of those five
+own/                      a user's own program: tracing it, and enumerating its discrete sites
+checked                   any of them, checked and fixed for some number of arms
+derivatives               what the derivatives of a user's prior show
+"""

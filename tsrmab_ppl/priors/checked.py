@@ -1,0 +1,219 @@
+"""A prior, checked and fixed for some number of arms."""
+
+from __future__ import annotations
+
+import json
+from functools import cached_property, partial
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from ..base.arrays import Array, float64
+from ..base.fingerprints import Fingerprints, Frozen, digest, source_digest
+from ..base.snapshots import snapshot_of
+from ..model.arms import Arms, active_chain, as_arms, parameters, unchecked
+from ..model.program import Prior
+from .builtin import BUILT_IN_PRIORS, Structure, built_in_name, describe_prior, structure_of
+from .finite import Support
+from .options import HasOptions, learned_parameters
+from .own.enumeration import NotEnumerable, enumerate_prior
+from .own.tracing import Point, Site, digest_of_draws, trace_density, trace_draw
+
+_EXPECTED = "a prior is a function prior(n_arms) that calls numpyro.sample and returns Arms"
+_DRAWS_TO_TELL = 16
+"""Enough draws to tell whether a continuous prior's active chain differs from its resting one."""
+
+
+class CheckedPrior:
+    """Equal ones compute the same, and share compiled code as a static argument of `jit`.
+
+    A user's function is traced here, once, so this does not change with the variables it read.
+
+    Attributes:
+        program: The prior as it was given.
+        description: The prior in plain data.
+        fingerprints: What recognises a user's function later; None for a built-in prior.
+        support, shapes, population, is_iid, expects_common_shock: As in `Structure`.
+        obstacle: Why a prior with discrete sites has no `support`.
+    """
+
+    def __init__(self, program: Prior, n_arms: int) -> None:
+        self.program = program
+        self.n_arms = n_arms
+        self.fingerprints: Fingerprints | None = None
+        self.obstacle = ""
+        self._key: tuple[object, ...] = (program, n_arms)
+        if built_in_name(program):
+            self.description = describe_prior(program)
+            structure = structure_of(program)
+        else:
+            self._freeze()
+            structure = Structure(support=self._enumerate())
+        self.support = structure.support
+        self.shapes = structure.shapes
+        self.population = structure.population
+        self.is_iid = structure.is_iid
+        self.expects_common_shock = structure.expects_common_shock
+        if self.population:
+            self.population.require_size(n_arms)
+
+    def _freeze(self) -> None:
+        """Trace a user's function, and take its fingerprints."""
+        program = self.program
+        name = getattr(program, "__name__", type(program).__name__)
+        if any(program is cls for cls in BUILT_IN_PRIORS.values()):
+            raise ValueError(f"prior must be an instance: write {name}()")
+        if not callable(program):
+            raise ValueError(f"prior is {program!r}, but {_EXPECTED}")
+        try:
+            self._key = frozen = (self._sampler, self.density)
+            answers = digest_of_draws(program, self.n_arms)
+        except Exception as error:
+            raise ValueError(
+                f"the prior {name} failed for {self.n_arms} arms: {error}; {_EXPECTED} "
+                "with one probability per arm"
+            ) from error
+        self.description = {"kind": "function", "name": name, "digest": answers}
+        digests = [part.digest.encode() for part in frozen if part.digest]
+        self.fingerprints = {
+            "program": digest(*digests) if len(digests) == len(frozen) else None,
+            "source": source_digest(program),
+        }
+        self._snapshot = snapshot_of(program, self.fingerprints)
+
+    def _enumerate(self) -> Support | None:
+        """The support of a user's prior, if its sites are all finite choices of single arms."""
+        discrete = [name for name, site in self.sites.items() if site.is_discrete]
+        if not discrete and not self.dimension:
+            raise ValueError("the prior never calls numpyro.sample, so there is nothing to infer")
+        if discrete and self.dimension:
+            self.obstacle = f"its site {discrete[0]!r} is discrete and others are continuous"
+        elif discrete:
+            try:
+                return enumerate_prior(self.program, self.n_arms)
+            except NotEnumerable as reason:
+                self.obstacle = str(reason)
+        return None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CheckedPrior) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not self.is_own:
+            return CheckedPrior, (self.program, self.n_arms)
+        freeze = partial(CheckedPrior, n_arms=self.n_arms)
+        return self._snapshot.rebuild, (freeze, self.program, "prior")
+
+    @property
+    def is_own(self) -> bool:
+        """Whether the user wrote it."""
+        return self.fingerprints is not None
+
+    @property
+    def as_json(self) -> str:
+        return json.dumps(self.description)
+
+    @property
+    def continuous(self) -> bool:
+        return not (self.support or self.obstacle)
+
+    @property
+    def independent(self) -> bool:
+        """Whether the arms are known to be independent."""
+        return bool(self.support or self.is_iid)
+
+    @cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The parameters that the prior gives each arm."""
+        if self.support:
+            return tuple(parameters(self.support.points))
+        if self.is_own:
+            return tuple(parameters(self._sampler.shape.arms))
+        return learned_parameters(cast(HasOptions, self.program))
+
+    @property
+    def noisy(self) -> bool:
+        """Whether readings may err."""
+        return "false_good" in self.parameter_names
+
+    @cached_property
+    def reacts_to_pulls(self) -> bool:
+        """Whether a pull can change an arm's next move."""
+        if self.support:
+            arms = self.support.points
+        elif self.is_own:
+            arms = self.sample(_DRAWS_TO_TELL, np.random.default_rng(0))
+        else:
+            return "active_p01" in self.parameter_names
+        return not np.array_equal(active_chain(arms), (arms.p01, arms.p11))
+
+    @property
+    def generative(self) -> bool:
+        """Whether `sample` gives draws from the prior."""
+        if self.support or not self.is_own:
+            return True
+        return not any(site.reweighted for site in self.sites.values())
+
+    @cached_property
+    def _sampler_and_sites(self) -> tuple[Frozen, dict[str, Site]]:
+        return trace_draw(self.program, self.n_arms)
+
+    @property
+    def _sampler(self) -> Frozen:
+        return self._sampler_and_sites[0]
+
+    @property
+    def sites(self) -> dict[str, Site]:
+        return self._sampler_and_sites[1]
+
+    @cached_property
+    def density(self) -> Frozen:
+        """From a position in the unconstrained space to its `Point`."""
+        return trace_density(self.program, self.n_arms, self.sites)
+
+    @property
+    def dimension(self) -> int:
+        """Of the unconstrained space."""
+        return self.density.shape.position.size
+
+    def draw(self, n: int, rng: np.random.Generator) -> Point:
+        """`n` runs of the sample statements."""
+        with float64():
+            points = jax.device_get(_run_forward(self._sampler, n, rng.integers(2**63)))
+        return points._replace(arms=as_arms("the prior's result", points.arms))
+
+    def sample(self, n: int, rng: np.random.Generator) -> Arms:
+        """`n` systems, shaped (n, arm). Where it can, this draws in NumPy, which is far quicker."""
+        shape = n, self.n_arms
+        if self.support:
+            return self.support.points[self.support.draw(rng.random(shape))]
+        if self.shapes:
+            draws = {name: rng.beta(a, b, shape) for name, (a, b) in self.shapes.items()}
+            # Small shapes give exact 0s and 1s, where a chain may have no stationary distribution.
+            inside = 1e-300, np.nextafter(1, 0)
+            return unchecked(**{name: p.clip(*inside) for name, p in draws.items()})
+        return self.draw(n, rng).arms
+
+    def require_reaction(self) -> None:
+        if not self.reacts_to_pulls:
+            raise ValueError(
+                "with earn='all' a pull matters only by changing its arm, and under this prior it "
+                "changes nothing; use action_dependent=True, or a prior that gives active_p01"
+            )
+
+    def require_generative(self, purpose: str) -> None:
+        if not self.generative:
+            name, site = next((name, site) for name, site in self.sites.items() if site.reweighted)
+            raise ValueError(
+                f"{purpose} draws from the prior, which misrepresents its {site.reweighted} site "
+                f"{name!r}; write the prior with plain numpyro.sample statements"
+            )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run_forward(sampler: Frozen, n: int, seed: Array) -> Point:
+    return jax.vmap(sampler)(jax.random.split(jax.random.key(seed), n))

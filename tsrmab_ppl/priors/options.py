@@ -1,0 +1,64 @@
+"""What the built-in priors share: their options, and their arguments as plain data."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from dataclasses import fields
+from functools import cached_property
+from typing import Any, Protocol
+
+from ..base.fingerprints import digest
+from ..model.arms import ERRORS, parameters
+
+
+class HasOptions(Protocol):
+    @property
+    def action_dependent(self) -> bool: ...
+    @property
+    def learn_initial(self) -> bool: ...
+    @property
+    def noisy(self) -> bool: ...
+
+
+def learned_parameters(prior: HasOptions) -> tuple[str, ...]:
+    """The parameters that a built-in prior leaves unknown."""
+    names = ["p01", "p11"]
+    if prior.action_dependent:
+        names += ["active_p01", "active_p11"]
+    if prior.learn_initial:
+        names.append("initial")
+    if prior.noisy:
+        names += ERRORS
+    return tuple(names)
+
+
+def upper_limit(parameter: str) -> float:
+    """A learned error rate stays below a half, since swapped states would fit as well."""
+    return 0.5 if parameter in ERRORS else 1.0
+
+
+def plain_arguments(prior: object) -> dict[str, Any]:
+    """A built-in prior's arguments, in data that JSON can hold."""
+    assert dataclasses.is_dataclass(prior)
+    arguments = {argument.name: getattr(prior, argument.name) for argument in fields(prior)}
+    if "points" in arguments:
+        points = parameters(arguments["points"])
+        arguments["points"] = {name: values.tolist() for name, values in points.items()}
+    if (frame := arguments.pop("covariates", None)) is not None:
+        arguments["covariates"] = {"index": frame.index.tolist(), "data": frame.to_dict("list")}
+    return arguments
+
+
+class EqualByContent:
+    """Equality for a prior that holds arrays."""
+
+    @cached_property
+    def _content(self) -> str:
+        return digest(json.dumps(plain_arguments(self)).encode())
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._content == other._content
+
+    def __hash__(self) -> int:
+        return hash(self._content)

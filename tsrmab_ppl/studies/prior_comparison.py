@@ -1,0 +1,127 @@
+"""Which prior predicts a log best."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..base.checks import as_rng, require_type
+from ..inference.checks.evidence import (
+    RunningEvidence,
+    Stretches,
+    TraitSample,
+    evidence_of_finite_prior,
+    evidence_of_own_prior,
+)
+from ..inference.methods.table import as_method
+from ..model.history import History, arm_labels, as_history, from_pulls
+from ..model.program import Prior, for_arms
+from ..priors.beta import BetaPrior
+from ..priors.builtin import PRIORS_BY_FLAG
+from ..priors.checked import CheckedPrior
+from .chunks import Progress, check_progress
+
+_MOST_SAMPLED_ARMS = 200
+_MOST_SAMPLED_READINGS = 200_000
+_MOST_ARMS_FOR_OWN = 1000
+_FEWEST_READINGS = 8
+_N_BUILT_IN = 8
+
+
+def compare_priors(
+    history: History,
+    priors: Mapping[str, Prior] | None = None,
+    seed: int = 0,
+    *,
+    action_dependent: bool = False,
+    learn_initial: bool = False,
+    progress: Progress | None = None,
+) -> pd.DataFrame:
+    """Rank the built-in priors, with reading errors and without, and your own `priors` by name.
+
+    A prior's `score` is the sum of the log probabilities that it gives each reading, knowing only
+    those before. Without `priors`, a log of over 200 arms or 200,000 readings is scored on a random
+    sample of its arms. The two flags apply to the built-in priors.
+
+    Returns:
+        A row for each prior, best first: `score` and its standard error `se`; how far it is
+        `behind` the best, with the paired `behind_se`; and the `readings` scored. The errors come
+        from the spread over 32 stretches of the log.
+    """
+    history = as_history(history)
+    rng = as_rng(seed)
+    check_progress(progress)
+    priors = {} if priors is None else priors
+    require_type("priors", priors, Mapping, "a dict of priors by name")
+    if len(history.readings.arm) < _FEWEST_READINGS:
+        raise ValueError(f"comparing priors needs at least {_FEWEST_READINGS} readings")
+    own = {
+        name: as_method(for_arms(prior, history), history.n_arms, "auto", data=history)
+        for name, prior in priors.items()
+    }
+    if own and history.n_arms > _MOST_ARMS_FOR_OWN:
+        raise ValueError(
+            f"a prior of your own can be compared on at most {_MOST_ARMS_FOR_OWN:,} arms"
+        )
+
+    data = Stretches(history if own else _sample_of_arms(history, rng), rng)
+    scored = itertools.chain(
+        _score_built_in(data, action_dependent, learn_initial),
+        ((name, evidence_of_own_prior(data, method)) for name, method in own.items()),
+    )
+    running_scores: dict[str, np.ndarray] = {}
+    for name, running in scored:
+        if name in running_scores:
+            raise ValueError(f"priors has the name {name!r}, which is a built-in prior's")
+        running_scores[name] = running
+        if progress:
+            progress(len(running_scores), _N_BUILT_IN + len(own))
+    return _ranking(pd.DataFrame(running_scores), len(data.history.readings.arm))
+
+
+def _score_built_in(
+    data: Stretches, action_dependent: bool, learn_initial: bool
+) -> Iterator[tuple[str, RunningEvidence]]:
+    for noisy, suffix in ((False, ""), (True, ", noisy")):
+        flags = {
+            "action_dependent": action_dependent,
+            "learn_initial": learn_initial,
+            "noisy": noisy,
+        }
+        for name in ("grid", "persistent"):
+            prior = CheckedPrior(PRIORS_BY_FLAG[name](**flags), data.history.n_arms)
+            yield name + suffix, evidence_of_finite_prior(data, prior)
+        sample = TraitSample(data, BetaPrior((1, 1), (1, 1), **flags))
+        yield "beta" + suffix, sample.evidence_of_beta()
+        yield "hierarchical" + suffix, sample.evidence_of_hierarchical()
+
+
+def _ranking(running: pd.DataFrame, n_readings: int) -> pd.DataFrame:
+    """From each prior's score up to the end of each stretch."""
+    score = running.iloc[-1]
+    by_stretch = running - running.shift(fill_value=0)
+    against_best = by_stretch.sub(by_stretch[score.idxmax()], axis=0)
+    table = {
+        "score": score,
+        "se": by_stretch.std() * np.sqrt(len(running)),
+        "behind": score.max() - score,
+        "behind_se": against_best.std() * np.sqrt(len(running)),
+        "readings": n_readings,
+    }
+    return pd.DataFrame(table).sort_values("behind", kind="stable").rename_axis("prior")
+
+
+def _sample_of_arms(history: History, rng: np.random.Generator) -> History:
+    n_readings = np.bincount(history.readings.arm, minlength=history.n_arms)
+    candidates = rng.permutation(np.flatnonzero(n_readings))[:_MOST_SAMPLED_ARMS]
+    n_that_fit = np.searchsorted(n_readings[candidates].cumsum(), _MOST_SAMPLED_READINGS)
+    arms = np.sort(candidates[: max(int(n_that_fit), 1)])
+    kept = np.isin(history.events.arm, arms)
+    events = history.events.take(kept)
+    events = events._replace(arm=np.searchsorted(arms, events.arm))
+    names = np.array(arm_labels(history))[arms].tolist()
+    shape = *history.shape[:2], len(arms)
+    return from_pulls(events, shape, history.elapsed, names, history.acted[kept])
