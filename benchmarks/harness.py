@@ -5,8 +5,10 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+ROOT = Path(__file__).parents[1]
 _missed: list[str] = []
 
 
@@ -29,6 +31,25 @@ def in_process(*arguments: object, cache: str = "") -> tuple[float, float]:
     if status:
         sys.exit(f"{arguments} failed")
     return time.perf_counter() - start, usage.ru_maxrss / 1024
+
+
+def checkout(commit: str, folder: Path) -> Path:
+    """A folder with the package as it was at a commit. Python imports it if started there."""
+    archive = subprocess.check_output(["git", "archive", commit, "tsrmab_ppl"], cwd=ROOT)
+    (folder / commit).mkdir(exist_ok=True)
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder / commit, check=True)
+    return folder / commit
+
+
+def best_of_turns(turns: int, folders: list[Path], script: str, *arguments: object) -> list[float]:
+    """In each folder, the least of the seconds that a script prints last. They take turns."""
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    cold = os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
+    by_turn = [
+        [float(subprocess.check_output(command, cwd=cwd, env=cold).split()[-1]) for cwd in folders]
+        for _ in range(turns)
+    ]
+    return [min(seconds) for seconds in zip(*by_turn, strict=True)]
 
 
 def target(

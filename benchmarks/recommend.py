@@ -4,12 +4,10 @@ Reading the log is also timed against the last release, which comes from the git
 """
 
 import multiprocessing
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
-from harness import finish, in_process, target
+from harness import ROOT, best_of_turns, checkout, finish, in_process, target
 
 
 def write_log(path: Path, n_arms: int) -> None:
@@ -56,16 +54,7 @@ print(time.perf_counter() - start)
 
 
 def compare_reading(log: Path, *action: str) -> None:
-    """The best of five turns each. Python imports the package from the folder it starts in."""
-    here = Path(__file__).parents[1]
-    release = subprocess.check_output(["git", "archive", "a7be236", "tsrmab_ppl"], cwd=here)
-    subprocess.run(["tar", "-x"], input=release, cwd=log.parent, check=True)
-    command = [sys.executable, "-c", READ, str(log), *action]
-    turns = [
-        [float(subprocess.check_output(command, cwd=folder)) for folder in (log.parent, here)]
-        for _ in range(5)
-    ]
-    then, now = map(min, zip(*turns, strict=True))
+    then, now = best_of_turns(5, [checkout("a7be236", log.parent), ROOT], READ, log, *action)
     print(f"reading {log.name}: {now:.1f} s, and {then:.1f} s in a7be236")
     target("reading, over a7be236", now / then, most=1.1)
 

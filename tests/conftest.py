@@ -1,3 +1,5 @@
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -17,15 +19,28 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def _shared_code(tmp_path_factory):
-    """Modules compile many of the same programs, so keep them on disk for the session."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    """Modules compile many of the same programs, so all workers keep them in one folder."""
+    folder = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        folder = folder.parent
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(autouse=True)
+def _optimisation(request):
+    """Most tests wait for the compiler, which is twice as quick if it does not optimise."""
+    is_marked = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not is_marked)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)  # For fixtures that tests share.
 
 
 @pytest.fixture(autouse=True)
 def _no_stored_code(monkeypatch):
-    """Keep the command out of the user's cache folder."""
+    """Keep subprocesses out of the user's cache folder, and their compilations short."""
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 @pytest.fixture(scope="session")

@@ -33,6 +33,7 @@ def _beside_the_sample_log(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("_beside_the_sample_log")
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 @pytest.mark.parametrize("page", [page for page, text in PAGES.items() if code(text, "python")])
+@pytest.mark.optimised
 def test_python_examples_run(page, capsys):
     exec(compile(code(PAGES[page], "python"), page, "exec"), {})
     assert capsys.readouterr().out
@@ -40,6 +41,7 @@ def test_python_examples_run(page, capsys):
 
 @pytest.mark.usefixtures("_beside_the_sample_log")
 @pytest.mark.parametrize("line", COMMANDS)
+@pytest.mark.optimised
 def test_commands_run(line):
     result = CliRunner().invoke(app, shlex.split(line, comments=True), catch_exceptions=False)
     assert result.exit_code == 0 and result.stdout

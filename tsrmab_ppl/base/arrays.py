@@ -62,8 +62,8 @@ def scan(
     if is_traced(rows):
         return jax.lax.scan(step, carry, rows, unroll=unroll)
     results = []
-    for row in rows:
-        carry, result = step(carry, row)
+    for number in range(len(rows)):  # Several times quicker to start than an array's iterator.
+        carry, result = step(carry, rows[number])
         results.append(result)
     if results[0] is None:
         return carry, None

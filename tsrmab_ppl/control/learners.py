@@ -30,32 +30,38 @@ class LearnerState(NamedTuple):
 
 
 class IndexPosterior(NamedTuple):
-    """The posterior of each arm's index at its present belief, as weighted draws."""
+    """The posterior of each arm's index at its present belief, as weighted draws.
 
-    values: Float[Array, "*batch draw"]
-    weights: Float[Array, "*batch draw"] | float
+    Arrays are by (arm, run, draw) in a game, and by (arm, draw) in `recommend`.
+    """
+
+    values: Float[Array, "arm ... draw"]
+    weights: Float[Array, "arm ... draw"] | float
     """They sum to 1 over the draws."""
     earn: str
 
-    def average(self, values: Float[Array, "*batch draw"]) -> Float[Array, " *batch"]:
+    def average(self, values: Float[Array, "arm ... draw"]) -> Float[Array, "arm ..."]:
         return (values * self.weights).sum(axis=-1)
 
-    def mean(self) -> Float[Array, " *batch"]:
+    def mean(self) -> Float[Array, "arm ..."]:
         return self.average(self.values)
 
-    def sd(self) -> Float[Array, " *batch"]:
-        """The standard deviation; or if all arms earn, a robust stand-in for it.
+    def sd(self) -> Float[Array, "arm ..."]:
+        variance = self.average((self.values - self.mean()[..., None]) ** 2)
+        return namespace(variance).sqrt(variance)
+
+    def upside(self) -> Float[Array, "arm ..."]:
+        """The scale of an upper bound: the standard deviation, unless all arms earn.
 
         The index is then unbounded, and a few draws would decide its variance. So this takes the
         mean absolute deviation, scaled to agree with a normal's standard deviation, and of the
         index's positive part: how harmful a pull would be is not worth learning.
         """
-        if self.earn == "all":
-            positive = self.values.clip(0)
-            deviation = positive - self.average(positive)[..., None]
-            return self.average(namespace(deviation).abs(deviation)) * (np.pi / 2) ** 0.5
-        variance = self.average((self.values - self.mean()[..., None]) ** 2)
-        return namespace(variance).sqrt(variance)
+        if self.earn != "all":
+            return self.sd()
+        positive = self.values.clip(0)
+        deviation = positive - self.average(positive)[..., None]
+        return self.average(namespace(deviation).abs(deviation)) * (np.pi / 2) ** 0.5
 
 
 class Decision(NamedTuple):
@@ -100,15 +106,16 @@ class Learner:
         pytree(cls)
 
     @classmethod
-    def score(cls, index: IndexPosterior, options: Options) -> Float[Array, " *batch"]:
+    def score(cls, index: IndexPosterior, options: Options) -> Float[Array, "arm ..."]:
         """The higher, the sooner an arm is pulled. It must run in NumPy and in JAX."""
         raise NotImplementedError
 
     @classmethod
     def advise(cls, decision: Decision, options: Options) -> Float[Array, " arm"]:
         """The scores for `recommend`."""
-        index = decision.index_posterior
-        return decision.p_top if index is None else cls.score(index, options)
+        if decision.index_posterior is None:
+            raise ValueError("this learner needs an index, and policy 'optimal' has none")
+        return cls.score(decision.index_posterior, options)
 
     def priority(
         self, state: LearnerState, memory_code: Ints, turn: Turn
@@ -189,11 +196,20 @@ class Thompson(Learner):
 
 
 class BayesUcb(Learner):
-    """Rank by an upper credible bound on the index: its posterior mean, plus `optimism` times its
-    posterior standard deviation. An arm of which little is known gets the benefit of the doubt."""
+    """Rank by an upper credible bound on the index: mean + optimism * standard deviation.
+
+    An arm of which little is known gets the benefit of the doubt. Under a noisy `PersistentPrior`
+    the weights also allow for a common shock; see `inference/online/common_shock.py`.
+    """
 
     defaults: ClassVar[Options] = {"optimism": 1.0, "refit_every": None}
 
     @classmethod
-    def score(cls, index: IndexPosterior, options: Options) -> Float[Array, " *batch"]:
-        return index.mean() + options["optimism"] * index.sd()
+    def score(cls, index: IndexPosterior, options: Options) -> Float[Array, "arm ..."]:
+        return index.mean() + options["optimism"] * index.upside()
+
+    @classmethod
+    def advise(cls, decision: Decision, options: Options) -> Float[Array, " arm"]:
+        if decision.index_posterior is None:
+            return decision.p_top
+        return super().advise(decision, options)

@@ -75,8 +75,11 @@ def reads_good(arms: Arms, belief: Floats) -> Floats:
 def emission(arms: Arms, reading: Ints) -> tuple[Floats, Floats]:
     """P(reading | bad) and P(reading | good). Both are 1 for `NO_READING`."""
     false_good, false_bad = error_rates(arms)
-    sign = 1.0 * (reading == 1) - (reading == 0)
-    return (reading != 1) + sign * false_good, (reading != 0) - sign * false_bad
+    where = namespace(reading, false_good).where
+    is_good, is_bad = reading == 1, reading == 0
+    if_bad = where(is_good, false_good, where(is_bad, 1 - false_good, 1.0))
+    if_good = where(is_good, 1 - false_bad, where(is_bad, false_bad, 1.0))
+    return if_bad, if_good
 
 
 def bayes_rule(belief: Floats, if_bad: Floats, if_good: Floats) -> tuple[Floats, Floats]:
@@ -87,7 +90,7 @@ def bayes_rule(belief: Floats, if_bad: Floats, if_good: Floats) -> tuple[Floats,
 
 
 def condition(arms: Arms, belief: Floats, reading: Ints) -> tuple[Floats, Floats]:
-    """P(good | reading) and P(reading). An impossible reading is believed."""
+    """P(good | reading) and P(reading). A learner must go on, so it believes an impossible one."""
     posterior, marginal = bayes_rule(belief, *emission(arms, reading))
     return posterior + (marginal == 0) * reading, marginal
 

@@ -37,7 +37,7 @@ def log_likelihood(arms: Arms, history: History) -> Floats:
 
 
 def log_likelihood_by_arm(arms: Arms, history: History) -> Floats:
-    """`log_likelihood` for checked input."""
+    """`log_likelihood` for checked parameters, shaped (..., arm) for all the history's arms."""
     if arms.noisy and is_traced(arms):
         return log_likelihood_terms(transposed(arms), readings_of(history, noisy=True)).T
     if arms.noisy:

@@ -152,7 +152,7 @@ def advise(
         "pull": pull[:, 0],
         "p_good": (averaged.weights * averaged.belief).sum(axis=0)[free],
         "index": index.mean(),
-        "index_sd": index.sd(),
+        "index_sd": index.upside(),
         "score": score,
         "p_top": decision.p_top,
         "pulls": pulls_per_arm(history)[free],

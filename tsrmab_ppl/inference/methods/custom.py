@@ -25,7 +25,6 @@ DrawFunction: TypeAlias = Callable[[History, int, int], Arms]
 @dataclass(frozen=True)
 class CustomMethod(Method):
     function: DrawFunction
-    diagnoses = False
 
     @classmethod
     def accepts(cls, prior: CheckedPrior) -> bool:

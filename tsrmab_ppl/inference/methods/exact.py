@@ -9,11 +9,11 @@ import xarray as xr
 
 from ...base.arrays import Array, Floats, draw_columns, normalised
 from ...base.labels import Labels
-from ...model.arms import Arms, map_parameters, parameters
+from ...model.arms import ERRORS, Arms, map_parameters, parameters
 from ...model.history import History
 from ...model.rules import Rules
 from ...priors.checked import CheckedPrior
-from ...priors.finite import Support
+from ...priors.finite import PointTable, Support
 from ..fit import Fit, Moments
 from ..online.finite import FilteringFiniteUpdater, FiniteUpdater, log_joint_of, tabulated_terms
 from ..online.interface import Updater
@@ -41,12 +41,17 @@ class Exact(Method):
     ) -> Fit:
         return FiniteFit(self._support, history)
 
+    def _plain_updater(self, terms: PointTable | None, n_draws: int) -> FiniteUpdater:
+        points = self._support.points
+        probabilities = [x for name, x in parameters(points).items() if name not in ERRORS]
+        can_rule_out = bool(np.isin(probabilities, (0, 1)).any())
+        return FiniteUpdater(points, self._support.log_prior, terms, n_draws > 1, can_rule_out)
+
     def updater(self, rules: Rules, n_draws: int, rounds: int) -> Updater:
-        points, log_prior = self._support.points, self._support.log_prior
-        return FiniteUpdater(points, log_prior, tabulated_terms(points, rules), n_draws > 1)
+        return self._plain_updater(tabulated_terms(self._support.points, rules), n_draws)
 
     def filtering_updater(self, rules: Rules, n_draws: int) -> Updater:
-        plain = FiniteUpdater(self._support.points, self._support.log_prior, None, n_draws > 1)
+        plain = self._plain_updater(None, n_draws)
         has_common_shock = plain.keeps_weights and self.allows_for_common_shock(rules)
         return FilteringFiniteUpdater(plain, rules.episode_length, has_common_shock)
 

@@ -59,8 +59,8 @@ class Method(ABC):
     """What it `accepts`, in words that follow "needs" in an error."""
     refit_every: ClassVar[int] = 50
     """The rounds between the refits of Bayes-UCB, by default."""
-    diagnoses: ClassVar[bool] = True
-    """Whether learners and studies report diagnostics for its refits."""
+    diagnoses: ClassVar[bool] = False
+    """Whether its fits have `diagnostics`, which learners and studies then report."""
 
     @classmethod
     def accepts(cls, prior: CheckedPrior) -> bool:

@@ -25,7 +25,7 @@ MethodChoice: TypeAlias = str | DrawFunction
 METHODS: dict[str, type[Method]] = {
     method.name: method for method in (Exact, Pooled, Nuts, Quadrature, Laplace, Svi)
 }
-"""The first that accepts a prior is its default, so add a new one at the end."""
+"""In order of preference, so add a new one at the end. `usable_methods` has the exceptions."""
 
 
 def as_method(
@@ -63,15 +63,18 @@ def as_method(
 
 
 def usable_methods(prior: CheckedPrior, data: History | Rules | None = None) -> list[str]:
-    """Their names, with the default first."""
+    """Their names, with the default first.
+
+    Where every state is seen, quadrature takes any Beta prior with exact readings, and comes first.
+    """
     usable = [name for name, method in METHODS.items() if method.accepts(prior)]
     usable.sort(key=lambda name: not METHODS[name].is_default(prior))
-    if prior.shapes and _is_mostly_conjugate(prior.shapes, data):
+    if prior.shapes and _sees_every_state(prior.shapes, data):
         return list(dict.fromkeys([Quadrature.name, *usable]))
     return usable
 
 
-def _is_mostly_conjugate(shapes: Shapes, data: History | Rules | None) -> bool:
+def _sees_every_state(shapes: Shapes, data: History | Rules | None) -> bool:
     if isinstance(data, History):
         return readings_differ_from_pulls(data) and readings_separate(shapes, counts_of(data))
     return data is not None and data.see == "all"

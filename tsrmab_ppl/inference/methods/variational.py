@@ -56,6 +56,7 @@ class _Approximation(NamedTuple):
 
 
 class _GaussianMethod(BatchedMethod):
+    diagnoses = True
     guide: ClassVar[type[AutoGuide]]
     particles: ClassVar[int]
     """The draws behind each gradient. With one, the search is for the mode and is not random."""

@@ -77,6 +77,8 @@ class FiniteUpdater:
     terms: PointTable | None
     keeps_weights: bool = static()
     """Whether a refit gives the whole posterior, and not one draw from it."""
+    can_rule_out: bool = static()
+    """Whether any reading is impossible at some point."""
     compiles: ClassVar[bool] = True
 
     def start(self, history: History, runs: int) -> OnlinePosterior:
@@ -112,7 +114,8 @@ class FiniteUpdater:
         return state._replace(points=where_due(_draw_point(log_joint, uniform), state.points))
 
     def check(self, state: OnlinePosterior, labels: Labels) -> None:
-        _require_explained(np.asarray(state.statistics).max(axis=2).min(axis=1), labels)
+        if self.can_rule_out:
+            _require_explained(np.asarray(state.statistics).max(axis=2).min(axis=1), labels)
 
 
 def _draw_point(

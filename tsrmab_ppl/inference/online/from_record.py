@@ -64,7 +64,7 @@ class RecordUpdater:
                 history, self.n_draws, float(uniform[0, run]), record.now
             )
             _set_run(points, run, with_defaults(draws, self.method.prior.noisy))
-            if diagnostics and new_diagnostics:
+            if diagnostics:
                 _set_run(diagnostics, run, new_diagnostics)
             if beliefs:
                 refiltered = belief_state_after(draws, history, self.rules.episode_length)

@@ -31,7 +31,7 @@ def without_totals(table: Table, label_columns: list[int], value_columns: list[i
         says_total = np.array([column.where(_TOTAL.fullmatch) for column in labels])
         is_filled = np.array([column.where(bool) for column in labels])
         is_total = says_total.any(axis=0) & (says_total | ~is_filled).all(axis=0)
-    elif table.n_rows > 2 and not any(column.text_at(-1) for column in labels):
+    elif value_columns and table.n_rows > 2 and not any(column.text_at(-1) for column in labels):
         is_total[-1] = _last_row_holds_sums(table, value_columns)
     if not is_total.any():
         return table

@@ -57,6 +57,7 @@ _compiled_start_tuning = jax.jit(start_tuning)
 
 class Nuts(BatchedMethod):
     name = "nuts"
+    diagnoses = True
 
     @property
     def target_acceptance(self) -> float:

@@ -62,7 +62,13 @@ class Quadratic(NamedTuple):
 def expand(
     at: np.ndarray, design: Float[np.ndarray, "arm coefficient"], integrals: ArmIntegrals
 ) -> Quadratic:
-    """By the chain rule, from each arm's score s and curvature c in its own mean."""
+    """By the chain rule, from each arm's score s and curvature c in its own mean.
+
+    The score is exact. The information is a positive definite stand-in for minus the Hessian:
+
+        [ A     A B           ]    A: that of the coefficients, the sum over arms of c (x) x x'
+        [ B'A   B'A B + R'R   ]    B, R: the slopes and residuals of the variances' scores on s
+    """
     _, score, curvature = integrals
     n_traits, n_coefficients = score.shape[1], design.shape[1]
 
@@ -71,7 +77,7 @@ def expand(
     eigenvalues, eigenvectors = np.linalg.eigh(np.block(by_trait_pair))
     of_coefficients = (eigenvectors * np.abs(eigenvalues)) @ eigenvectors.T
 
-    # An arm's score for a variance is (s ** 2 - c) / 2, by the heat equation.
+    # An arm's evidence Z has dZ/dV = (d2Z/dm2) / 2, so its score for a variance is (s**2 - c) / 2.
     variance_score = (score**2 - np.diagonal(curvature, axis1=1, axis2=2)) / 2
     variance_score *= np.exp(at[-n_traits:])  # For log(1 + variance).
     # A variance acts partly as a shift of the means: regress its score on theirs. Only the residual

@@ -8,10 +8,13 @@ where x is the arm's traits, and h sets their mean through its covariates.
 
 1. `arm_integrals` gives each of those integrals, with its slope and curvature.
 2. Those make a quadratic approximation to log P(data | h), under which `hyperparameters` draws h
-   with its exact prior. Damped Newton steps move the point of expansion to the posterior mean.
+   with its exact prior. Damped, Newton-like steps move the point of expansion to the posterior
+   mean.
 3. Each draw of the arms' traits follows its own draw of h, by importance resampling.
 
-The only approximation that more draws do not cure is the quadratic, so it is checked at the end.
+More draws cure none of these approximations: the quadratic, which is checked at the end; each
+arm's 32 or 96 importance points; and the 4 or 12 candidates for each of its draws. The last two are
+accurate where an arm's posterior is near to normal in its traits, and are not checked.
 """
 
 from __future__ import annotations
@@ -61,6 +64,7 @@ _TERMS_FOR_AVERAGING = 2**19
 
 class Pooled(Method):
     name = "pooled"
+    diagnoses = True
     needs = f"a HierarchicalPrior and at least {_FEWEST_ARMS} arms"
 
     @classmethod

@@ -2,6 +2,6 @@
 
 method     the method and its fit
 cubature   the evidence and the moments, by adaptive Gauss-Legendre quadrature
-envelope   independent draws, by rejection sampling
+envelope   draws, by rejection sampling
 conjugate  the other parameters, where every state is seen
 """

@@ -1,9 +1,15 @@
-"""Independent draws from Beta posteriors, by rejection under an adaptive envelope.
+"""Draws from Beta posteriors, by rejection under an adaptive envelope.
 
 The plane of (logit p01, logit p11) is tiled by boxes, and on each the log density is replaced by
-its tangent plane. The box that may hold the most mass is quartered, again and again. Where the log
-density is concave the planes lie above it, so rejection is exact. A Metropolis step between
-accepted points corrects for the rest (Tierney, 1994). Arms are on the last axis.
+its tangent plane. The box that may hold the most mass is quartered, again and again.
+
+Where the log density is concave the planes lie above it, so the accepted points are exact and
+independent. Elsewhere a point may exceed its plane by a factor w > 1, and is then accepted too
+seldom. So the accepted points are the proposals of a Metropolis chain, which moves with probability
+min(1, w_new / w_old) (Tierney, 1994). That chain starts from an accepted point, so its first draws
+keep a little of the error.
+
+Arms are on the last axis.
 """
 
 from __future__ import annotations
@@ -26,7 +32,7 @@ from ....priors.beta import beta_log_density
 
 _FIRST_SIDE = 4
 _TIGHT = 0.3
-"""An envelope is good enough once a split changes its box's log mass by about this much."""
+"""An envelope is good enough once splits find about the log mass that was promised."""
 _FLATTEST_SLOPE = 1e-3
 """The formulas divide by the slope."""
 _QUARTERS = np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]], dtype=np.int8)[..., None]
@@ -52,8 +58,8 @@ class _Envelope(NamedTuple):
     boxes: _Boxes
     log_mass: Float[jax.Array, "box arm"]
     """Under each plane; minus infinity for a box that has been split, or is not made yet."""
-    log_bound: Float[jax.Array, "box arm"]
-    """A more hopeful mass, by which to choose the next split."""
+    log_promise: Float[jax.Array, "box arm"]
+    """The mass plus an allowance for the box's size. It only chooses the next split."""
 
 
 def _logit(z: Array) -> Array:
@@ -72,7 +78,8 @@ def _envelope_on(
     rise_to_top = slope * (jnp.where(slope > 0, high, low) - middle)
     by_axis = rise_to_top + jnp.log(-jnp.expm1(-jnp.abs(slope) * (high - low)) / jnp.abs(slope))
     log_mass = value + by_axis[0] + by_axis[1]
-    # A plane that touches the valley between two modes may miss them by this much.
+    # A plane that touches the valley between two modes misses both. There the log likelihood is
+    # quartic in p11 - p01 to first order, so a rough allowance is readings * width ** 4.
     width = jax.nn.sigmoid(high) - jax.nn.sigmoid(low)
     return _Envelope(boxes, log_mass, log_mass + n_readings * jnp.maximum(width[0], width[1]) ** 4)
 
@@ -80,7 +87,7 @@ def _envelope_on(
 class _Splitting(NamedTuple):
     n_splits: Array | int
     slack: Float[Array, " arm"]
-    """A running mean of how much a split changes the log mass of its box."""
+    """A running mean of how far the quarters' log mass is from their parent's promise."""
     envelope: _Envelope
 
 
@@ -96,24 +103,24 @@ def _adapt_envelope(
         return jnp.pad(values, padding, constant_values=-jnp.inf)
 
     def split(state: _Splitting) -> _Splitting:
-        boxes, log_mass, log_bound = state.envelope
+        boxes, log_mass, log_promise = state.envelope
         is_loose = state.slack > _TIGHT
-        highest_bound = log_bound.max(axis=0)
-        numbers = np.arange(len(log_bound), dtype=np.int32)[:, None]
-        box = jnp.where(log_bound == highest_bound, numbers, 0).max(axis=0)  # Quicker than argmax.
+        best_promise = log_promise.max(axis=0)
+        numbers = np.arange(len(log_promise), dtype=np.int32)[:, None]
+        box = jnp.where(log_promise == best_promise, numbers, 0).max(axis=0)  # Quicker than argmax.
         parent = boxes.take(box[None])
         quarters = envelope_on(
             parent.centre + _QUARTERS * parent.half_side / 2, parent.half_side / 2
         )
-        change = jnp.abs(jnp.log(sum(jnp.exp(quarters.log_mass - highest_bound))))
+        change = jnp.abs(jnp.log(sum(jnp.exp(quarters.log_mass - best_promise))))
 
         # An arm whose envelope is tight keeps the parent, and not the quarters.
         at = box, np.arange(len(box))
         removal = jnp.where(is_loose, -jnp.inf, 0)
-        kept = _Envelope(boxes, log_mass.at[at].add(removal), log_bound.at[at].add(removal))
+        kept = _Envelope(boxes, log_mass.at[at].add(removal), log_promise.at[at].add(removal))
         added = quarters._replace(
             log_mass=jnp.where(is_loose, quarters.log_mass, -jnp.inf),
-            log_bound=jnp.where(is_loose, quarters.log_bound, -jnp.inf),
+            log_promise=jnp.where(is_loose, quarters.log_promise, -jnp.inf),
         )
 
         def append(old: Array, new: Array) -> Array:
@@ -148,6 +155,10 @@ class _Collecting(NamedTuple):
     n_accepted: Int[Array, " arm"]
     accepted: Float[jax.Array, "draw arm 4"]
     """Each point's two logits, its log excess over the envelope, and a spare uniform number."""
+
+
+_LOG_EXCESS = 2
+_SPARE_UNIFORM = 3
 
 
 def _arms_at(logits: Array) -> Arms:
@@ -213,8 +224,11 @@ def draw_by_rejection(
     first = _Collecting(0, jnp.zeros(n_arms, int), none_yet)
     accepted = jax.lax.while_loop(goes_on, collect, first).accepted
 
-    # The Metropolis step, from each accepted point to the next.
-    logits, log_excess, uniform = accepted[..., :2], accepted[..., 2], accepted[..., 3]
-    stays = uniform[1:] > jnp.exp(log_excess[1:] - log_excess[:-1])
-    logits = jnp.where(stays[..., None], logits[:-1], logits[1:])
+    def metropolis_step(current: jax.Array, proposal: jax.Array) -> tuple[jax.Array, jax.Array]:
+        log_ratio = proposal[:, _LOG_EXCESS] - current[:, _LOG_EXCESS]
+        stays = proposal[:, _SPARE_UNIFORM] > jnp.exp(log_ratio)
+        current = jnp.where(stays[:, None], current, proposal)
+        return current, current[:, :2]
+
+    _, logits = jax.lax.scan(metropolis_step, accepted[0], accepted[1:])
     return _arms_at(jnp.moveaxis(logits, -1, 0).astype(jnp.float64))

@@ -47,7 +47,6 @@ class Quadrature(BatchedMethod):
         "learn_initial unless every state is seen"
     )
     refit_every = 25
-    diagnoses = False
 
     @classmethod
     def accepts(cls, prior: CheckedPrior) -> bool:

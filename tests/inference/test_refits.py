@@ -66,8 +66,8 @@ def test_the_truth_and_the_draw_are_exchangeable_early_and_late(method):
     for episode in (1, 5):
         found = []
         for chunk in chunks:
-            truth, drawn = chunk[0][0], chunk[episode][1].state.posterior.points[..., 0]
-            tally = chunk[episode - 1][1].state.posterior.statistics.tally
+            truth, drawn = chunk[0][0], chunk[episode][1].learner.posterior.points[..., 0]
+            tally = chunk[episode - 1][1].learner.posterior.statistics.tally
             with jax.enable_x64(True):
                 slots = slot_blocks(tally, np.float64)
                 pair = jax.tree.map(np.transpose, truth), drawn
@@ -105,6 +105,7 @@ def test_a_pooled_prior_learns_in_a_study():
     assert loss[-2:].mean() < loss[0] / 2 and study.problem.mean() < 0.05
 
 
+@pytest.mark.optimised
 def test_a_prior_that_rules_out_the_data_stops_a_study():
     def prior(n_arms):
         return tp.Arms(0.0, numpyro.sample("p", numpyro.distributions.Uniform().expand([n_arms])))

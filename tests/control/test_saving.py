@@ -13,7 +13,7 @@ import tsrmab_ppl as tp
 
 GRID, BETA = tp.GridPrior(), tp.BetaPrior(p11=(2, 1))
 TRACE = full_trace(FIXED, 60)
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from scipy import optimize, special
 import tsrmab_ppl as tp
 from tsrmab_ppl.priors.checked import CheckedPrior
 
-MODELS = Path(__file__).parents[1] / "models"
+MODELS = Path(__file__).parents[2] / "models"
 
 
 def model(name):
@@ -36,6 +36,7 @@ def test_nuts_meets_the_reference_and_is_seeded():
     assert tp.infer(SMALL, tp.BetaPrior(), seed=1).mean().p01 != posterior.mean().p01
 
 
+@pytest.mark.optimised
 def test_nuts_weighs_both_modes_on_every_seed():
     for seed in range(10):
         draws = tp.infer(TWO_MODES, tp.BetaPrior(), seed=seed).sample(4000)

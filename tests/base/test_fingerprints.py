@@ -17,11 +17,11 @@ from oracles import SMALL
 from own_functions import FOLDERS, STUDY, prior_only, threshold
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.base.fingerprints import source_digest
+from tsrmab_ppl.base.fingerprints import library_name, source_digest
 from tsrmab_ppl.control.saving import archive
 from tsrmab_ppl.priors.checked import CheckedPrior
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def power_prior(weight, name="earlier"):
@@ -155,3 +155,21 @@ def test_folders_of_format_1_resume(name, tmp_path, recwarn):
         assert np.array_equal(found["rank"].sel(quantity="p01"), first["p01"])
     else:
         assert np.array_equal(found["value"][: len(first["value"])], first["value"])
+
+
+@pytest.mark.parametrize(
+    ("name", "module"),
+    [
+        *[(name, "model.priors") for name in ("BetaPrior", "HierarchicalPrior")],
+        *[(name, "model.finite") for name in ("FinitePrior", "GridPrior", "PersistentPrior")],
+        *[(name, "control.shells") for name in ("BayesUCB", "ThompsonSampler")],
+        ("Arms", "model.arms"),
+        ("History", "model.history"),
+        ("infer", "inference.posterior"),
+        ("read_log", "io.logs"),
+        ("recommend", "control.recommend"),
+        ("whittle_index", "policies.whittle"),
+    ],
+)
+def test_a_public_name_counts_under_the_module_that_it_was_released_in(name, module):
+    assert library_name(getattr(tp, name)) == (f"tsrmab_ppl.{module}", name)

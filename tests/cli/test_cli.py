@@ -17,7 +17,7 @@ from tsrmab_ppl.inference.methods.mcmc import nuts
 
 NAMES = ["007", "=1+1", "<script>alert(1)</script>", r"[red]$\bad$"]
 TRACE = full_trace(tp.Arms([0.1, 0.2, 0.3, 0.8], [0.3, 0.4, 0.5, 0.95]), 300)
-MODELS = Path(__file__).parents[1] / "models"
+MODELS = Path(__file__).parents[2] / "models"
 
 
 @pytest.fixture

@@ -104,6 +104,7 @@ def test_bad_rosters_are_refused(roster, text, cause):
 
 
 @pytest.mark.filterwarnings("default:Covariate")
+@pytest.mark.optimised
 def test_the_weekly_job(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng, names = np.random.default_rng(0), ["=1+1<script>x", *(f"m{k}" for k in range(449))]
@@ -154,3 +155,7 @@ def test_codes_for_unknown_are_blank_in_a_roster(roster):
     found = roster(text, missing=["999"])
     assert np.array_equal(found.covariates["age"], [np.nan, np.nan, 40, np.nan], equal_nan=True)
     assert "taken as blank: '---', 'unknown'" in " ".join(found.history.notes)
+
+
+def test_a_list_of_names_may_end_in_a_blank_line(roster):
+    assert roster("arm\nAnn\n007\nCy\n\n").history.arm_names == HISTORY.arm_names

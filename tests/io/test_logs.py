@@ -300,3 +300,8 @@ def test_likely_slips_get_a_note(read, content, options, note):
 
 def test_a_new_arm_is_not_another_spelling_of_an_old_one(read):
     assert read("round,north\n1,1\n", new_arms=["North", "south"]).arm_names == ("north", "south")
+
+
+def test_an_id_that_a_spreadsheet_spoilt_gets_a_note(read):
+    history = read("round,arm,reward\n1,a,1\n1,1.2E+11,0\n2,a,0\n2,1.2E+11,1\n")
+    assert any("spoilt ids: '1.2E+11'" in note for note in history.notes)

@@ -98,6 +98,7 @@ def test_thompson_with_the_optimal_mapping_has_sublinear_regret():
     assert late.mean() < early.mean() / 3 and log_log_fit(study)[0] < 0.7
 
 
+@pytest.mark.optimised
 def test_regret_without_resets_is_sublinear():
     assert log_log_fit(tp.regret_study(GRID, 8, 3, None, 10_000, runs=128))[0] < 0.6
 
