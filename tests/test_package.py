@@ -6,7 +6,10 @@ from pathlib import Path
 import tsrmab_ppl as tp
 
 PACKAGE = Path(tp.__file__).parent
-FLOORS = "base model priors policies inference control planning io studies plots cli".split()  # noqa: SIM905
+FLOORS = [
+    "examples", "base", "model", "priors", "policies", "inference", "control", "planning", "io",
+    "studies", "plots", "cli",
+]  # fmt: skip
 
 
 def run(script):

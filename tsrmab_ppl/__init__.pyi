@@ -1,7 +1,9 @@
 from .control.public import BayesUCB as BayesUCB
 from .control.public import ThompsonSampler as ThompsonSampler
+from .examples import example as example
 from .inference.fit import FitError as FitError
 from .inference.fit import InferenceWarning as InferenceWarning
+from .inference.outside_draws import from_draws as from_draws
 from .inference.posterior import Posterior as Posterior
 from .inference.posterior import infer as infer
 from .io.logs import read_log as read_log

@@ -10,12 +10,14 @@ import os
 import sys
 import warnings
 from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
-from typing import NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
 from .commands.calibrate import calibrate
+from .commands.example import example
 from .commands.fit import fit
 from .commands.forecast import forecast
 from .commands.recommend import recommend
@@ -37,8 +39,26 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (fit, recommend, forecast, replay, reproduce, study, calibrate):
+for command in (example, fit, recommend, forecast, replay, reproduce, study, calibrate):
     app.command()(command)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"tsrmab {version('tsrmab-ppl')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    show_version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ import tsrmab_ppl as tp
 from .arguments import sampler_options
 from .flags import Shared
 from .inputs import Inputs
-from .notes import note, print_notes, progress_bar
+from .notes import note, print_notes
 
 if TYPE_CHECKING:
     from ..inference.posterior import Posterior
@@ -48,8 +48,7 @@ def fit_posterior(
         options.setdefault("draws", affordable_draws(history.n_arms) // _DEFAULT_CHAINS)
 
     print_notes()
-    with progress_bar(f"Fitting by {method_name}"):
-        return tp.infer(history, inputs.prior, method_name, seed, **options)
+    return tp.infer(history, inputs.prior, method_name, seed, **options)
 
 
 def _note_if_slow(seconds: float, usable_methods: Collection[str]) -> None:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from ..inference.export import ArvizData
+
 _FIGURE_DPI = 130
 
 
@@ -41,9 +43,16 @@ class OutputFolder:
         with self._writing(name) as path:
             path.write_text(html, "utf-8")
 
-    def write_netcdf(self, name: str, data: "xr.Dataset | xr.DataTree") -> None:
+    def write_netcdf(self, name: str, data: "xr.Dataset") -> None:
         with self._writing(name) as path:
             data.to_netcdf(str(path))
+
+    def write_posterior(self, name: str, data: "ArvizData") -> None:
+        from ..inference.export import groups_of
+        from ..io.netcdf import write_netcdf
+
+        with self._writing(name) as path:
+            write_netcdf(groups_of(data), path)
 
     def announce(self) -> None:
         note(f"Wrote {', '.join(self._written)} to {self._path}")

@@ -5,9 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich.console import Console
-from rich.progress import Progress
-
+from ..base.progress import showing
 from ..plots.text import printable
 
 _WARNING_PREFIX = "Warning: "
@@ -82,12 +80,8 @@ def print_notes() -> None:
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     """Show a bar, on a terminal only. The function `progress(done, total)` moves it."""
-    console = Console(stderr=True)
-    with Progress(
-        console=console, redirect_stdout=False, transient=True, disable=not console.is_terminal
-    ) as bar:
-        task = bar.add_task(title, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    with showing(None, title) as shown:
+        yield shown.progress
 
 
 def _is_warning(text: str) -> bool:

@@ -7,7 +7,7 @@ import tsrmab_ppl as tp
 from .arguments import implies_action_dependence
 from .flags import Shared
 from .inputs import Inputs
-from .notes import note, progress_bar
+from .notes import note
 from .printing import format_number, print_table, say
 
 if TYPE_CHECKING:
@@ -22,6 +22,12 @@ class PriorComparison(NamedTuple):
     """By prior, best first."""
     advice: str
 
+    @property
+    def tied(self) -> list[str]:
+        """The priors that share the lead; none if one is clearly best."""
+        leaders = _tied_for_best(self.scores)
+        return leaders if len(leaders) > 1 else []
+
 
 def compare_priors(inputs: Inputs, shared: Shared, seed: int) -> PriorComparison:
     """Score the built-in priors, and that of `--model` if there is one."""
@@ -31,15 +37,13 @@ def compare_priors(inputs: Inputs, shared: Shared, seed: int) -> PriorComparison
         note("With --action, the built-in priors are action-dependent; yours is as you wrote it.")
     if shared["roster"] and shared["prior"] == "hierarchical":
         note("The comparison scores the hierarchical prior without covariates.")
-    with progress_bar("Comparing priors") as progress:
-        scores = tp.compare_priors(
-            inputs.history,
-            own_priors,
-            seed,
-            action_dependent=action_dependent,
-            learn_initial=shared["learn_initial"],
-            progress=progress,
-        )
+    scores = tp.compare_priors(
+        inputs.history,
+        own_priors,
+        seed,
+        action_dependent=action_dependent,
+        learn_initial=shared["learn_initial"],
+    )
     n_scored = scores["readings"].iloc[0]
     if n_scored < len(inputs.history.readings.arm):
         note(f"The priors are compared on a random sample of the arms, with {n_scored:,} readings.")
@@ -52,22 +56,28 @@ def print_comparison(comparison: PriorComparison) -> None:
             name,
             format_number(row.score, digits=1, se=row.se),
             format_number(row.behind, digits=1, se=row.behind_se),
+            "tied" if name in comparison.tied else "",
         ]
         for name, row in comparison.scores.iterrows()
     ]
     say()
-    print_table(["prior", "log score", "behind the best"], rows)
+    print_table(["prior", "log score", "behind the best", ""], rows)
     say()
     say(comparison.advice)
 
 
 def _advice(scores: "pd.DataFrame") -> str:
-    best = _flags_that_select(scores.index[0])
-    second = _flags_that_select(scores.index[1])
-    runner_up = scores.iloc[1]
-    if runner_up["behind"] > _CLEAR_LEAD * runner_up["behind_se"]:
+    best, *others = map(_flags_that_select, _tied_for_best(scores))
+    if not others:
         return f"Use {best}, which predicts this log clearly best."
-    return f"Use {best}, which predicts this log best, though {second} does about as well."
+    return (
+        f"Use {best}, which scores highest, or one that is tied with it, within the error of the "
+        f"difference: {'; '.join(others)}."
+    )
+
+
+def _tied_for_best(scores: "pd.DataFrame") -> list[str]:
+    return list(scores.index[scores["behind"] <= _CLEAR_LEAD * scores["behind_se"]])
 
 
 def _flags_that_select(prior_name: str) -> str:

@@ -91,7 +91,7 @@ class Player:
     def _pulls_matter(self) -> bool:
         """Whether a pull may change an arm. A user's method may find so under any prior."""
         method = self.settings.method
-        return method.fingerprints is not None or method.prior.reacts_to_pulls
+        return method.prior.reacts_to_pulls or not method.keeps_to_prior
 
     def select(self, seen: np.ndarray | None = None, available: Array | None = None) -> np.ndarray:
         """The first half of a round: see, and choose."""

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..base.checks import as_numbers, as_seed
+from ..base.checks import as_numbers, as_seed, counted
 from ..base.labels import like
 from ..inference.fit import InferenceWarning
 from ..inference.methods.table import MethodChoice
@@ -63,6 +63,14 @@ class _PublicLearner:
         self.n_arms = player.settings.rules.n_arms
         self.budget = player.settings.rules.budget
         self.episode_length = player.settings.rules.episode_length
+
+    def __repr__(self) -> str:
+        settings = self._player.settings
+        return (
+            f"{type(self).__name__}({counted(self.n_arms, 'arm')}, budget {self.budget}, "
+            f"{settings.mapping.name} policy, by {settings.method.name}; "
+            f"at {self._player.record.now})"
+        )
 
     def select(
         self, seen: ArrayLike | None = None, available: ArrayLike | None = None

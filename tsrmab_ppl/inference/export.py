@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+import itertools
+import json
+from collections.abc import Collection, Mapping
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Bool
 
 from ..base.arrays import Array
-from ..base.checks import check_cells
-from ..model.arms import Arms, parameters
+from ..base.checks import check_cells, some
+from ..model.arms import PARAMETERS, parameters
 from ..model.belief import NO_READING
 from ..model.history import History, arm_labels, readings_differ_from_pulls
 from ..model.memory import UNREAD, memory_before_readings
+from ..priors.sites import SiteValues, sites_of
 from .checks.predictive import pointwise_log_likelihood, replicate_readings
 from .fit import Fit, in_chains
 from .methods.interface import FULL_LENGTH, Method
 
 ArvizData: TypeAlias = Any
 """`InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on."""
+
+LIBRARY = "tsrmab_ppl"
 
 _SAMPLE_DIMS = ("chain", "draw")
 _JITTER = 1e-9
@@ -31,6 +39,13 @@ def arviz_container(groups: dict[str, xr.Dataset]) -> ArvizData:
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def groups_of(container: ArvizData) -> dict[str, xr.Dataset]:
+    """The groups of either generation's container, by name."""
+    if isinstance(container, xr.DataTree):
+        return {name: group.to_dataset() for name, group in container.children.items()}
+    return {name: container[name] for name in container.groups()}
 
 
 class Export:
@@ -47,72 +62,186 @@ class Export:
         self._fit = fit.as_chains(length.chains, length.draws, rng)
         self._chains = len(self._fit.arms.p01)
 
+    @cached_property
+    def _other_sites(self) -> SiteValues:
+        """The sites besides the arms' parameters. One may have a parameter's name, but not its
+        values, as when p11 is made from a site "p11" and from p01."""
+        others = dict(self._fit.latent)
+        if self._prior.is_own and (self._fit.sites or self._fit.positions is not None):
+            for name, values in parameters(self._fit.arms).items():
+                site = self._site_values.get(name, values)
+                if site.shape != values.shape or not np.allclose(site, values, rtol=1e-9, atol=0):
+                    others[name] = site
+        return others
+
+    @cached_property
+    def _site_values(self) -> SiteValues:
+        """Of every latent site."""
+        fit, prior = self._fit, self._prior
+        sites = sites_of(prior)
+        if fit.sites:
+            return fit.sites
+        if fit.positions is not None:
+            return sites.constrain(prior.by_site(fit.positions))
+        values = fit.latent | parameters(fit.arms)
+        if prior.population and fit.latent:
+            values = prior.population.offsets(fit.arms, fit.latent) | values
+        if set(sites.latent) <= set(values):
+            remade = parameters(sites.evaluate(values).arms)
+            if all(np.allclose(x, values.get(name, np.nan)) for name, x in remade.items()):
+                return {name: values[name] for name in sites.latent}
+        raise ValueError(
+            f"log_prior needs draws of the prior's sites ({some(sites.latent)}), and this method "
+            "gave only the arms' parameters; give the sites' draws to from_draws"
+        )
+
     def posterior_groups(self) -> dict[str, xr.Dataset]:
-        groups = {"posterior": self._sites_group(self._fit.arms, self._fit.latent)}
+        groups = {"posterior": self._sites_group(parameters(self._fit.arms), self._other_sites)}
         if self._fit.statistics:
             groups["sample_stats"] = _group(self._fit.statistics)
         return groups
 
     def prior_group(self) -> xr.Dataset:
+        """The variables of the posterior group."""
         self._prior.require_generative("to_arviz(prior=True)")
-        draws = self._prior.sample(self._fit.n_draws, self._rng)
-        return self._sites_group(in_chains(draws, self._chains), {})
+        if not self._other_sites:
+            arms = in_chains(self._prior.sample(self._fit.n_draws, self._rng), self._chains)
+            return self._sites_group(parameters(arms), {})
+        sites = sites_of(self._prior)
+        latent = sites.draw(self._chains, self._fit.n_draws // self._chains, self._rng)
+        at_sites = sites.evaluate(latent)
+        values = at_sites.deterministic | latent
+        others = {name: values[name] for name in self._other_sites}
+        return self._sites_group(parameters(at_sites.arms), others)
+
+    def log_prior_group(self) -> xr.Dataset:
+        """The log probability of each sample statement; under a finite prior, of each point."""
+        support = self._prior.support
+        if support and self._fit.point_numbers is not None:
+            arm = np.arange(len(support.log_prior))
+            log_prior = support.log_prior[arm, self._fit.point_numbers]
+            return self._sites_group({"point": log_prior}, {})
+        log_probs = sites_of(self._prior).evaluate(self._site_values).log_probs
+        of_parameters = (
+            parameters(self._fit.arms).keys() & log_probs.keys() - self._other_sites.keys()
+        )
+        by_arm = {
+            name: log_probs.pop(name)
+            for name in sorted(of_parameters)
+            if log_probs[name].shape == self._fit.arms.p01.shape
+        }
+        return self._sites_group(by_arm, log_probs, taken=self._other_sites.keys() & PARAMETERS)
 
     def predictive_group(self) -> xr.Dataset:
         self._require_room_by_pull()
         replicates = replicate_readings(self._fit.flat(), self._history, self._rng)
-        return _group({"reward": in_chains(replicates, self._chains)}, "pull")
+        group = _group({"reward": in_chains(replicates, self._chains)}, "pull")
+        return self._with_arm_names(group, "pull", self._history.readings.arm)
 
     def log_likelihood_group(self, unit: str) -> xr.Dataset:
         self._require_room_by_pull()
         terms = pointwise_log_likelihood(self._fit.flat(), self._history, unit)
         if self._has_ties:
             terms += _JITTER * self._rng.random((len(terms), 1))
-        dim = "pull" if unit == "pull" else "arm_episode"
-        return _group({"reward": in_chains(terms, self._chains)}, dim)
+        dim, arm = "pull", self._history.readings.arm
+        if unit == "episode":
+            dim, arm = "arm_episode", arm[self._opens_episode]
+        return self._with_arm_names(
+            _group({"reward": in_chains(terms, self._chains)}, dim), dim, arm
+        )
+
+    @cached_property
+    def _opens_episode(self) -> Bool[Array, " reading"]:
+        return memory_before_readings(self._history).last == UNREAD
 
     def data_groups(self) -> dict[str, xr.Dataset]:
         """The rewards, and where each pull and each arm's episode lies."""
         history, readings = self._history, self._history.readings
-        opens_episode = memory_before_readings(history).last == UNREAD
         places = {
             "pull_episode": readings.episode,
             "pull_round": readings.round,
             "pull_arm": readings.arm,
-            "pull_arm_episode": opens_episode.cumsum() - 1,
+            "pull_arm_episode": self._opens_episode.cumsum() - 1,
         }
         if readings_differ_from_pulls(history):  # Then "pull" runs over readings, some at rest.
             is_read = history.events.reward != NO_READING
             places["pull_pulled"] = history.acted[is_read].astype(np.int8)
         coords = {"pull": np.arange(len(readings.arm))}
+        observed = xr.Dataset({"reward": ("pull", readings.reward)}, coords)
         return {
-            "observed_data": xr.Dataset({"reward": ("pull", readings.reward)}, coords),
+            "observed_data": self._with_arm_names(observed, "pull", readings.arm),
             "constant_data": xr.Dataset({name: ("pull", x) for name, x in places.items()}, coords),
         }
+
+    def _with_arm_names(self, group: xr.Dataset, dim: str, arm: np.ndarray) -> xr.Dataset:
+        return group.assign_coords(arm=(dim, np.array(arm_labels(self._history))[arm]))
 
     def _require_room_by_pull(self) -> None:
         n_readings = len(self._history.readings.arm)
         check_cells("the draws by pull (use fewer draws)", self._fit.n_draws, n_readings)
 
-    def _sites_group(self, arms: Arms, latent: dict[str, Array]) -> xr.Dataset:
-        """The arms' parameters, and the prior's other sites."""
-        group = _group(parameters(arms), "arm").assign_coords(arm=arm_labels(self._history))
-        terms = self._prior.population.terms if self._prior.population else []
-        for site, values in latent.items():
-            name = site.replace("/", ".")  # NumPyro's scopes use a slash, which netCDF reserves.
-            while name in (*group.variables, *group.dims) or (name != site and name in latent):
+    def _sites_group(
+        self, by_arm: Mapping[str, Array], sites: SiteValues, taken: Collection[str] = ()
+    ) -> xr.Dataset:
+        """Some variables by arm, and some of the prior's sites, which keep clear of their names."""
+        group = _group(by_arm, "arm").assign_coords(arm=arm_labels(self._history))
+        dims = {site: self._dims_of(site, values.shape[2:]) for site, values in sites.items()}
+        reserved = {*taken, *_SAMPLE_DIMS, "arm", *itertools.chain(*dims.values())}
+        variable_of = {}
+        for site, values in sites.items():
+            name = _netcdf_name(site)
+            while name in reserved or name in group or (name != site and name in sites):
                 name += "_"
-            dims = [f"{name}_dim_{axis}" for axis in range(values.ndim - len(_SAMPLE_DIMS))]
-            if terms and site.endswith("_slope"):
-                dims = ["covariate"]
-                group.coords["covariate"] = list(terms)
-            elif dims and values.shape[-1] == self._history.n_arms:
-                dims[-1] = "arm"
-            group[name] = ((*_SAMPLE_DIMS, *dims), values)
-        return group
+            group[name] = ((*_SAMPLE_DIMS, *dims[site]), values)
+            variable_of[site] = name
+        if "covariate" in group.dims and self._prior.population:
+            group.coords["covariate"] = self._prior.population.terms
+        group.attrs = {"inference_library": LIBRARY, "sites": json.dumps(variable_of)}
+        return _numbered(group)
+
+    def _dims_of(self, site: str, shape: tuple[int, ...]) -> list[str]:
+        """A plate's axis has its name. The arms' axis is "arm", inside their plate or not.
+
+        `shape` lacks the axes of an event where it is that of a log probability.
+        """
+        if self._prior.population:  # Its layout is known, so it need not be traced.
+            if site.endswith("_slope"):
+                return ["covariate"]
+            if site.startswith("slope_") or not shape:
+                return [f"{site}_dim_{axis}" for axis in range(len(shape))]
+            return ["arm"]
+        layout = sites_of(self._prior).layout
+        plates = (*layout[site].plates, *[None] * len(shape))[: len(shape)]
+        arm_plates = {
+            plate for name in PARAMETERS if name in layout for plate in layout[name].plates
+        }
+        arm_plates |= {plate for x in layout.values() for plate in x.plates} & {"arm", "arms"}
+        arm_plates.discard(None)
+        fits_arms = [axis for axis, size in enumerate(shape) if size == self._history.n_arms]
+        in_their_plate = [axis for axis in fits_arms if plates[axis] in arm_plates]
+        may_be_theirs = [axis for axis in fits_arms if plates[axis] is None or not arm_plates]
+        arm_axis = max(in_their_plate or may_be_theirs, default=None)
+        dims = []
+        for axis, plate in enumerate(plates):
+            name = _netcdf_name(plate or f"{site}_dim_{axis}")
+            if name in (*_SAMPLE_DIMS, "arm", *PARAMETERS):
+                name += "_"
+            dims.append("arm" if axis == arm_axis else name)
+        return dims
 
 
-def _group(variables: dict[str, Array], *dims: str) -> xr.Dataset:
-    """Variables shaped (chain, draw, *dims), with every axis numbered."""
-    group = xr.Dataset({name: ((*_SAMPLE_DIMS, *dims), x) for name, x in variables.items()})
-    return group.assign_coords({dim: np.arange(size) for dim, size in group.sizes.items()})
+def _netcdf_name(name: str) -> str:
+    """NumPyro's scopes use a slash, which netCDF reserves."""
+    return name.replace("/", ".")
+
+
+def _group(variables: Mapping[str, Array], *dims: str) -> xr.Dataset:
+    """Variables shaped (chain, draw, *dims)."""
+    return _numbered(
+        xr.Dataset({name: ((*_SAMPLE_DIMS, *dims), x) for name, x in variables.items()})
+    )
+
+
+def _numbered(group: xr.Dataset) -> xr.Dataset:
+    unlabelled = {dim: size for dim, size in group.sizes.items() if dim not in group.coords}
+    return group.assign_coords({dim: np.arange(size) for dim, size in unlabelled.items()})

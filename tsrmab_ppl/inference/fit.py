@@ -15,7 +15,9 @@ from jaxtyping import Float
 from ..base.arrays import Array, Floats, PyTree
 from ..base.checks import check_cells
 from ..base.labels import Labels
-from ..model.arms import Arms, map_parameters, parameters
+from ..model.arms import Arms, as_arms, map_parameters, parameters
+from ..priors.checked import CheckedPrior
+from ..priors.own.tracing import Point
 from .checks.convergence import Diagnostics
 
 Moments: TypeAlias = dict[str, tuple[Floats, Floats]]
@@ -54,6 +56,8 @@ class Fit(ABC):
     n_arms: int
     diagnostics: Diagnostics | None = None
     latent: dict[str, Array] | None = None
+    doubt = ""
+    """A problem that the `diagnostics` have no field for."""
     is_finite = False
     """Whether `weighted_points` is the exact posterior."""
 
@@ -99,6 +103,10 @@ class SampledFit(Fit):
     statistics: dict[str, Array] = field(default_factory=dict)
     """The sampler's record of each draw. Empty where draws are independent."""
     diagnostics: Diagnostics | None = None
+    # What lies behind the arms, in whichever form the method has it, if `latent` does not show it:
+    positions: Array | None = None
+    sites: dict[str, Array] | None = None
+    point_numbers: Array | None = None
 
     @property
     def n_draws(self) -> int:
@@ -123,3 +131,10 @@ class SampledFit(Fit):
 
     def as_chains(self, chains: int, draws: int, rng: np.random.Generator) -> SampledFit:
         return self
+
+
+def fit_from_points(prior: CheckedPrior, points: Point, statistics: dict[str, Array]) -> SampledFit:
+    """From a sampler's points, shaped (chain, draw)."""
+    arms = as_arms("the prior's result", points.arms)
+    positions = points.position if prior.is_own else None
+    return SampledFit(arms, points.others, statistics, positions=positions)

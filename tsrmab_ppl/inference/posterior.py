@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from jaxtyping import Float
 
 from ..base.arrays import Floats
 from ..base.checks import as_choice, as_count, as_fraction, as_rng, check_cells, require_type
+from ..base.display import MOST_ROWS, card
+from ..base.progress import Progress, ProgressChoice, showing, silent
 from ..model.arms import Arms, unchecked
 from ..model.history import History, arm_labels, arm_numbers, as_history
 from ..model.program import Prior, for_arms
@@ -39,6 +42,8 @@ def infer(
     draws: int = 1000,
     chains: int = 4,
     warmup: int = 500,
+    *,
+    progress: ProgressChoice = None,
 ) -> Posterior:
     """The posterior over the arms' parameters.
 
@@ -47,19 +52,31 @@ def infer(
         prior: A built-in prior, or a function `prior(n_arms) -> Arms`.
         method: `exact`, `quadrature`, `pooled`, `nuts`, `laplace` or `svi`. `auto` is exact for a
             finite prior, quadrature for `BetaPrior` if every state is seen, pooled for
-            `HierarchicalPrior` on over 400 arms, and NUTS otherwise. Or a function
-            `(history, n, seed)` that returns `n` draws.
+            `HierarchicalPrior` on over 400 arms, and NUTS otherwise. Or the class of any
+            MCMC kernel or automatic guide of NumPyro's, or a `functools.partial` of one. Or a
+            function `(history, n, seed)` that returns `n` draws.
         seed: The source of all randomness.
         draws: Draws per chain. For `exact` and `quadrature`, only `to_arviz` uses them.
         chains: The number of chains.
-        warmup: Steps per chain in which NUTS adapts.
+        warmup: Steps per chain in which a kernel adapts.
+        progress: By default, a bar in a terminal or a notebook. False shows none. A function is
+            called with the steps done and the steps in all.
 
     Warns:
         InferenceWarning: Once, if the diagnostics show a problem.
     """
     prior = for_arms(prior, as_history(history))
     chosen = as_method(prior, history.n_arms, method, draws, chains, warmup, history)
-    posterior = Posterior(history, chosen, seed)
+    with showing(progress, f"Fitting by {chosen.name}") as shown:
+        last_report = [0, 1]
+
+        def report(done: int, total: int) -> None:
+            last_report[:] = done, total
+            shown.progress(done, total)
+
+        posterior = Posterior(history, chosen, seed, report)
+        if last_report[0] < last_report[1]:
+            report(last_report[1], last_report[1])
     warn_of_problem(posterior)
     return posterior
 
@@ -80,23 +97,42 @@ class Posterior:
         internal: The method and its raw result, for the library. It may change in any release.
     """
 
-    def __init__(self, history: History, method: Method, seed: int) -> None:
+    def __init__(
+        self, history: History, method: Method, seed: int, progress: Progress = silent
+    ) -> None:
         self.history = history
         self.prior = method.prior.program
         self.method = method.name
         self._method = method
         self._labels = arm_labels(history)
-        self._fit = method.fit(history, as_rng(seed))
+        self._fit = replace(method, progress=progress).fit(history, as_rng(seed))
         self.internal = Fitted(method, self._fit)
         diagnostics = self._fit.diagnostics
         problems = [
             diagnostics.problem(FOR_ESTIMATES, self._labels) if diagnostics else "",
+            self._fit.doubt,
             doubt_on_error_rates(method.prior, self._fit, history),
         ]
         self.problem = " ".join(filter(None, problems))
 
     def __repr__(self) -> str:
         return f"Posterior(method={self.method!r}, history={self.history})"
+
+    def _repr_html_(self) -> str:
+        shown = slice(MOST_ROWS)
+        columns = {}
+        for name, (mean, sd) in self._fit.moments().items():
+            columns[name] = [
+                f"{m:.3f} ± {s:.3f}" for m, s in zip(mean[shown], sd[shown], strict=True)
+            ]
+        table = pd.DataFrame(columns, pd.Index(self._labels[shown], name="arm"))
+        is_own = self._method.prior.is_own
+        facts = {
+            "prior": self._method.prior.description["name"] if is_own else self.prior,
+            "data": self.history,
+            "table": "mean ± standard deviation",
+        }
+        return card(f"Posterior, by {self.method}", facts, table, self.history.n_arms, self.problem)
 
     def sample(self, n: int, seed: int = 0) -> Arms:
         """`n` draws, as `Arms` of shape (n, arm)."""
@@ -190,16 +226,18 @@ class Posterior:
         posterior_predictive: bool = False,
         log_likelihood: bool | str = False,
         seed: int = 0,
+        log_prior: bool = False,
     ) -> ArvizData:
         """The draws and data for ArviZ: `InferenceData` under 0.x, a `DataTree` under 1.x.
 
         Args:
-            prior: Add draws from the prior.
+            prior: Add draws from the prior, of every variable that the posterior has.
             posterior_predictive: Add a new reward for each pull, given the pulls observed before.
             log_likelihood: Add the pointwise terms for `az.loo`. With True or "pull", a point is
                 one pull, given those before it. With "episode", it is one arm's pulls in one
                 episode.
             seed: For the draws that are made here.
+            log_prior: Add each site's log prior probability, for ArviZ's prior sensitivity.
         """
         export = Export(self._method, self._fit, self.history, as_rng(seed))
         groups = export.posterior_groups()
@@ -211,6 +249,8 @@ class Posterior:
             unit = "pull" if log_likelihood is True else log_likelihood
             unit = as_choice("log_likelihood", unit, ("pull", "episode"))
             groups["log_likelihood"] = export.log_likelihood_group(unit)
+        if log_prior:
+            groups["log_prior"] = export.log_prior_group()
         return arviz_container(groups | export.data_groups())
 
 

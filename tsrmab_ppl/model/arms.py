@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, Floats, is_traced, namespace
 from ..base.checks import as_probabilities, require, require_type
+from ..base.display import MOST_ROWS, card
 from ..base.labels import Labels, by_label, is_default, label_text, like, rows_by_label
 
 ERRORS = ("false_good", "false_bad")
@@ -91,6 +92,20 @@ class Arms:
     def stationary(self) -> Floats:
         """The long-run P(good) of an arm at rest; `initial` for an arm that never moves."""
         return long_run(self.p01, self.p11, 0.5 if self.initial is None else self.initial)
+
+    def __repr__(self) -> str:
+        if not hasattr(self.p01, "shape") or self.p01.size <= MOST_ROWS:
+            return f"Arms({', '.join(f'{name}={x!r}' for name, x in parameters(self).items())})"
+        return f"Arms({', '.join(parameters(self))}; shape {self.p01.shape})"
+
+    def _repr_html_(self) -> str:
+        """Over any batch axes, the means."""
+        means = {
+            name: np.reshape(values, (-1, self.n_arms)).mean(axis=0)
+            for name, values in parameters(self).items()
+        }
+        facts = {"shape": self.p01.shape, "table": "means"} if self.p01.ndim > 1 else {}
+        return card("Arms", facts, pd.DataFrame(means, pd.Index(labels_of(self), name="arm")))
 
     def __getitem__(self, index: Any) -> Arms:  # noqa: ANN401  # Any index that NumPy takes.
         """Index every parameter alike: `draws[0]` is the first draw, `arms[..., :2]` two arms."""

@@ -18,7 +18,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from ..base.checks import as_count, as_numbers, check_cells, require, some
+from ..base.checks import as_count, as_numbers, check_cells, counted, require, some
+from ..base.display import MOST_ROWS, card
 from ..base.labels import by_label, label_text, like, require_rounds_in_order
 from .belief import NO_READING
 
@@ -125,6 +126,20 @@ class History:
         cube = np.zeros(self.shape, dtype=bool)
         cube[self.pulls.episode, self.pulls.round, self.pulls.arm] = True
         return cube
+
+    def _repr_html_(self) -> str:
+        episodes, rounds, n_arms = self.shape
+        facts = {
+            "arms": f"{n_arms:,}",
+            "rounds": f"{counted(episodes, 'episode')} of {rounds:,}",
+            "pulls": f"{self.n_pulls:,}",
+            "readings": f"{len(self.readings.arm):,}",
+        }
+        facts |= {f"note {number}": note for number, note in enumerate(self.notes[:MOST_ROWS], 1)}
+        n_read = np.bincount(self.readings.arm, minlength=n_arms)
+        n_good = np.bincount(self.readings.arm, self.readings.reward, n_arms)
+        columns = {"pulls": pulls_per_arm(self), "readings": n_read, "good": n_good.astype(int)}
+        return card("History", facts, pd.DataFrame(columns, pd.Index(arm_labels(self), name="arm")))
 
     def __repr__(self) -> str:
         episodes, rounds, arms = self.shape

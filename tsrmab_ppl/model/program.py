@@ -12,12 +12,13 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 from numpy.typing import ArrayLike
+from numpyro import handlers
 from numpyro.contrib import control_flow
 
 from ..base.arrays import Array, is_traced
 from ..base.checks import as_numbers, require
 from ..base.labels import is_default, like, require_rounds_in_order
-from .arms import Arms, active_chain, initial_belief
+from .arms import Arms, active_chain, initial_belief, parameters
 from .belief import predict, reads_good
 from .history import History, as_history, no_history
 from .likelihood import Readings, log_likelihood_terms, readings_of
@@ -69,7 +70,9 @@ def collapsed_bandit(prior: Prior, history: History) -> Arms:
     """The same model with the states summed out: what inference runs on.
 
     Give it to stock `MCMC`, to any guide, or through `initialize_model` to BlackJAX. Its sites are
-    the prior's. Turn on double precision for a log of more than some thousands of pulls an arm.
+    the prior's, and each of the arms' parameters whose name the prior has not used. `from_draws`
+    takes the result. Turn on double precision for a log of more than some thousands of pulls an
+    arm.
     """
     prior = for_arms(prior, as_history(history))
     return collapsed_program(prior, history.n_arms, partial(readings_of, history))
@@ -77,12 +80,16 @@ def collapsed_bandit(prior: Prior, history: History) -> Arms:
 
 def collapsed_program(prior: Prior, n_arms: int, readings: Callable[[bool], Readings]) -> Arms:
     """`readings(noisy)` gives the data, in the form for arms with reading errors or without."""
-    arms = prior(n_arms)
+    with handlers.trace() as sites:
+        arms = prior(n_arms)
     if arms.p01.shape != (n_arms,):
         raise ValueError(
             f"the prior returned parameters of shape {arms.p01.shape}, not ({n_arms},); "
             "if NumPyro is enumerating its discrete sites, use infer or DiscreteHMCGibbs"
         )
+    for name, values in parameters(arms).items():
+        if name not in sites:
+            numpyro.deterministic(name, values)
     numpyro.factor("_pulls", log_likelihood_terms(arms, readings(arms.noisy)).sum())
     return arms
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, blocks
 from ..base.checks import as_choice, as_count, as_rng
+from ..base.display import card
 from ..model.arms import Arms
 from .mappings import Policy
 from .optimal import OptimalPlan
@@ -27,6 +28,10 @@ class PolicyValue(NamedTuple):
     value: float
     se: float
     """The Monte Carlo standard error; 0 for an exact value."""
+
+    def _repr_html_(self) -> str:
+        error = f"± {self.se:.2g}, by simulation" if self.se else "exactly"
+        return card("Policy value", {"reward per episode": f"{self.value:.6g} {error}"})
 
 
 def policy_value(

@@ -6,5 +6,6 @@ hierarchical              arms from a learned population; `covariates` has its d
 builtin                   the table of those five
 own/                      a user's own program: tracing it, and enumerating its discrete sites
 checked                   any of them, checked and fixed for some number of arms
+sites                     a prior by the names of its sites, for ArviZ and outside samplers
 derivatives               what the derivatives of a user's prior show
 """

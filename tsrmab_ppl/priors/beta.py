@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from ..base.arrays import Array, namespace
 from ..base.checks import as_numbers
 from ..model.arms import ERRORS, Arms
-from .options import learned_parameters, upper_limit
+from .options import Displayed, learned_parameters, upper_limit
 
 Shapes: TypeAlias = dict[str, tuple[float, float]]
 """The two shapes of a Beta distribution, by parameter."""
@@ -21,8 +21,8 @@ _ERROR_SHAPES = (1.0, 2.0)
 """Of twice an error rate. Small rates are the likelier."""
 
 
-@dataclass(frozen=True)
-class BetaPrior:
+@dataclass(frozen=True, repr=False)
+class BetaPrior(Displayed):
     """Independent Beta priors on every arm.
 
     Attributes:

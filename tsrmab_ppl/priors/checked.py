@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import json
+import math
 from functools import cached_property, partial
 from typing import Any, cast
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..base.arrays import Array, float64
 from ..base.fingerprints import Fingerprints, Frozen, digest, source_digest
@@ -108,6 +111,10 @@ class CheckedPrior:
         freeze = partial(CheckedPrior, n_arms=self.n_arms)
         return self._snapshot.rebuild, (freeze, self.program, "prior")
 
+    def program_as_passed(self) -> Prior:
+        """For tracing it again. A user's function may have changed since, with what it reads."""
+        return copy.copy(self).program if self.is_own else self.program
+
     @property
     def is_own(self) -> bool:
         """Whether the user wrote it."""
@@ -179,6 +186,21 @@ class CheckedPrior:
     def dimension(self) -> int:
         """Of the unconstrained space."""
         return self.density.shape.position.size
+
+    @property
+    def free_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the continuous sites in the unconstrained space, in their order in a position."""
+        return {name: x.shape for name, x in sorted(self.sites.items()) if x.shape is not None}
+
+    def by_site(self, positions: Float[Array, "*batch dimension"]) -> dict[str, Array]:
+        """Split positions into their sites, still unconstrained."""
+        sites = {}
+        start = 0
+        for name, shape in self.free_shapes.items():
+            stop = start + math.prod(shape)
+            sites[name] = positions[..., start:stop].reshape((*positions.shape[:-1], *shape))
+            start = stop
+        return sites
 
     def draw(self, n: int, rng: np.random.Generator) -> Point:
         """`n` runs of the sample statements."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import jax
@@ -22,8 +23,7 @@ def _positions(prior: CheckedPrior) -> Array:
 
 
 def _site_of_each_coordinate(prior: CheckedPrior) -> Array:
-    shapes = {name: site.shape for name, site in prior.sites.items() if site.shape is not None}
-    return np.repeat(sorted(shapes), [int(np.prod(shapes[name])) for name in sorted(shapes)])
+    return np.repeat(list(prior.free_shapes), list(map(math.prod, prior.free_shapes.values())))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -14,13 +14,13 @@ from ..base.checks import as_probabilities
 from ..base.labels import like
 from ..model.arms import ERRORS, Arms, unchecked
 from .finite import MOST_POINTS, Support, as_weights, log_weights_of, sample_points
-from .options import learned_parameters
+from .options import Displayed, learned_parameters
 
 _ERROR_RATES = (0.0, 0.05, 0.15, 0.3)
 
 
-@dataclass(frozen=True)
-class GridPrior:
+@dataclass(frozen=True, repr=False)
+class GridPrior(Displayed):
     """Each parameter of each arm takes one of `values`, independently. The paper's by default.
 
     If `values` has both 0 and 1, the point p01=0, p11=1 has no stationary distribution to start

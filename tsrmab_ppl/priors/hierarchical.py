@@ -13,8 +13,8 @@ arm k, with covariates x_k:
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from ..base.arrays import Array, namespace
 from ..base.checks import some
@@ -40,14 +40,14 @@ from .covariates import (
     suspect_codes,
     terms_that_mark,
 )
-from .options import EqualByContent, learned_parameters, upper_limit
+from .options import Displayed, EqualByContent, learned_parameters, upper_limit
 
 LOC_SD = 1.5
 """On the logit scale this is near to a flat prior on a probability."""
 
 
-@dataclass(frozen=True, eq=False)
-class HierarchicalPrior(EqualByContent):
+@dataclass(frozen=True, eq=False, repr=False)
+class HierarchicalPrior(EqualByContent, Displayed):
     """Arms come from a population that is learned, so those with little data borrow from the rest.
 
     Each parameter's logit is Normal(`<name>_loc`, `<name>_scale`) across arms, with
@@ -66,7 +66,7 @@ class HierarchicalPrior(EqualByContent):
     learn_initial: bool = False
     _: KW_ONLY
     noisy: bool = False
-    covariates: pd.DataFrame | None = field(default=None, repr=False)
+    covariates: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         if self.covariates is None:
@@ -149,6 +149,21 @@ class Population(NamedTuple):
             return {}
         contrasts = slopes @ self.design.contrast.T
         return {f"{name}_slope": contrasts[..., j, :] for j, name in enumerate(self.traits)}
+
+    def offsets(self, arms: Arms, latent: Mapping[str, Array]) -> dict[str, Array]:
+        """The sites `<trait>_offset` that give these draws of the arms and the hyperparameters."""
+        logits = {name: logit(p / upper_limit(name)) for name, p in parameters(arms).items()}
+        offsets = {}
+        for j, name in enumerate(self.traits):
+            trait = logits[name.replace("effect_", "active_")]
+            if name.startswith("effect_"):
+                trait = trait - logits[name.removeprefix("effect_")]
+            mean = latent[f"{name}_loc"][..., None]
+            if self.design and self.terms:
+                scales = latent["slope_scale"][..., self.slope_groups[j]]
+                mean = mean + (scales * latent["slope_offset"][..., j, :]) @ self.design.matrix.T
+            offsets[f"{name}_offset"] = (trait - mean) / latent[f"{name}_scale"][..., None]
+        return offsets
 
     def require_size(self, n_arms: int) -> None:
         if self.design and len(self.design.matrix) != n_arms:

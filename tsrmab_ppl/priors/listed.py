@@ -10,11 +10,11 @@ from scipy.special import log_softmax
 from ..base.labels import by_label
 from ..model.arms import Arms, as_system, labels_of
 from .finite import MOST_POINTS, Support, as_weights, log_weights_of, sample_points
-from .options import EqualByContent
+from .options import Displayed, EqualByContent
 
 
-@dataclass(frozen=True, eq=False)
-class FinitePrior(EqualByContent):
+@dataclass(frozen=True, eq=False, repr=False)
+class FinitePrior(EqualByContent, Displayed):
     """Every arm is one of `points`, independently. Inference is exact.
 
     Attributes:

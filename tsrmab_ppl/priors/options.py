@@ -6,8 +6,12 @@ import dataclasses
 import json
 from dataclasses import fields
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
+import pandas as pd
+
+from ..base.checks import counted, some
+from ..base.display import MOST_ROWS, card
 from ..base.fingerprints import digest
 from ..model.arms import ERRORS, parameters
 
@@ -48,6 +52,37 @@ def plain_arguments(prior: object) -> dict[str, Any]:
     if (frame := arguments.pop("covariates", None)) is not None:
         arguments["covariates"] = {"index": frame.index.tolist(), "data": frame.to_dict("list")}
     return arguments
+
+
+class Displayed:
+    """A built-in prior's short forms: its arguments, without those that are at their defaults."""
+
+    def _arguments(self) -> dict[str, str]:
+        assert dataclasses.is_dataclass(self)
+        return {argument.name: _short(getattr(self, argument.name)) for argument in fields(self)}
+
+    def __repr__(self) -> str:
+        assert dataclasses.is_dataclass(self)
+        defaults = {argument.name: _short(argument.default) for argument in fields(self)}
+        changed = [f"{name}={x}" for name, x in self._arguments().items() if x != defaults[name]]
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def _repr_html_(self) -> str:
+        arguments = {name: x for name, x in self._arguments().items() if x != "None"}
+        learns = (
+            {}
+            if "points" in arguments
+            else {"learns": ", ".join(learned_parameters(cast(HasOptions, self)))}
+        )
+        return card(type(self).__name__, learns | arguments)
+
+
+def _short(value: object) -> str:
+    if isinstance(value, pd.DataFrame):
+        return f"<{counted(len(value), 'arm')}: {some(list(value.columns))}>"
+    if isinstance(value, tuple):
+        return f"({some([f'{number:g}' for number in value], MOST_ROWS)})"
+    return repr(value)
 
 
 class EqualByContent:

@@ -11,7 +11,7 @@ from scipy.special import expit, log_softmax, logit
 
 from ..model.arms import Arms, unchecked
 from .finite import Support, sample_points
-from .options import learned_parameters
+from .options import Displayed, learned_parameters
 
 _N_LEVELS = 16
 _LOWEST_LEVEL = 0.02
@@ -21,8 +21,8 @@ _PULL_EFFECTS = (-1, 0, 1, 2.5)
 _INITIAL_BELIEFS = (0.1, 0.5, 0.9)
 
 
-@dataclass(frozen=True)
-class PersistentPrior:
+@dataclass(frozen=True, repr=False)
+class PersistentPrior(Displayed):
     """A finite prior for real logs, over each arm's level, persistence and reading errors.
 
     The level is the long-run P(good), one of 16 from 0.02 to 0.98. The persistence, p11 - p01, is

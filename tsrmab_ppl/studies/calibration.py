@@ -15,6 +15,8 @@ import xarray as xr
 
 from ..base.arrays import Array
 from ..base.checks import as_count, as_fraction, as_seed
+from ..base.display import card
+from ..base.progress import Progress, ProgressChoice, showing, silent
 from ..inference.methods.custom import CustomMethod
 from ..inference.methods.interface import ChainLength, ChosenLength, Method
 from ..inference.methods.table import MethodChoice, as_method
@@ -27,7 +29,7 @@ from ..model.rules import Rules
 from ..policies.mappings import Policy, PolicyMapping, as_mapping
 from ..policies.ranking import settle
 from ..policies.simulation import Simulator
-from .chunks import Folder, Progress, run_chunks
+from .chunks import Folder, run_chunks
 from .uniformity import uniformity
 
 _RANKED_DRAWS = 99
@@ -43,6 +45,11 @@ class Calibration:
     """For each quantity: the `p_value`, `passed`, and the coverage of 50% and 90% intervals."""
     data: xr.Dataset = field(repr=False)
     """Every `rank`, the `ecdf` with its band, and in the attributes the settings and versions."""
+
+    def _repr_html_(self) -> str:
+        if self.passed:
+            return card("Calibration", {"verdict": self.verdict}, self.table)
+        return card("Calibration", {}, self.table, warning=self.verdict)
 
 
 def calibrate(
@@ -60,7 +67,7 @@ def calibrate(
     level: float = 0.01,
     ignore_gaps: bool = False,
     checkpoint: Folder | None = None,
-    progress: Progress | None = None,
+    progress: ProgressChoice = None,
     draws: int | None = None,
     chains: int | None = None,
     warmup: int | None = None,
@@ -76,7 +83,7 @@ def calibrate(
 
     Args:
         episode_length: None for one unbroken run of `episodes` rounds.
-        method: As for `infer`, or a function `(history, n, seed)` that returns `n` draws as `Arms`.
+        method: As for `infer`.
         level: The chance that a correct posterior fails.
         ignore_gaps: Fit as if pulls were consecutive. That is wrong, so it shows the test's power.
 
@@ -115,9 +122,10 @@ def calibrate(
         "policy": mapping.fingerprints,
         "method": chosen.fingerprints,
     }
-    results, made_by = run_chunks(
-        job, simulations, settings, fingerprints, executor, checkpoint, progress
-    )
+    with showing(progress, "Calibrating") as shown:
+        results, made_by = run_chunks(
+            job, simulations, settings, fingerprints, executor, checkpoint, shown
+        )
     quantities = [name for name in (*PARAMETERS, "log_likelihood") if name in results]
     ranks = xr.DataArray(
         np.stack([results[name] for name in quantities], axis=-1),
@@ -142,8 +150,11 @@ class _Simulations:
     def result_names(self) -> list[str]:
         return [*self.method.prior.parameter_names, "log_likelihood", "draws"]
 
-    def __call__(self, numbers: range) -> dict[str, Array]:
-        rows = [self._ranks(np.random.default_rng([self.seed, number])) for number in numbers]
+    def __call__(self, numbers: range, progress: Progress = silent) -> dict[str, Array]:
+        rows = []
+        for number in numbers:
+            rows.append(self._ranks(np.random.default_rng([self.seed, number])))
+            progress(len(rows), len(numbers))
         return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 
     def _ranks(self, rng: np.random.Generator) -> dict[str, Array]:

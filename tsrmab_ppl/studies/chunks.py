@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
@@ -17,12 +17,11 @@ from jaxtyping import Bool
 
 from ..base.arrays import Array, blocks
 from ..base.fingerprints import Fingerprints
+from ..base.progress import Progress, Shown, silent
 from ..base.threads import cores
 from ..control.saving.archive import versions
 from .checkpoint import Checkpoint
 
-Progress: TypeAlias = Callable[[int, int], None]
-"""Called with the runs finished and the runs in all."""
 Folder: TypeAlias = str | os.PathLike[str]
 
 _UNPACKING = threading.Lock()
@@ -35,20 +34,8 @@ class Job(Protocol):
     @property
     def result_names(self) -> list[str]: ...
 
-    def __call__(self, numbers: range) -> dict[str, Array]:
-        """Results whose first axis is the run."""
-
-
-def check_progress(progress: object) -> None:
-    if progress and not callable(progress):
-        raise ValueError(f"progress must be a function (done, total), not {progress!r}")
-
-
-def share_of(progress: Progress | None, part: int, parts: int) -> Progress | None:
-    """The progress of one of several equal studies, reported as that of them all."""
-    if not progress:
-        return None
-    return lambda done, total: progress(part * total + done, parts * total)
+    def __call__(self, numbers: range, progress: Progress = silent) -> dict[str, Array]:
+        """Results whose first axis is the run. `progress` is told of the steps in this chunk."""
 
 
 @lru_cache(maxsize=2)
@@ -90,15 +77,19 @@ def run_chunks(
     fingerprints: dict[str, Fingerprints | None],
     executor: Executor | None,
     checkpoint: Folder | None,
-    progress: Progress | None,
+    shown: Shown,
 ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """The results of all runs, in order, and the package versions that made them."""
-    check_progress(progress)
     if executor is not None:
         _check_executor(executor)
     folder = None if checkpoint is None else Checkpoint(Path(checkpoint), settings, fingerprints)
     results: dict[str, np.ndarray] = {}
     is_waiting = np.ones(runs, dtype=bool)
+    share_played = np.zeros(runs)
+
+    def report_steps(chunk: range, done: int, total: int) -> None:
+        share_played[chunk.start : chunk.stop] = done / total
+        shown.bar(share_played.sum(), runs)
 
     def collect(chunk: range, of_chunk: Mapping[str, Array]) -> None:
         for name, values in of_chunk.items():
@@ -106,8 +97,8 @@ def run_chunks(
                 results[name] = np.empty((runs, *values.shape[1:]), values.dtype)
             results[name][chunk.start : chunk.stop] = values
         is_waiting[chunk.start : chunk.stop] = False
-        if progress:
-            progress(runs - int(is_waiting.sum()), runs)
+        shown.progress(runs - int(is_waiting.sum()), runs)
+        report_steps(chunk, 1, 1)
 
     if folder:
         for chunk, saved in folder.finished(runs, job.result_names):
@@ -118,7 +109,9 @@ def run_chunks(
         if executor is None:
             # The extra thread prepares random numbers while compiled code has the cores.
             pool = cleanup.enter_context(ThreadPoolExecutor(cores() + 1))
-            futures = {pool.submit(job, chunk): chunk for chunk in chunks}
+            futures = {
+                pool.submit(job, chunk, partial(report_steps, chunk)): chunk for chunk in chunks
+            }
         else:
             packed = cloudpickle.dumps(job)
             futures = {executor.submit(_run_packed, packed, chunk): chunk for chunk in chunks}

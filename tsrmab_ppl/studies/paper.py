@@ -7,10 +7,10 @@ from typing import NamedTuple
 import pandas as pd
 import xarray as xr
 
+from ..base.progress import Progress, share_of, silent
 from ..model.arms import Arms
 from ..policies.value import policy_value
 from ..priors.grid import GridPrior
-from .chunks import Progress, share_of
 from .regret.results import overview
 from .regret.study import regret_study
 
@@ -40,7 +40,7 @@ class Reproduction(NamedTuple):
     table: pd.DataFrame
 
 
-def reproduce(runs: int, seed: int, progress: Progress | None = None) -> Reproduction:
+def reproduce(runs: int, seed: int, progress: Progress = silent) -> Reproduction:
     """Run both experiments for all three mappings."""
     studies: dict[str, dict[str, xr.Dataset]] = {name: {} for name in _EXPERIMENTS}
     rows: list[dict[str, object]] = []

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.checks import as_rng, require_type
+from ..base.progress import ProgressChoice, showing
 from ..inference.checks.evidence import (
     RunningEvidence,
     Stretches,
@@ -22,7 +23,6 @@ from ..model.program import Prior, for_arms
 from ..priors.beta import BetaPrior
 from ..priors.builtin import PRIORS_BY_FLAG
 from ..priors.checked import CheckedPrior
-from .chunks import Progress, check_progress
 
 _MOST_SAMPLED_ARMS = 200
 _MOST_SAMPLED_READINGS = 200_000
@@ -38,7 +38,7 @@ def compare_priors(
     *,
     action_dependent: bool = False,
     learn_initial: bool = False,
-    progress: Progress | None = None,
+    progress: ProgressChoice = None,
 ) -> pd.DataFrame:
     """Rank the built-in priors, with reading errors and without, and your own `priors` by name.
 
@@ -53,7 +53,6 @@ def compare_priors(
     """
     history = as_history(history)
     rng = as_rng(seed)
-    check_progress(progress)
     priors = {} if priors is None else priors
     require_type("priors", priors, Mapping, "a dict of priors by name")
     if len(history.readings.arm) < _FEWEST_READINGS:
@@ -73,12 +72,12 @@ def compare_priors(
         ((name, evidence_of_own_prior(data, method)) for name, method in own.items()),
     )
     running_scores: dict[str, np.ndarray] = {}
-    for name, running in scored:
-        if name in running_scores:
-            raise ValueError(f"priors has the name {name!r}, which is a built-in prior's")
-        running_scores[name] = running
-        if progress:
-            progress(len(running_scores), _N_BUILT_IN + len(own))
+    with showing(progress, "Comparing priors") as shown:
+        for name, running in scored:
+            if name in running_scores:
+                raise ValueError(f"priors has the name {name!r}, which is a built-in prior's")
+            running_scores[name] = running
+            shown.progress(len(running_scores), _N_BUILT_IN + len(own))
     return _ranking(pd.DataFrame(running_scores), len(data.history.readings.arm))
 
 

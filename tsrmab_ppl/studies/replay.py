@@ -14,7 +14,9 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, blocks
-from ..base.checks import as_seed
+from ..base.checks import as_seed, some
+from ..base.display import card
+from ..base.progress import Progress, ProgressChoice, showing, silent
 from ..control.catalogue import simple_rule_names
 from ..control.player import Player
 from ..control.settings import LearnerChoice, LearnerSettings, as_learner_settings
@@ -34,7 +36,7 @@ from ..model.rules import Rules
 from ..policies.limits import as_available
 from ..policies.mappings import Policy
 from ..priors.grid import GridPrior
-from .chunks import Folder, Progress, check_progress
+from .chunks import Folder
 
 _MOST_ROUNDS = 5_000_000
 _ROUNDS_A_REPORT = 50
@@ -57,6 +59,19 @@ class Replay:
     """What the learner saw."""
     diagnostics: pd.DataFrame = field(repr=False)
     _play_rule: Callable[[str], np.ndarray] | None = field(default=None, repr=False, compare=False)
+
+    def _repr_html_(self) -> str:
+        rewards = {
+            "the learner": self.reward_per_pull,
+            "random choice": self.random,
+            "best fixed arms, in hindsight": self.best_fixed_in_hindsight,
+        }
+        facts = {
+            "rounds": f"{len(self.rounds):,}",
+            "blank cells": f"{self.blank:.1%}",
+            "best fixed arms": some(self.best_fixed_arms),
+        }
+        return card("Replay", facts, pd.DataFrame({"reward per pull": rewards}))
 
     @cached_property
     def simple_rounds(self) -> pd.DataFrame:
@@ -81,7 +96,7 @@ def replay(
     method: MethodChoice = "auto",
     seed: int = 0,
     *,
-    progress: Progress | None = None,
+    progress: ProgressChoice = None,
     earn: str = "pulled",
     see: str = "pulled",
     available: ArrayLike | None = None,
@@ -95,7 +110,6 @@ def replay(
     pull of a blank cell earns and teaches nothing. The settings and `options` are those of
     `regret_study`. Random choice and the best fixed arms are scored without any limits.
     """
-    check_progress(progress)
     trace = _as_trace(trace, episode_length, earn)
     n_rounds, n_arms = rounds_played(trace), trace.n_arms
     rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
@@ -108,7 +122,8 @@ def replay(
 
     readings = np.nan_to_num(trace.rewards.reshape(-1, n_arms)[:n_rounds], nan=NO_READING)
     recording = _Recording(readings.astype(np.int8), trace.arm_names, rules, mask, as_seed(seed))
-    player, earned = recording.play(settings, progress)
+    with showing(progress, "Replaying") as shown:
+        player, earned = recording.play(settings, shown.progress)
     _warn_of_failed_fits(player.diagnostics)
 
     is_good = readings == 1
@@ -184,7 +199,7 @@ class _Recording:
     seed: int
 
     def play(
-        self, settings: LearnerSettings, progress: Progress | None = None
+        self, settings: LearnerSettings, progress: Progress = silent
     ) -> tuple[Player, Float[np.ndarray, " round"]]:
         """The player after the trace, and its reward per pull in each round."""
         n_rounds = len(self.readings)
@@ -198,7 +213,7 @@ class _Recording:
             pulled = player.replay(readings)
             earned[block] = (pulled & (readings == 1)).sum(axis=1) / self.rules.budget
             is_report_due = block.stop // _ROUNDS_A_REPORT > block.start // _ROUNDS_A_REPORT
-            if progress and (is_report_due or block.stop == n_rounds):
+            if is_report_due or block.stop == n_rounds:
                 progress(block.stop, n_rounds)
         return player, earned
 

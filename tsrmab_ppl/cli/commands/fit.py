@@ -89,6 +89,7 @@ def _as_json(findings: _Findings) -> dict[str, object]:
     if findings.comparison:
         result["comparison"] = records(findings.comparison.scores)
         result["advice"] = findings.comparison.advice
+        result["tied"] = findings.comparison.tied
     if findings.slopes is not None:
         result["covariates"] = records(findings.slopes)
     result["problem"] = findings.posterior.problem
@@ -160,7 +161,7 @@ def _write_files(folder: OutputFolder, findings: _Findings, title: str, seed: in
         findings.comparison,
     )
     folder.write_page("report.html", report)
-    folder.write_netcdf("posterior.nc", findings.posterior.to_arviz(seed=seed))
+    folder.write_posterior("posterior.nc", findings.posterior.to_arviz(seed=seed))
     if findings.comparison:
         folder.write_table("comparison.csv", findings.comparison.scores.reset_index())
     folder.announce()

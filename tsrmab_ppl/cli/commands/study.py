@@ -62,10 +62,10 @@ def study(
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Compare the regret of learners and mappings. By default: the paper's Bayesian study."""
+    from ...base.progress import share_of
     from ...control.catalogue import options_for
     from ...control.settings import as_learner_settings
     from ...model.rules import Rules
-    from ...studies.chunks import share_of
 
     prior = build_prior(shared, default="grid")
     true_arms = None if truth is None else _parse_truth(truth)

@@ -13,7 +13,7 @@ import numpy as np
 from ...base.checks import some
 from ...base.files import replacing
 
-FORMAT = 2
+FORMAT = 3
 
 
 def versions() -> dict[str, str]:

@@ -47,6 +47,13 @@ STATE_FIELDS = {
     # With reading errors, or pulls that gave no reading.
     "state.posterior.sight.good": "posterior.belief_state.belief",
     "state.posterior.sight.round": "posterior.belief_state.round",
+    # The same under a continuous prior, from format 3 on.
+    **{
+        f"state.particles.{name}": f"posterior.statistics.particles.arms.{name}"
+        for name in PARAMETERS
+    },
+    "state.particles.belief": "posterior.statistics.particles.belief",
+    "state.particles.log_weight": "posterior.statistics.particles.log_weight",
 }
 TURN_FIELDS = {
     "turn.time": "time",

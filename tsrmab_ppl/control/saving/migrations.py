@@ -9,7 +9,7 @@ import numpy as np
 from ...model.arms import Arms
 from ...model.memory import N_LAST_VALUES
 from ..player import Player
-from .archive import arrays_under, prefixed, require_keys
+from .archive import FORMAT, arrays_under, prefixed, require_keys
 from .keys import EVENT_FIELDS, HEADER_KEYS, STATE_FIELDS, TURN_FIELDS, arrays_by_key
 
 _FORMAT_1_LASTS = 3
@@ -41,8 +41,10 @@ def current_arrays(
         events = {key: arrays[key] for key in EVENT_FIELDS}
         acted = {"acted": fresh.record.history().acted}
         return events | acted | turn | state | _format_1_state(header, arrays, fresh)
-    if header["versions"]["tsrmab_ppl_version"] != "0.2.0":
+    if header["format"] == FORMAT:
         return arrays
+    # Format 2 has no particles, so its next refit is a full one.
+    arrays = {key: x for key, x in state.items() if key.startswith("state.particles.")} | arrays
     if not fresh.settings.rules.limited:
         arrays = turn | arrays  # The earliest files of format 2 leave the round to the pulls.
     population = fresh.settings.method.prior.population

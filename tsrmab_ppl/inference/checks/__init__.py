@@ -2,6 +2,7 @@
 
 convergence   R-hat, effective sample size and divergences
 mirror_mode   the second mode that pulls at even gaps leave
+importance    how far a guide is from the posterior
 first_order   a test that each arm is a first-order Markov chain
 independence  a test that the arms do not move together
 predictive    replicated readings, and the pointwise log likelihood

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ...base.display import card
 from ...model.arms import Arms
 from ...model.history import History, times_of
 from .predictive import from_predictions
@@ -33,6 +34,12 @@ class IndependenceCheck(NamedTuple):
     """Of different arms' residuals; NaN if the log has too few readings to test."""
     p_value: float
     flagged: bool
+
+    def _repr_html_(self) -> str:
+        facts = {"correlation": f"{self.correlation:.3f}", "p-value": f"{self.p_value:.2g}"}
+        if self.flagged:
+            return card("Independence check", facts, warning=self.verdict)
+        return card("Independence check", facts | {"verdict": self.verdict})
 
     @property
     def verdict(self) -> str:

@@ -6,6 +6,7 @@ quadrature/  adaptive quadrature and rejection sampling, under Beta priors
 mcmc/        NUTS
 variational  Laplace's method and a mean-field guide
 pooled/      a hierarchical prior with very many arms
+any_numpyro/ any other kernel or guide of NumPyro's
 custom       a user's own function
 target       the density that samplers and guides work on
 random_keys  quick random numbers for compiled code

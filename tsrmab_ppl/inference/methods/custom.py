@@ -25,6 +25,7 @@ DrawFunction: TypeAlias = Callable[[History, int, int], Arms]
 @dataclass(frozen=True)
 class CustomMethod(Method):
     function: DrawFunction
+    keeps_to_prior = False
 
     @classmethod
     def accepts(cls, prior: CheckedPrior) -> bool:

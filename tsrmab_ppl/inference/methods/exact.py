@@ -6,15 +6,17 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Int
 
 from ...base.arrays import Array, Floats, draw_columns, normalised
+from ...base.checks import check_cells
 from ...base.labels import Labels
 from ...model.arms import ERRORS, Arms, map_parameters, parameters
 from ...model.history import History
 from ...model.rules import Rules
 from ...priors.checked import CheckedPrior
 from ...priors.finite import PointTable, Support
-from ..fit import Fit, Moments
+from ..fit import Fit, Moments, SampledFit, in_chains
 from ..online.finite import FilteringFiniteUpdater, FiniteUpdater, log_joint_of, tabulated_terms
 from ..online.interface import Updater
 from .interface import FULL_LENGTH, ChainLength, Method
@@ -84,10 +86,17 @@ class FiniteFit(Fit):
         on_grid.reshape(self.n_arms, -1)[:, self._support.place_in_grid] = self._weights
         return xr.DataArray(on_grid, coords=axes, dims=list(axes), name="weight")
 
-    def sample(self, n: int, rng: np.random.Generator) -> Arms:
+    def _draw_points(self, n: int, rng: np.random.Generator) -> Int[np.ndarray, "draw arm"]:
         uniform = rng.random((n, self.n_arms))
-        point = draw_columns(self._weights, np.arange(self.n_arms)[:, None], uniform.T)
-        return self._points[point.T]
+        return draw_columns(self._weights, np.arange(self.n_arms)[:, None], uniform.T).T
+
+    def sample(self, n: int, rng: np.random.Generator) -> Arms:
+        return self._points[self._draw_points(n, rng)]
+
+    def as_chains(self, chains: int, draws: int, rng: np.random.Generator) -> SampledFit:
+        check_cells("the draws", chains * draws, self.n_arms)
+        numbers = in_chains(self._draw_points(chains * draws, rng), chains)
+        return SampledFit(self._points[numbers], point_numbers=numbers)
 
     def moments(self) -> Moments:
         return self._moments

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ...base.fingerprints import Fingerprints
+from ...base.progress import Progress, silent
 from ...model.arms import Arms
 from ...model.history import History
 from ...model.rules import Rules
@@ -17,6 +18,7 @@ from ..checks.convergence import Diagnostics
 from ..fit import Fit
 from ..online.from_record import RecordUpdater
 from ..online.interface import Updater
+from ..online.reweighting import N_PARTICLES, ReweightingUpdater
 
 
 class ChainLength(NamedTuple):
@@ -45,6 +47,7 @@ class ChosenLength(NamedTuple):
 
 FULL_LENGTH = ChainLength(draws=1000, chains=4, warmup=500)
 _REFIT_LENGTH = ChainLength(draws=100, chains=2, warmup=150)
+_MOST_ARMS_FOR_PARTICLES = 1000
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,9 @@ class Method(ABC):
 
     prior: CheckedPrior
     length: ChosenLength
+    _: KW_ONLY
+    progress: Progress = field(default=silent, compare=False)
+    """To which a long `fit` reports its steps."""
 
     name: ClassVar[str]
     needs: ClassVar[str] = "a continuous prior"
@@ -61,6 +67,9 @@ class Method(ABC):
     """The rounds between the refits of Bayes-UCB, by default."""
     diagnoses: ClassVar[bool] = False
     """Whether its fits have `diagnostics`, which learners and studies then report."""
+
+    keeps_to_prior: ClassVar[bool] = True
+    """Whether its draws have only the parameters that the prior has."""
 
     @classmethod
     def accepts(cls, prior: CheckedPrior) -> bool:
@@ -95,6 +104,9 @@ class Method(ABC):
 
     def filtering_updater(self, rules: Rules, n_draws: int) -> Updater:
         """The same where counts do not suffice, and so the beliefs must be carried too."""
+        if self.keeps_to_prior and rules.n_arms <= _MOST_ARMS_FOR_PARTICLES:
+            full_fits = RecordUpdater(self, rules, N_PARTICLES, carries_beliefs=True)
+            return ReweightingUpdater(full_fits, n_draws)
         return RecordUpdater(self, rules, n_draws, carries_beliefs=True)
 
     def refit_draws(

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import TypeAlias, cast
+
+from numpyro.infer.autoguide import AutoGuide
+from numpyro.infer.mcmc import MCMCKernel
 
 from ...base.checks import as_choice, as_optional_count
 from ...model.counts import counts_of
@@ -11,6 +14,9 @@ from ...model.program import Prior
 from ...model.rules import Rules
 from ...priors.beta import Shapes
 from ...priors.checked import CheckedPrior
+from .any_numpyro.guide import GuideMethod
+from .any_numpyro.kernel import KernelMethod
+from .any_numpyro.shared import Builder, NumPyroClass, class_behind
 from .custom import CustomMethod, DrawFunction
 from .exact import Exact
 from .interface import ChosenLength, Method
@@ -20,7 +26,7 @@ from .quadrature.conjugate import readings_separate
 from .quadrature.method import Quadrature
 from .variational import Laplace, Svi
 
-MethodChoice: TypeAlias = str | DrawFunction
+MethodChoice: TypeAlias = str | NumPyroClass | DrawFunction
 
 METHODS: dict[str, type[Method]] = {
     method.name: method for method in (Exact, Pooled, Nuts, Quadrature, Laplace, Svi)
@@ -43,8 +49,8 @@ def as_method(
         as_optional_count("chains", chains),
         as_optional_count("warmup", warmup, least=0),
     )
-    if callable(method):
-        return CustomMethod(CheckedPrior(prior, n_arms), length, method)
+    if not isinstance(method, str) and (callable(method) or isinstance(method, MCMCKernel)):
+        return _users_method(CheckedPrior(prior, n_arms), length, method)
     as_choice("method", method, ("auto", *METHODS))
     checked = CheckedPrior(prior, n_arms)
     usable = usable_methods(checked, data)
@@ -60,6 +66,24 @@ def as_method(
             + " or ".join(map(repr, usable))
         )
     return METHODS[usable[0] if method == "auto" else method](checked, length)
+
+
+def _users_method(
+    prior: CheckedPrior, length: ChosenLength, method: NumPyroClass | DrawFunction
+) -> Method:
+    if isinstance(method, MCMCKernel | AutoGuide):
+        name = type(method).__name__
+        raise ValueError(
+            f"method must be the class {name}, not an instance, which has a model already; give "
+            f"its arguments with functools.partial({name}, ...)"
+        )
+    cls = class_behind(method)
+    if cls is None or not issubclass(cls, MCMCKernel | AutoGuide):
+        return CustomMethod(prior, length, method)
+    builder = Builder(cast(NumPyroClass, method))
+    chosen = (KernelMethod if issubclass(cls, MCMCKernel) else GuideMethod)(prior, length, builder)
+    chosen.require_usable()
+    return chosen
 
 
 def usable_methods(prior: CheckedPrior, data: History | Rules | None = None) -> list[str]:

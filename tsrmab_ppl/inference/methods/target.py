@@ -107,6 +107,18 @@ def prior_frame(prior: CheckedPrior) -> Float[np.ndarray, "2 dimension"]:
     return np.where(covers_origin, standard, [centre, np.maximum(high - low, 1e-12)])
 
 
+def first_frames(prior: CheckedPrior) -> Float[np.ndarray, "2 2 dimension"]:
+    """What a search carries between refits: the frame to start in, and the prior's in reserve."""
+    return np.stack([prior_frame(prior)] * 2)
+
+
+def next_frames(frames: jax.Array, frame: Float[jax.Array, "2 dimension"]) -> jax.Array:
+    """Start next in `frame`, made no wider than the prior's; or if it is unusable, in that one."""
+    fallback = frames[1]
+    is_usable = jnp.isfinite(frame).all() & (frame[1] > 0).all()
+    return frames.at[0].set(jnp.where(is_usable, frame.at[1].min(fallback[1]), fallback))
+
+
 def nan_unless(is_valid: Array, draws: Arms) -> Arms:
     """Compiled code cannot raise, so it marks a failure in the draws."""
     return map_parameters(lambda values: jnp.where(is_valid, values, jnp.nan), draws)

@@ -1,11 +1,12 @@
 """Gaussian approximations in the unconstrained space, through NumPyro's automatic guides.
 
 Laplace's method takes the mode, and the curvature there. "svi" maximises the evidence lower bound
-over Gaussians with independent coordinates.
+over Gaussians with independent coordinates. `any_numpyro/guide.py` shares the search.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import ClassVar, NamedTuple
 
@@ -20,9 +21,8 @@ from numpyro.infer import SVI, Trace_ELBO, init_to_uniform
 from numpyro.infer.autoguide import AutoDiagonalNormal, AutoGuide, AutoLaplaceApproximation
 from numpyro.optim import Adam
 
-from ...base.arrays import Array, float64
+from ...base.arrays import Array, PyTree, float64
 from ...base.threads import using_numpyro
-from ...model.arms import as_arms
 from ...model.history import History
 from ...model.likelihood import Readings, readings_of
 from ...priors.checked import CheckedPrior
@@ -30,42 +30,92 @@ from ...priors.derivatives import nan_gradient
 from ...priors.own.tracing import Point
 from ..checks.convergence import blank_diagnostics
 from ..checks.mirror_mode import MIRROR_DRAWS, arms_with_mirror, has_mirror
-from ..fit import Fit, FitError, SampledFit, in_chains
+from ..fit import Fit, FitError, fit_from_points, in_chains
 from ..online.refits import BatchedMethod, Refit
 from .interface import FULL_LENGTH, ChainLength
-from .target import Target, TargetGroup, nan_unless, prior_frame, target_of
+from .target import (
+    Target,
+    TargetGroup,
+    first_frames,
+    nan_unless,
+    next_frames,
+    prior_frame,
+    target_of,
+)
 
-_FULL_STEPS = 800
-_FULL_TRIES = 3
-_FIRST_RATE = 0.3
-_RATE_DECAY = 7
-"""Adam's learning rate falls by exp(-7) over the search."""
-_GRADIENT_DRAWS = 32
+GRADIENT_DRAWS = 32
 _SETTLED = 1
 """A guide has come to rest if its optimum is within this many of its standard deviations."""
+_FULL_STEPS = 800
+_FULL_TRIES = 3
 _MOST_ARMS_FOR_HESSIAN = 1000
 
 
-class _Approximation(NamedTuple):
+class Search(NamedTuple):
+    """Steps of Adam, whose learning rate falls from `first_rate` by a factor exp(-rate_decay)."""
+
+    n_steps: Array | int
+    particles: int
+    """The draws behind each gradient."""
+    first_rate: float
+    rate_decay: float
+
+    def for_refit(self, prior: CheckedPrior, attempt: Array) -> Search:
+        """A joint posterior is harder than one arm's, and each retry is three times as long."""
+        return self._replace(n_steps=self.n_steps * (1 if prior.independent else 4) * 3**attempt)
+
+
+def optimise(
+    program: Callable[[], None], guide: AutoGuide, key: Array, search: Search
+) -> tuple[PyTree, Array]:
+    """The guide's fitted parameters, and the last loss."""
+
+    def learning_rate(step: Array) -> Array:
+        return search.first_rate * jnp.exp(-search.rate_decay * step / search.n_steps)
+
+    svi = SVI(program, guide, Adam(learning_rate, b1=0.8, b2=0.95), Trace_ELBO(search.particles))
+    state, loss = jax.lax.fori_loop(
+        0, search.n_steps, lambda _, carry: svi.stable_update(carry[0]), (svi.init(key), 0.0)
+    )
+    return svi.get_params(state), loss
+
+
+def distance_from_optimum(energy: Callable[[Array], Array], probes: Array, sd: Array) -> Array:
+    """At the optimum the energy's gradient is 0: at the mode, or on average over a guide's draws.
+
+    Otherwise gradient * sd is about the way still to go, in standard deviations.
+    """
+    return jnp.abs(jax.lax.map(jax.grad(energy), probes).mean(axis=0) * sd).max()
+
+
+class Approximation(NamedTuple):
     frame: Float[Array, "2 dimension"]
     """The guide's centre, and twice its spread: where the next search should start."""
     points: Point
     """Draws from the guide."""
     distance: Array
-    """How many standard deviations it lies from where it should settle; NaN on failure."""
+    """From `distance_from_optimum`; NaN on failure."""
+
+    def as_refit(self, target: Target, frames: jax.Array, n_draws: int) -> Refit:
+        arms = self.points.arms
+        diagnostics = blank_diagnostics(target.prior.n_arms)._replace(
+            two_modes=has_mirror(arms[:MIRROR_DRAWS], target.log_likelihood),
+            unsettled=jnp.full(target.prior.n_arms, self.distance >= _SETTLED),
+        )
+        is_usable = ~jnp.isnan(self.distance)
+        frames = next_frames(frames, jnp.where(is_usable, self.frame, jnp.nan))
+        return Refit(frames, nan_unless(is_usable, arms[:n_draws]), diagnostics)
 
 
 class _GaussianMethod(BatchedMethod):
     diagnoses = True
     guide: ClassVar[type[AutoGuide]]
-    particles: ClassVar[int]
-    """The draws behind each gradient. With one, the search is for the mode and is not random."""
-    refit_steps: ClassVar[int]
-    """A refit starts from the last one, and so needs few."""
+    search: ClassVar[Search]
+    """For a refit, which starts from the last one and so needs few steps."""
 
     def approximate(
-        self, target: Target, frame: Array, key: Array, n_steps: Array | int, n_draws: int
-    ) -> _Approximation:
+        self, target: Target, frame: Array, key: Array, search: Search, n_draws: int
+    ) -> Approximation:
         """Search in standard coordinates: position = centre + scale * standard, from `frame`."""
         centre, scale = frame
 
@@ -76,33 +126,22 @@ class _GaussianMethod(BatchedMethod):
             flat = dist.Normal().expand(centre.shape).to_event().mask(False)
             numpyro.factor("energy", -energy(numpyro.sample("standard", flat)))
 
-        def learning_rate(step: Array) -> Array:
-            return _FIRST_RATE * jnp.exp(-_RATE_DECAY * step / n_steps)
-
         fit_key, draw_key = jax.random.split(key)
         with using_numpyro(), handlers.block():
             guide = self.guide(program, init_loc_fn=init_to_uniform(radius=0.3))
-            optimiser = Adam(learning_rate, b1=0.8, b2=0.95)
-            svi = SVI(program, guide, optimiser, Trace_ELBO(self.particles))
-            state, loss = jax.lax.fori_loop(
-                0, n_steps, lambda _, carry: svi.stable_update(carry[0]), (svi.init(fit_key), 0.0)
-            )
-            gaussian = guide.get_posterior(svi.get_params(state))
+            params, loss = optimise(program, guide, fit_key, search)
+            gaussian = guide.get_posterior(params)
 
-        # At the optimum the energy's gradient is 0: at the mode, or on average over the guide.
-        if self.particles == 1:
-            probes = gaussian.mean[None]
-        else:
-            probes = gaussian.sample(fit_key, (_GRADIENT_DRAWS,))
-        gradient = jax.lax.map(jax.grad(energy), probes).mean(axis=0)
+        seeks_mode = search.particles == 1
+        probes = gaussian.mean[None] if seeks_mode else gaussian.sample(fit_key, (GRADIENT_DRAWS,))
         sd = jnp.sqrt(gaussian.variance)
         # NumPyro answers a Hessian that is not positive definite with a scale of zero.
         is_usable = jnp.isfinite(loss) & (sd > 0).all()
         positions = centre + scale * gaussian.sample(draw_key, (n_draws,))
-        return _Approximation(
+        return Approximation(
             frame=jnp.stack([centre + scale * gaussian.mean, 2 * scale * sd]),
             points=jax.vmap(target.prior.density)(positions),
-            distance=jnp.where(is_usable, jnp.abs(gradient * sd).max(), jnp.nan),
+            distance=jnp.where(is_usable, distance_from_optimum(energy, probes, sd), jnp.nan),
         )
 
     def fit(
@@ -116,8 +155,7 @@ class _GaussianMethod(BatchedMethod):
                 arguments = readings, prior_frame(self.prior), rng.integers(2**63)
                 _, points, distance = jax.device_get(_full_fit(self, draws * chains, *arguments))
             if np.isfinite(distance):
-                points = in_chains(points, chains)
-                fit = SampledFit(as_arms("the prior's result", points.arms), points.others)
+                fit = fit_from_points(self.prior, in_chains(points, chains), {})
                 fit.diagnostics = blank_diagnostics(history.n_arms)._replace(
                     two_modes=arms_with_mirror(self.prior, fit, history),
                     unsettled=distance >= _SETTLED,
@@ -129,28 +167,17 @@ class _GaussianMethod(BatchedMethod):
         )
 
     def cold_start(self) -> Array:
-        """A unit carries two frames: its last guide's, and the prior's to fall back on."""
-        return np.stack([prior_frame(self.unit_prior)] * 2)
+        return first_frames(self.unit_prior)
 
     def refit(
         self, group: TargetGroup, warm_start: Array, keys: Array, attempt: Array, n_draws: int
     ) -> Refit:
-        # A joint posterior is harder than one arm's, and each retry searches three times as long.
-        n_steps = self.refit_steps * (1 if self.prior.independent else 4) * 3**attempt
+        search = self.search.for_refit(self.prior, attempt)
 
         def refit_one(target: Target, frames: jax.Array, key: Array) -> Refit:
-            last_frame, fallback = frames
-            frame, points, distance = self.approximate(
-                target, last_frame, key, n_steps, max(n_draws, MIRROR_DRAWS)
-            )
-            diagnostics = blank_diagnostics(target.prior.n_arms)._replace(
-                two_modes=has_mirror(points.arms[:MIRROR_DRAWS], target.log_likelihood),
-                unsettled=jnp.full(target.prior.n_arms, distance >= _SETTLED),
-            )
-            is_usable = jnp.isfinite(distance)
-            no_wider_than_prior = jnp.asarray(frame).at[1].min(fallback[1])
-            next_frames = frames.at[0].set(jnp.where(is_usable, no_wider_than_prior, fallback))
-            return Refit(next_frames, nan_unless(is_usable, points.arms[:n_draws]), diagnostics)
+            n_points = max(n_draws, MIRROR_DRAWS)
+            approximation = self.approximate(target, frames[0], key, search, n_points)
+            return approximation.as_refit(target, frames, n_draws)
 
         return group.map(refit_one, warm_start, keys)
 
@@ -158,17 +185,17 @@ class _GaussianMethod(BatchedMethod):
 @partial(jax.jit, static_argnums=(0, 1))
 def _full_fit(
     method: _GaussianMethod, n_draws: int, readings: Readings, frame: Array, seed: Array
-) -> _Approximation:
+) -> Approximation:
+    search = Search(_FULL_STEPS, method.search.particles, first_rate=0.3, rate_decay=7)
     target = target_of(method.prior, readings)
-    return method.approximate(target, frame, jax.random.key(seed), _FULL_STEPS, n_draws)
+    return method.approximate(target, frame, jax.random.key(seed), search, n_draws)
 
 
 class Laplace(_GaussianMethod):
     name = "laplace"
     needs = f"a continuous prior and at most {_MOST_ARMS_FOR_HESSIAN:,} arms"
     guide = AutoLaplaceApproximation
-    particles = 1
-    refit_steps = 40
+    search = Search(n_steps=40, particles=1, first_rate=0.3, rate_decay=7)
 
     @classmethod
     def accepts(cls, prior: CheckedPrior) -> bool:
@@ -178,5 +205,4 @@ class Laplace(_GaussianMethod):
 class Svi(_GaussianMethod):
     name = "svi"
     guide = AutoDiagonalNormal
-    particles = 4
-    refit_steps = 120
+    search = Search(n_steps=120, particles=4, first_rate=0.3, rate_decay=7)

@@ -75,6 +75,11 @@ class BatchedMethod(Method):
     def unit_prior(self) -> CheckedPrior:
         return CheckedPrior(self.prior.program, 1) if self.prior.independent else self.prior
 
+    @property
+    def most_attempts(self) -> int:
+        """Someone who chose the length of a refit gets that length."""
+        return 1 if self.length.is_set else _ATTEMPTS
+
     @abstractmethod
     def cold_start(self) -> PyTree:
         """What a unit carries into its first refit."""
@@ -245,8 +250,6 @@ def _refit_due_units(
         has_failed = results.diagnostics.failing(FOR_ONE_DRAW) | ~_are_probabilities(results.draws)
         return _Queue(queue.attempt + 1, queue.is_waiting & has_failed.any(axis=1), results)
 
-    # Someone who chose the length of a refit gets that length.
-    most_attempts = 1 if method.length.is_set else _ATTEMPTS
     last_results = state.points, state.diagnostics or blank_diagnostics(n_arms, runs)
     first = _Queue(
         attempt=jnp.array(0),
@@ -254,7 +257,7 @@ def _refit_due_units(
         results=Refit(statistics.warm_start, *jax.tree.map(by_unit, last_results)),
     )
     results = jax.lax.while_loop(
-        lambda queue: (queue.attempt < most_attempts) & queue.is_waiting.any(), serve, first
+        lambda queue: (queue.attempt < method.most_attempts) & queue.is_waiting.any(), serve, first
     ).results
 
     draws, diagnostics = jax.tree.map(by_arm_and_run, (results.draws, results.diagnostics))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from ...base.arrays import Array, PyTree, ceil_divide, float64, pad
+from ...base.progress import Progress, silent
 from ...control.learners import Learner
 from ...control.settings import LearnerSettings
 from ...inference.fit import FitError
@@ -185,10 +186,11 @@ class Runs:
                 ) from None
             yield arms, state, {name: x[..., : len(numbers)] for name, x in results.items()}
 
-    def __call__(self, numbers: range) -> Results:
+    def __call__(self, numbers: range, progress: Progress = silent) -> Results:
         """Results by (run, episode), and the true parameters by (run, arm)."""
         by_call: dict[str, list[Array]] = {"value": []}
-        for arms, _, results in self.play(numbers):
+        for call, (arms, _, results) in enumerate(self.play(numbers)):
+            progress(call + 1, self._layout.calls)
             true_parameters = {f"true_{name}": x for name, x in parameters(arms).items()}
             for name, values in results.items():
                 by_call.setdefault(name, []).append(self._by_episode(name, values))

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ...base.checks import as_count, as_seed
 from ...base.fingerprints import digest
+from ...base.progress import ProgressChoice, showing
 from ...control.settings import LearnerChoice, as_learner_settings
 from ...inference.fit import InferenceWarning
 from ...inference.methods.table import MethodChoice
@@ -22,7 +23,7 @@ from ...model.program import Prior, for_arms
 from ...model.rules import Rules
 from ...policies.limits import as_available
 from ...policies.mappings import Policy
-from ..chunks import Folder, Progress, run_chunks
+from ..chunks import Folder, run_chunks
 from .runs import Runs
 
 
@@ -41,7 +42,7 @@ def regret_study(
     executor: Executor | None = None,
     *,
     checkpoint: Folder | None = None,
-    progress: Progress | None = None,
+    progress: ProgressChoice = None,
     earn: str = "pulled",
     see: str = "pulled",
     available: ArrayLike | None = None,
@@ -64,7 +65,8 @@ def regret_study(
             prior, which gives Bayesian regret.
         executor: Any `concurrent.futures` executor. By default, one thread per core.
         checkpoint: A folder for finished chunks, from which the same study resumes.
-        progress: Called with the runs finished and the runs in all.
+        progress: By default, a bar in a terminal or a notebook. False shows none. A function is
+            called with the runs finished and the runs in all.
         earn, see, cooldown, max_wait: As for `ThompsonSampler`; the benchmark keeps to them too.
             With `see="all"`, your `select` is given the states.
         available: A mask by arm; or by round and arm, for one episode or for all.
@@ -97,9 +99,10 @@ def regret_study(
 
     job = Runs(settings, episodes, truth, as_seed(seed), mask)
     attributes = _attributes(job)
-    results, made_by = run_chunks(
-        job, runs, attributes, settings.fingerprints, executor, checkpoint, progress
-    )
+    with showing(progress, "Playing") as shown:
+        results, made_by = run_chunks(
+            job, runs, attributes, settings.fingerprints, executor, checkpoint, shown
+        )
     if "problem" in results and results["problem"].any():
         warnings.warn(
             f"Fits failed their diagnostics in {results['problem'].sum()} of {runs * episodes} "

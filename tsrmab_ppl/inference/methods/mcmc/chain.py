@@ -6,11 +6,15 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from ....base.arrays import Array, PyTree, namespace
 from ....base.unstable import HMCState, ParamInfo, dual_averaging, hmc
-from ..target import Target
+from ....model.arms import Arms
+from ...checks.convergence import Diagnostics, diagnose_chains, short_mixing
+from ...checks.mirror_mode import MIRROR_DRAWS, has_mirror
+from ..target import Target, nan_unless
 from .mode_jump import jump_between_modes
 
 Trace: TypeAlias = dict[str, PyTree]
@@ -119,3 +123,21 @@ def with_fitted_mass(chain: Chain, trace: Trace, rows: Array | bool = True) -> C
     # The tightest direction limited the step so far; keep the step along it the same.
     step_size = xp.minimum(chain.step_size * xp.sqrt(chain.inverse_mass / variance).max(), 1)
     return Chain(chain.position, variance, step_size)
+
+
+def draws_of_short_chains(
+    target: Target, trace: Trace, n_draws: int, weighs_modes: bool
+) -> tuple[Arms, Diagnostics]:
+    """For a refit: evenly spaced draws that begin with the last, from a trace by (chain, draw)."""
+    chains, length = trace["lp"].shape
+    arms = jax.vmap(jax.vmap(target.prior.density))(trace["position"]).arms
+    diagnostics = diagnose_chains(arms, trace["diverging"], short_mixing)
+
+    def thinned(n: int) -> Arms:
+        at = np.divmod(np.linspace(chains * length - 1, 0, n).astype(int), length)
+        return nan_unless(jnp.isfinite(trace["lp"][at])[:, None], arms[at])
+
+    if not weighs_modes:
+        two_modes = has_mirror(thinned(MIRROR_DRAWS), target.log_likelihood)
+        diagnostics = diagnostics._replace(two_modes=two_modes)
+    return thinned(n_draws), diagnostics

@@ -15,25 +15,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from ....base.arrays import Array, blocks, float64, stacked
+from ....base.progress import StepCounter
 from ....base.threads import in_threads
-from ....model.arms import Arms, as_arms
 from ....model.history import History
 from ....model.likelihood import Readings, readings_of
 from ....priors.checked import CheckedPrior
 from ....priors.derivatives import nan_gradient
-from ...checks.convergence import diagnose_chains, mixing, short_mixing
-from ...checks.mirror_mode import MIRROR_DRAWS, arms_with_mirror, has_mirror
-from ...fit import Fit, FitError, SampledFit
+from ...checks.convergence import diagnose_chains, mixing
+from ...checks.mirror_mode import arms_with_mirror
+from ...fit import Fit, FitError, fit_from_points
 from ...online.refits import BatchedMethod, Refit
 from ..interface import FULL_LENGTH, ChainLength, Method
 from ..random_keys import keys_from
-from ..target import Target, TargetGroup, nan_unless, prior_frame, target_of
+from ..target import Target, TargetGroup, prior_frame, target_of
 from .chain import (
     NO_TUNING,
     Chain,
     Stride,
     Trace,
     Tuning,
+    draws_of_short_chains,
     start_tuning,
     take_steps,
     with_fitted_mass,
@@ -68,10 +69,11 @@ class Nuts(BatchedMethod):
         self, history: History, rng: np.random.Generator, default: ChainLength = FULL_LENGTH
     ) -> Fit:
         length = self.length.otherwise(default)
-        run_chain = partial(_run_chain, self, readings_of(history, self.prior.noisy), length)
+        steps = StepCounter(self.progress, length.chains * (length.warmup + length.draws))
+        readings = readings_of(history, self.prior.noisy)
+        run_chain = partial(_run_chain, self, readings, length, steps)
         trace = stacked(in_threads(run_chain, rng.integers(2**63, size=length.chains)))
-        arms, latent = trace.pop("sites")
-        fit = SampledFit(as_arms("the prior's result", arms), latent, trace)
+        fit = fit_from_points(self.prior, trace.pop("points"), trace)
         fit.diagnostics = diagnose_chains(fit.arms, trace["diverging"], mixing)
         if not self.prior.shapes:  # With them, the chains jump between the modes.
             two_modes = arms_with_mirror(self.prior, fit, history)
@@ -121,17 +123,8 @@ class Nuts(BatchedMethod):
 
         def refit_one(target: Target, last: Chain, key: Array) -> Refit:
             last, trace = jax.vmap(partial(run_chain, target))(last, jax.random.split(key, chains))
-            arms = jax.vmap(jax.vmap(target.prior.density))(trace["position"]).arms
-            diagnostics = diagnose_chains(arms, trace["diverging"], short_mixing)
-
-            def thinned(n: int) -> Arms:
-                at = np.divmod(np.linspace(chains * draws - 1, 0, n).astype(int), draws)
-                return nan_unless(jnp.isfinite(trace["lp"][at])[:, None], arms[at])
-
-            if not target.prior.shapes:
-                two_modes = has_mirror(thinned(MIRROR_DRAWS), target.log_likelihood)
-                diagnostics = diagnostics._replace(two_modes=two_modes)
-            return Refit(last, thinned(n_draws), diagnostics)
+            weighs_modes = bool(target.prior.shapes)
+            return Refit(last, *draws_of_short_chains(target, trace, n_draws, weighs_modes))
 
         return group.map(refit_one, warm_start, keys)
 
@@ -160,8 +153,7 @@ def _segment(
     chain, tuning, trace = take_steps(
         target, chain, tuning, key, stride, _SEGMENT_STEPS, _FULL_TREE_DEPTH
     )
-    points = jax.vmap(prior.density)(trace["position"])
-    return chain, tuning, trace | {"sites": (points.arms, points.others)}
+    return chain, tuning, trace | {"points": jax.vmap(prior.density)(trace["position"])}
 
 
 @dataclass(frozen=True)
@@ -171,6 +163,7 @@ class _Walker:
     prior: CheckedPrior
     readings: Readings
     rng: np.random.Generator
+    steps: StepCounter
 
     def walk(
         self, chain: Chain, n_steps: int, target_acceptance: float = NO_TUNING
@@ -183,6 +176,7 @@ class _Walker:
             segment = _segment(self.prior, self.readings, chain, tuning, self.rng.random(), stride)
             chain, tuning, trace = jax.device_get(segment)
             traces.append(trace)
+            self.steps.add(block.stop - block.start)
         if target_acceptance != NO_TUNING:
             chain = chain._replace(step_size=np.exp(tuning[1]))
         return chain, jax.tree.map(lambda *rows: np.concatenate(rows)[:n_steps], *traces)
@@ -214,9 +208,11 @@ def _warmup_windows(warmup: int) -> list[int]:
     return [*windows, warmup - sum(windows)]
 
 
-def _run_chain(method: Nuts, readings: Readings, length: ChainLength, seed: int) -> Trace:
+def _run_chain(
+    method: Nuts, readings: Readings, length: ChainLength, steps: StepCounter, seed: int
+) -> Trace:
     with float64():
-        walker = _Walker(method.prior, jax.device_put(readings), np.random.default_rng(seed))
+        walker = _Walker(method.prior, jax.device_put(readings), np.random.default_rng(seed), steps)
         chain = walker.start()
         *windows, last_window = _warmup_windows(length.warmup)
         for window in windows:

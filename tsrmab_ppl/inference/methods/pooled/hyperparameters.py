@@ -44,6 +44,7 @@ def as_sites(
         sites[f"{trait}_scale"] = np.sqrt(variances[:, j])
     if slope_scales.size:
         sites["slope_scale"] = slope_scales
+        sites["slope_offset"] = coefficients[..., 1:] / slope_scales[:, population.slope_groups]
     return sites
 
 

@@ -26,6 +26,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ....base.arrays import blocks, bucket, ceil_divide, concatenated
+from ....base.progress import StepCounter
 from ....base.threads import in_threads
 from ....model.arms import Arms
 from ....model.counts import counts_of
@@ -84,11 +85,15 @@ class Pooled(Method):
         n_draws = chains * min(draws, ceil_divide(affordable_draws(3 * history.n_arms), chains))
 
         marginal = _MarginalLikelihood(population, history, rng)
+        stages = StepCounter(self.progress, 4)
+        stages.add()
         quadratic, has_settled = marginal.search()
+        stages.add()
         thinning = ceil_divide(_FEWEST_SWEEPS, n_draws)
         sweeps = gibbs(population, quadratic, _BURN_IN + thinning * n_draws, rng)
         points, slope_scales = (values[_BURN_IN::thinning] for values in sweeps)
         arms = marginal.draw_arms(points, rng)
+        stages.add()
 
         latent = as_sites(population, points, slope_scales)
         fit = SampledFit(in_chains(arms, chains), in_chains(latent, chains))

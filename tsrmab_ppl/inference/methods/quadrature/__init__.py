@@ -3,5 +3,6 @@
 method     the method and its fit
 cubature   the evidence and the moments, by adaptive Gauss-Legendre quadrature
 envelope   draws, by rejection sampling
+mesh_draws draws from the cubature's boxes, for a small fit
 conjugate  the other parameters, where every state is seen
 """

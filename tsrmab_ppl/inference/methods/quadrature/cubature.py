@@ -14,11 +14,9 @@ second modes alike.
 from __future__ import annotations
 
 import itertools
-from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -26,7 +24,7 @@ from numpy.polynomial import legendre
 from scipy import sparse, special
 from scipy.special import expit
 
-from ....base.arrays import Array, blocks, concatenated, float64, pad
+from ....base.arrays import Array, blocks, concatenated, float64, namespace, pad
 from ....base.threads import in_threads
 from ....model.arms import unchecked
 from ....model.counts import Counts
@@ -53,11 +51,11 @@ _ARMS_AT_ONCE = 2048
 _TERMS_AT_ONCE = 200_000
 _TABLE_ROWS = 1024
 
-_ORDER = 8
-_NODES, _WEIGHTS = legendre.leggauss(_ORDER)
-_TO_LEGENDRE_SERIES = np.linalg.inv(legendre.legvander(_NODES, _ORDER - 1))
-_IS_HIGH_DEGREE = np.indices((_ORDER, _ORDER)).max(axis=0).ravel() >= _ORDER - 2
-_TO_HIGH_TERMS = np.kron(_TO_LEGENDRE_SERIES, _TO_LEGENDRE_SERIES)[_IS_HIGH_DEGREE]
+ORDER = 8
+_NODES, _WEIGHTS = legendre.leggauss(ORDER)
+TO_LEGENDRE_SERIES = np.linalg.inv(legendre.legvander(_NODES, ORDER - 1))
+_IS_HIGH_DEGREE = np.indices((ORDER, ORDER)).max(axis=0).ravel() >= ORDER - 2
+_TO_HIGH_TERMS = np.kron(TO_LEGENDRE_SERIES, TO_LEGENDRE_SERIES)[_IS_HIGH_DEGREE]
 """From the values at a box's nodes to the last coefficients of their Legendre series."""
 _TO_MARGINALS = (
     np.vstack([np.kron(np.diag(_WEIGHTS), _WEIGHTS), np.kron(_WEIGHTS, np.diag(_WEIGHTS))]) / 4
@@ -71,16 +69,26 @@ class PlaneIntegrals(NamedTuple):
     """The posterior means of p and p ** 2."""
 
 
-def integrate_plane(shapes: Shapes, counts: Counts) -> PlaneIntegrals:
-    refine = partial(_refine, _Density(shapes, counts))
-    return PlaneIntegrals(*concatenated(in_threads(refine, blocks(counts.n_arms, _ARMS_AT_ONCE))))
+class Mesh(NamedTuple):
+    """The final boxes of some arms."""
+
+    density: Density
+    boxes: Boxes
+    share: Float[np.ndarray, " box"]
+    """Of its arm's mass."""
+    integrals: PlaneIntegrals
 
 
-def _refine(density: _Density, arms: slice) -> PlaneIntegrals:
+def integrate_plane(density: Density, n_arms: int) -> PlaneIntegrals:
+    parts = in_threads(lambda arms: refine(density, arms).integrals, blocks(n_arms, _ARMS_AT_ONCE))
+    return PlaneIntegrals(*concatenated(parts))
+
+
+def refine(density: Density, arms: slice) -> Mesh:
     """Quarter the boxes of some arms until all are accurate."""
     n_arms = arms.stop - arms.start
     zeros = np.zeros(n_arms, dtype=np.int64)
-    boxes = _Boxes(np.arange(arms.start, arms.stop), zeros, zeros, zeros).quartered().quartered()
+    boxes = Boxes(np.arange(arms.start, arms.stop), zeros, zeros, zeros).quartered().quartered()
     integrals = density.integrate(boxes)
     while True:
         arm = boxes.arm - arms.start
@@ -93,12 +101,12 @@ def _refine(density: _Density, arms: slice) -> PlaneIntegrals:
         finer = boxes.take(is_rough).quartered()
         finer = finer.take(np.argsort(finer.place(), kind="stable"))
         kept_integrals = [column[~is_rough] for column in integrals]
-        boxes = _Boxes(*concatenated([boxes.take(~is_rough), finer]))
+        boxes = Boxes(*concatenated([boxes.take(~is_rough), finer]))
         integrals = _BoxIntegrals(*concatenated([kept_integrals, density.integrate(finer)]))
     share = np.exp(integrals.log_mass - log_evidence[arm])
     moments = np.zeros((n_arms, 2, 2))
     np.add.at(moments, arm, share[:, None, None] * integrals.moments)
-    return PlaneIntegrals(log_evidence, moments)
+    return Mesh(density, boxes, share, PlaneIntegrals(log_evidence, moments))
 
 
 def _log_sum_by_arm(log_values: np.ndarray, arm: np.ndarray, n_arms: int) -> np.ndarray:
@@ -107,7 +115,7 @@ def _log_sum_by_arm(log_values: np.ndarray, arm: np.ndarray, n_arms: int) -> np.
     return largest + np.log(np.bincount(arm, np.exp(log_values - largest[arm])))
 
 
-class _Boxes(NamedTuple):
+class Boxes(NamedTuple):
     """Box (i, j) of the 2**level x 2**level that tile the plane, for one arm."""
 
     arm: np.ndarray
@@ -115,13 +123,13 @@ class _Boxes(NamedTuple):
     i: np.ndarray
     j: np.ndarray
 
-    def take(self, index: np.ndarray | slice) -> _Boxes:
-        return _Boxes(*(column[index] for column in self))
+    def take(self, index: np.ndarray | slice) -> Boxes:
+        return Boxes(*(column[index] for column in self))
 
-    def quartered(self) -> _Boxes:
+    def quartered(self) -> Boxes:
         arm, level, i, j = (np.repeat(column, 4) for column in self)
         quarter = np.arange(len(arm)) % 4
-        return _Boxes(arm, level + 1, 2 * i + quarter // 2, 2 * j + quarter % 2)
+        return Boxes(arm, level + 1, 2 * i + quarter // 2, 2 * j + quarter % 2)
 
     def place(self) -> np.ndarray:
         """One integer per box, the same for every arm."""
@@ -136,21 +144,29 @@ class _BoxIntegrals(NamedTuple):
     """The means of p and p ** 2 within the box."""
 
 
-@partial(jax.jit, static_argnames="bits")
 def _log_likelihood_at_nodes(
     p01: Float[Array, "row node"], p11: Float[Array, "row node"], observation: Array, bits: int
-) -> jax.Array:
+) -> Array:
     """For each row, one observation at all the nodes of one box."""
     arms = unchecked(p01=p01[:, :, None], p11=p11[:, None, :])
     likelihood = state_probability(arms, *decode_observation(observation[:, None, None]), bits)
-    return jnp.log(jnp.maximum(likelihood, 1e-300)).reshape(len(observation), -1)
+    xp = namespace(likelihood)
+    return xp.log(xp.maximum(likelihood, 1e-300)).reshape(len(observation), -1)
 
 
-class _Density:
+_compiled_log_likelihood_at_nodes = jax.jit(_log_likelihood_at_nodes, static_argnames="bits")
+
+
+def probability_at(z: np.ndarray) -> np.ndarray:
+    return expit(np.clip(_STRETCH * np.sinh(z), -_LARGEST_LOGIT, _LARGEST_LOGIT))
+
+
+class Density:
     """Prior times likelihood as a density in z, for every arm."""
 
-    def __init__(self, shapes: Shapes, counts: Counts) -> None:
+    def __init__(self, shapes: Shapes, counts: Counts, compiles: bool) -> None:
         self._shapes = shapes
+        self._compiles = compiles
         self._bits = counts.bits
         memory, state, self._repeats = counts.as_matrix()
         self._observations = encode_observation(encode_memory(memory), state)
@@ -159,7 +175,7 @@ class _Density:
         flattest_shape = min(1, *shapes["p01"], *shapes["p11"])
         self._reach = np.arcsinh((25 + 28 / flattest_shape) / _STRETCH)
 
-    def integrate(self, boxes: _Boxes) -> _BoxIntegrals:
+    def integrate(self, boxes: Boxes) -> _BoxIntegrals:
         """In batches whose tables fit in memory."""
         terms_so_far = np.cumsum(np.diff(self._repeats.indptr)[boxes.arm] + 16)
         batch = terms_so_far // _TERMS_AT_ONCE
@@ -167,22 +183,22 @@ class _Density:
         parts = [self._integrate(boxes.take(slice(*ends))) for ends in itertools.pairwise(edges)]
         return _BoxIntegrals(*concatenated(parts))
 
-    def _integrate(self, boxes: _Boxes) -> _BoxIntegrals:
-        log_density, p = self._at_nodes(boxes)
+    def _integrate(self, boxes: Boxes) -> _BoxIntegrals:
+        log_density, p = self.at_nodes(boxes)
         box = np.arange(len(p))
         best_node = log_density.argmax(axis=1)
         peak = log_density[box, best_node]
         log_peak_times_area = peak + 2 * np.log(self._reach * 2.0 ** (1 - boxes.level))
 
         # Between nodes, the log density rises by less than it drops from the best to the next.
-        row, column = np.divmod(best_node, _ORDER)
-        next_rows = np.clip(row + np.array([[-1], [1], [0], [0]]), 0, _ORDER - 1)
-        next_columns = np.clip(column + np.array([[0], [0], [-1], [1]]), 0, _ORDER - 1)
-        drop = peak - log_density[box, next_rows * _ORDER + next_columns].min(axis=0)
+        row, column = np.divmod(best_node, ORDER)
+        next_rows = np.clip(row + np.array([[-1], [1], [0], [0]]), 0, ORDER - 1)
+        next_columns = np.clip(column + np.array([[0], [0], [-1], [1]]), 0, ORDER - 1)
+        drop = peak - log_density[box, next_rows * ORDER + next_columns].min(axis=0)
 
         log_density -= peak[:, None]
         density = np.exp(np.maximum(log_density, -100, out=log_density), out=log_density)
-        marginals = (density @ _TO_MARGINALS.T).reshape(-1, 2, _ORDER)
+        marginals = (density @ _TO_MARGINALS.T).reshape(-1, 2, ORDER)
         mass = marginals[:, 0].sum(axis=1)
         # The rule is exact to twice the degree of the last terms, so their size enters squared.
         roughness = np.abs(density @ _TO_HIGH_TERMS.T).max(axis=1) / mass
@@ -194,23 +210,26 @@ class _Density:
             moments=moments / mass[:, None, None],
         )
 
-    def _at_nodes(
-        self, boxes: _Boxes
+    def at_nodes(
+        self, boxes: Boxes
     ) -> tuple[Float[np.ndarray, "box node"], Float[np.ndarray, "box parameter node_on_axis"]]:
         """The log density, and the values of p01 and p11."""
         place, distinct_places = pd.factorize(boxes.place())
         example = np.empty(len(distinct_places), dtype=int)
         example[place] = np.arange(len(place))
-        z = self._nodes_of(boxes.take(example))
-        p = expit(np.clip(_STRETCH * np.sinh(z), -_LARGEST_LOGIT, _LARGEST_LOGIT))
+        z = self.coordinates(boxes.take(example), (_NODES + 1) / 2)
+        p = probability_at(z)
         for_p01, for_p11 = (self._log_prior(name, z[:, axis]) for axis, name in enumerate(PLANE))
         log_prior = (for_p01[:, :, None] + for_p11[:, None, :]).reshape(len(z), -1)
         return log_prior[place] + self._log_likelihood(boxes.arm, place, p), p[place]
 
-    def _nodes_of(self, boxes: _Boxes) -> Float[np.ndarray, "box parameter node_on_axis"]:
+    def coordinates(
+        self, boxes: Boxes, within: np.ndarray
+    ) -> Float[np.ndarray, "box parameter place"]:
+        """z at some places within each box, which run from 0 to 1 along an axis."""
         corner = np.stack([boxes.i, boxes.j], axis=1)[..., None]
         side = 2.0 ** (1 - boxes.level[:, None, None])
-        return self._reach * ((corner + (_NODES + 1) / 2) * side - 1)
+        return self._reach * ((corner + within) * side - 1)
 
     def _log_prior(self, name: str, z: np.ndarray) -> np.ndarray:
         on_logit = beta_log_density(self._shapes[name], _STRETCH * np.sinh(z))
@@ -226,12 +245,18 @@ class _Density:
         place_of_entry = np.repeat(place, np.diff(repeats.indptr))
         pair, distinct_pairs = pd.factorize(place_of_entry * n_observations + repeats.indices)
         pair_place, pair_observation = np.divmod(distinct_pairs, n_observations)
-        table = np.empty((len(distinct_pairs), _ORDER**2))
-        with float64():
-            for block in blocks(len(table), _TABLE_ROWS):
-                nodes = p[pad(pair_place[block], _TABLE_ROWS)]
-                observation = self._observations[pad(pair_observation[block], _TABLE_ROWS)]
-                rows = _log_likelihood_at_nodes(nodes[:, 0], nodes[:, 1], observation, self._bits)
-                table[block] = np.asarray(rows)[: block.stop - block.start]
+        table = np.empty((len(distinct_pairs), ORDER**2))
+        for block in blocks(len(table), _TABLE_ROWS):
+            observation = self._observations[pair_observation[block]]
+            table[block] = self._table_rows(p[pair_place[block]], observation)
         by_pair = sparse.csr_array((repeats.data, pair, repeats.indptr), (len(arm), len(table)))
         return by_pair @ table
+
+    def _table_rows(self, p: np.ndarray, observation: Array) -> Array:
+        if not self._compiles:
+            return _log_likelihood_at_nodes(p[:, 0], p[:, 1], observation, bits=0)
+        n_rows = len(observation)
+        p, observation = pad(p, _TABLE_ROWS), pad(observation, _TABLE_ROWS)
+        with float64():
+            rows = _compiled_log_likelihood_at_nodes(p[:, 0], p[:, 1], observation, self._bits)
+        return np.asarray(rows)[:n_rows]

@@ -1,4 +1,7 @@
-"""The method "quadrature": moments and evidence by `cubature`, and draws by `envelope`."""
+"""The method "quadrature": moments and evidence by `cubature`, and draws by `envelope`.
+
+A small fit compiles nothing, and draws from the quadrature's own mesh.
+"""
 
 from __future__ import annotations
 
@@ -24,8 +27,9 @@ from ..interface import FULL_LENGTH, ChainLength
 from ..random_keys import keys_from
 from ..target import TargetGroup, precision_for
 from .conjugate import bears_on_resting_chain, conjugate_parameters, is_trial_of
-from .cubature import PLANE, PlaneIntegrals, integrate_plane
+from .cubature import PLANE, Density, Mesh, PlaneIntegrals, integrate_plane, refine
 from .envelope import draw_by_rejection
+from .mesh_draws import draw_from_mesh
 
 # Any number of draws for any number of arms is made in tiles of one shape, which compiles once.
 _TILE_DRAWS = 100
@@ -38,6 +42,10 @@ _REFIT_PATIENCE = 2000
 """A refit cannot start again with more boxes, so it waits far longer."""
 _CONJUGATE_STREAM = 2**20
 """Beyond any round of proposals, so that the conjugate draws have random numbers of their own."""
+
+# Up to these sizes a fit is quicker in NumPy than the compiler is.
+_MOST_UNCOMPILED_ARMS = 400
+_MOST_UNCOMPILED_OBSERVATIONS = 400
 
 
 class Quadrature(BatchedMethod):
@@ -106,10 +114,20 @@ class QuadratureFit(Fit):
         if self._conjugate_shapes:
             counts = counts.only(bears_on_resting_chain(self._shapes, memory_code))
         self._counts = counts
+        n_observations = counts.observation.max(initial=-1) + 1
+        self._is_small = (
+            self.n_arms <= _MOST_UNCOMPILED_ARMS and n_observations <= _MOST_UNCOMPILED_OBSERVATIONS
+        )
+
+    @cached_property
+    def _mesh(self) -> Mesh:
+        return refine(Density(self._shapes, self._counts, compiles=False), slice(0, self.n_arms))
 
     @cached_property
     def _integrals(self) -> PlaneIntegrals:
-        return integrate_plane(self._shapes, self._counts)
+        if self._is_small:
+            return self._mesh.integrals
+        return integrate_plane(Density(self._shapes, self._counts, compiles=True), self.n_arms)
 
     def log_evidence(self) -> Floats:
         """A conjugate parameter contributes B(a + good, b + bad) / B(a, b)."""
@@ -127,6 +145,12 @@ class QuadratureFit(Fit):
         return moments
 
     def sample(self, n: int, rng: np.random.Generator) -> Arms:
+        resting = draw_from_mesh(self._mesh, n, rng) if self._is_small else self._draw_tiles(n, rng)
+        shape = n, self.n_arms
+        others = {name: rng.beta(a, b, shape) for name, (a, b) in self._conjugate_shapes.items()}
+        return unchecked(p01=resting.p01, p11=resting.p11, **others)
+
+    def _draw_tiles(self, n: int, rng: np.random.Generator) -> Arms:
         """An arm with many draws fills several rows of the tiles."""
         rows_per_arm = ceil_divide(n, _TILE_DRAWS)
         seeds = rng.random(self.n_arms * rows_per_arm)
@@ -144,10 +168,7 @@ class QuadratureFit(Fit):
 
         in_threads(fill, blocks(self.n_arms, _TILES_AT_ONCE // rows_per_arm))
         p01, p11 = by_row.reshape(len(PLANE), self.n_arms, -1)[..., :n].swapaxes(1, 2)
-        others = {
-            name: rng.beta(a, b, p01.shape) for name, (a, b) in self._conjugate_shapes.items()
-        }
-        return unchecked(p01=p01, p11=p11, **others)
+        return unchecked(p01=p01, p11=p11)
 
     def _draw_tile(
         self, tally: Tally, seeds: np.ndarray
