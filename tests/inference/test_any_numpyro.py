@@ -10,9 +10,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.infer import AIES, HMC, NUTS, BarkerMH, DiscreteHMCGibbs, autoguide
+from numpyro.infer import ESS, HMC, NUTS, BarkerMH, DiscreteHMCGibbs, autoguide
 from numpyro.infer.mcmc import MCMCKernel
-from oracles import TWO_MODES
 
 import tsrmab_ppl as tp
 
@@ -54,7 +53,7 @@ def errors_in_sds(posterior):
     return abs(mean_error).max(), abs(summary[["p01_sd", "p11_sd"]].to_numpy() / sds - 1).max()
 
 
-@pytest.mark.parametrize("kernel", [SHORT_HMC, BarkerMH, AIES, RandomWalk])
+@pytest.mark.parametrize("kernel", [SHORT_HMC, BarkerMH, ESS, RandomWalk])
 def test_a_kernel_agrees_with_quadrature(kernel):
     posterior = tp.infer(HISTORY, tp.BetaPrior(), kernel, draws=3000)
     ess = posterior.summary()["ess"].min()
@@ -87,7 +86,7 @@ def test_a_good_guide_agrees_with_quadrature(guide):
     ("guide", "history", "cause"),
     [
         (autoguide.AutoDelta, HISTORY, "a single point"),
-        (autoguide.AutoNormal, TWO_MODES, "The guide (misses|is far)"),
+        (autoguide.AutoNormal, tp.History([[0, 0]] * 1000), "The guide (misses|is far)"),
     ],
 )
 def test_a_poor_guide_says_so(guide, history, cause):

@@ -198,8 +198,10 @@ class Thompson(Learner):
 class BayesUcb(Learner):
     """Rank by an upper credible bound on the index: mean + optimism * standard deviation.
 
-    An arm of which little is known gets the benefit of the doubt. Under a noisy `PersistentPrior`
-    the weights also allow for a common shock; see `inference/online/common_shock.py`.
+    An arm of which little is known gets the benefit of the doubt. The multiple stays fixed, where
+    the algorithm of that name for ordinary bandits takes a quantile that grows with time. Under a
+    noisy `PersistentPrior` the weights also allow for a common shock; see
+    `inference/online/common_shock.py`.
     """
 
     defaults: ClassVar[Options] = {"optimism": 1.0, "refit_every": None}

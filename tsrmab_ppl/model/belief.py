@@ -92,7 +92,7 @@ def bayes_rule(belief: Floats, if_bad: Floats, if_good: Floats) -> tuple[Floats,
 def condition(arms: Arms, belief: Floats, reading: Ints) -> tuple[Floats, Floats]:
     """P(good | reading) and P(reading). A learner must go on, so it believes an impossible one."""
     posterior, marginal = bayes_rule(belief, *emission(arms, reading))
-    return posterior + (marginal == 0) * reading, marginal
+    return namespace(posterior).where(marginal == 0, reading, posterior), marginal
 
 
 def filter_round(arms: Arms, belief: Floats, reading: Ints, pulled: Mask) -> tuple[Floats, Floats]:

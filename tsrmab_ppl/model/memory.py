@@ -101,7 +101,8 @@ def _before_rest(arms: Arms, last: Ints, at_last_reading: Floats | float | None)
     else:
         if_pulled = predict(at_last_reading, after_bad, after_good)
     if_not_pulled = xp.where(last == UNREAD, initial_belief(arms), at_last_reading)
-    return xp.where(last < UNREAD, if_pulled, if_not_pulled)
+    was_pulled = (last == 0) | (last == 1)
+    return xp.where(was_pulled, if_pulled, if_not_pulled)
 
 
 def _through_gap(

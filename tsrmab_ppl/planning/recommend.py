@@ -73,11 +73,12 @@ def recommend(
 
     Returns:
         A row for each available arm: `pull`, `p_good` (that it is good now), the posterior mean
-        and deviation of its index (`index`, `index_sd`), `score`, `p_top` (that the policy would
-        pull it if the parameters were known) and its `pulls` so far. With `earn="all"`, `gain` is
-        what a pull adds to P(good) in the next round, with the 90% interval `gain_low` to
-        `gain_high`. With limits, `rested` counts the rounds since its last pull, and `limit` names
-        the one that bars it or brings it forward. `.attrs["round"]` names the round decided.
+        and deviation of its index (`index`, `index_sd`; with `earn="all"`, a robust deviation of
+        its positive part), `score`, `p_top` (that the policy would pull it if the parameters were
+        known) and its `pulls` so far. With `earn="all"`, `gain` is what a pull adds to P(good) in
+        the next round, with the 90% interval `gain_low` to `gain_high`. With limits, `rested`
+        counts the rounds since its last pull, and `limit` names the one that bars it or brings it
+        forward. `.attrs["round"]` names the round decided.
     """
     history = as_posterior("posterior", posterior).history
     request = as_request(

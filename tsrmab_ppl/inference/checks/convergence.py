@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -13,6 +13,9 @@ from ...base.arrays import Array, Floats, Mask, blocks, namespace
 from ...base.checks import some
 from ...base.labels import Labels
 from ...model.arms import Arms, parameters
+
+MixingMeasure: TypeAlias = Callable[[Array], tuple[Floats, Floats]]
+"""`mixing` or `short_mixing`."""
 
 _ARMS_AT_ONCE = 256
 
@@ -61,7 +64,7 @@ class Diagnostics(NamedTuple):
             )
         if self.divergences.any():
             sentences.append(
-                f"NUTS diverged in {self.divergences.sum()} of its steps (ESS is lowest for arm "
+                f"The sampler diverged in {self.divergences.sum()} of its steps (ESS is lowest for arm "
                 f"{named(np.argsort(self.ess)[:3])}): "
                 "raise warmup, or give the prior a smooth, non-centred form."
             )
@@ -119,7 +122,7 @@ def short_mixing(draws: Float[Array, "chain draw arm"]) -> tuple[Floats, Floats]
 def diagnose_chains(
     draws: Arms,
     diverging: Bool[Array, "chain draw"],
-    measure: Callable[[Array], tuple[Floats, Floats]],
+    measure: MixingMeasure,
 ) -> Diagnostics:
     """For draws shaped (chain, draw, arm). The first arm is given the divergences."""
     xp = namespace(diverging)

@@ -1,7 +1,8 @@
 """How far a guide is from the posterior, by importance sampling.
 
 Weighted by w = posterior / guide, a guide's draws estimate the posterior's own moments. If those
-differ from the unweighted ones, or if a few draws take all the weight, the guide is poor.
+differ from the unweighted ones, or if a few draws take all the weight, the guide is poor. The
+weights cannot show what the guide never draws, so the true errors are somewhat larger.
 """
 
 from __future__ import annotations
@@ -16,9 +17,9 @@ from ...base.labels import Labels
 from ...model.arms import Arms, parameters
 
 _LEAST_EFFECTIVE_SHARE = 0.25
-_MOST_MEAN_SHIFT = 0.08
-"""In posterior standard deviations. That is five Monte Carlo errors of 4,000 draws."""
-_MOST_SD_ERROR = 0.06
+_MOST_MEAN_SHIFT = 0.05
+_MOST_SD_ERROR = 0.035
+"""As shares of a posterior standard deviation. Each is three Monte Carlo errors of 4,000 draws."""
 _CLEAR_OF_NOISE = 3
 """Standard errors of the correction."""
 
@@ -49,7 +50,7 @@ def doubt_on_guide(draws: Arms, log_weights: Float[Array, " draw"], labels: Labe
         return ""
     arms = some([labels[k] for k in np.flatnonzero(is_off.any(axis=0)).tolist()])
     return (
-        f"The guide misses the posterior of arm {arms}: by importance sampling, means are off by "
-        f"up to {mean_shift.max():.2f} standard deviations, and those by up to "
+        f"The guide misses the posterior of arm {arms}: by importance sampling, a mean is off "
+        f"by {mean_shift.max():.2f} standard deviations, and a standard deviation by "
         f"{sd_error.max():.0%}. {_ADVICE}"
     )

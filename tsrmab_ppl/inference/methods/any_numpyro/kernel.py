@@ -12,13 +12,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 
-from ....base.arrays import Array, PyTree, float64, stacked
+from ....base.arrays import Array, PyTree, float64, namespace, stacked
 from ....base.progress import StepCounter
 from ....base.threads import in_threads, using_numpyro
 from ....model.history import History
 from ....model.likelihood import Readings, readings_of
 from ....priors.derivatives import nan_gradient
-from ...checks.convergence import diagnose_chains, mixing
+from ...checks.convergence import Diagnostics, MixingMeasure, diagnose_chains, mixing, short_mixing
 from ...checks.mirror_mode import arms_with_mirror
 from ...fit import Fit, FitError, fit_from_points
 from ...online.refits import Refit
@@ -33,10 +33,37 @@ _REFIT_THINNING = 2
 """Most kernels move less in a step than NUTS does."""
 _MOST_ENSEMBLE_DIMENSIONS = 200
 _START_RADIUS = 2
+_NOT_STATISTICS = ("position", "points", "centre")
+
+
+@jax.custom_vjp
+def _with_finite_gradient(position: Array) -> Array:
+    return position
+
+
+_with_finite_gradient.defvjp(
+    lambda position: (position, None),
+    lambda _, gradient: (jnp.where(jnp.isfinite(gradient), gradient, 0),),
+)
+
+
+def _without_nan(target: Target) -> Target:
+    """A wild proposal can round a probability to 0 or 1. That must count as a plain rejection,
+    because in some kernels one NaN spoils the step size for good."""
+
+    def energy(position: Array) -> Array:
+        value = target.energy(_with_finite_gradient(position))
+        return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    return target._replace(energy=energy)
 
 
 class _Chain:
-    """The user's kernel on a program. An ensemble counts as one chain: that of its first walker."""
+    """The user's kernel on a program. An ensemble counts as one chain: that of its first walker.
+
+    Walkers may swap places, and then a stuck one only looks like a long tail. So an ensemble's
+    centre is recorded too, and must also pass the diagnostics.
+    """
 
     def __init__(self, builder: Builder, program: StandardProgram) -> None:
         self._program = program
@@ -72,7 +99,12 @@ class _Chain:
 
     def record(self, state: PyTree) -> Trace:
         standard = getattr(state, self._kernel.sample_field)
+        trace: Trace = {"diverging": jnp.array(False)}
         if self._kernel.is_ensemble_kernel:
+            centre = ravel_pytree(jax.tree.map(lambda x: x.mean(axis=0), standard))[0]
+            trace["centre"] = self._program.target.prior.density(
+                self._program.position(centre)
+            ).arms
             standard = jax.tree.map(itemgetter(0), standard)
         standard = ravel_pytree(standard)[0]
         fields_kept: dict[str, Array] = {}
@@ -82,9 +114,17 @@ class _Chain:
             state,
         ):
             fields_kept |= getattr(part, "_asdict", dict)()
-        statistics = {"diverging": jnp.array(False)} | sample_statistics(fields_kept)
         position = self._program.position(standard)
-        return statistics | {"position": position, "lp": -self._program.energy(standard)}
+        lp = -self._program.energy(standard)
+        return trace | sample_statistics(fields_kept) | {"position": position, "lp": lp}
+
+
+def _with_centre(diagnostics: Diagnostics, trace: Trace, measure: MixingMeasure) -> Diagnostics:
+    """The worse of the first walker's R-hat and the centre's, for an ensemble."""
+    if "centre" not in trace:
+        return diagnostics
+    r_hat = diagnose_chains(trace["centre"], trace["diverging"], measure).r_hat
+    return diagnostics._replace(r_hat=namespace(r_hat).maximum(r_hat, diagnostics.r_hat))
 
 
 class KernelMethod(NumPyroMethod):
@@ -115,28 +155,35 @@ class KernelMethod(NumPyroMethod):
     def fit(
         self, history: History, rng: np.random.Generator, default: ChainLength = FULL_LENGTH
     ) -> Fit:
+        if fault := nan_gradient(self.prior):
+            raise FitError(fault)
         length = self.length.otherwise(default)
         readings = readings_of(history, self.prior.noisy)
         frame = prior_frame(self.prior)
         finished = StepCounter(self.progress, length.chains)
 
-        def run(seed: float) -> Trace:
+        def run(seeds: np.ndarray) -> Trace:
             with float64():
-                trace = jax.device_get(_full_chain(self, length, readings, frame, seed))
+                trace = jax.device_get(_full_chain(self, length, readings, frame, seeds[0]))
+                if "centre" in trace:
+                    # Walkers that start far out get stranded. Start again where most have gathered.
+                    low, middle, high = np.quantile(trace["position"], [0.25, 0.5, 0.75], axis=0)
+                    gathered = np.stack([middle, np.maximum(high - low, 1e-9) / 2])
+                    trace = jax.device_get(_full_chain(self, length, readings, gathered, seeds[1]))
             finished.add()
             return trace
 
-        trace = stacked(in_threads(run, rng.random(length.chains)))
+        trace = stacked(in_threads(run, rng.random((length.chains, 2))))
         if not np.isfinite(trace["lp"]).all():
             raise FitError(
-                nan_gradient(self.prior)
-                or f"{self.name} reached a point of zero or undefined density; check the prior"
+                f"{self.name} reached a point of zero or undefined density; check the prior"
             )
-        del trace["position"]
-        fit = fit_from_points(self.prior, trace.pop("points"), trace)
-        fit.diagnostics = diagnose_chains(fit.arms, trace["diverging"], mixing)._replace(
-            two_modes=arms_with_mirror(self.prior, fit, history)
+        statistics = {name: x for name, x in trace.items() if name not in _NOT_STATISTICS}
+        fit = fit_from_points(self.prior, trace["points"], statistics)
+        diagnostics = _with_centre(
+            diagnose_chains(fit.arms, trace["diverging"], mixing), trace, mixing
         )
+        fit.diagnostics = diagnostics._replace(two_modes=arms_with_mirror(self.prior, fit, history))
         return fit
 
     def refit(
@@ -149,10 +196,11 @@ class KernelMethod(NumPyroMethod):
         thinning = 1 if self.length.is_set else _REFIT_THINNING * 2**attempt
 
         def refit_one(target: Target, frames: jax.Array, key: Array) -> Refit:
-            program = StandardProgram(target, frames[0])
+            program = StandardProgram(_without_nan(target), frames[0])
             run = partial(self.run_chain, program, length=length, thinning=thinning, is_warm=True)
             trace = jax.vmap(run)(jax.random.split(key, length.chains))
             draws, diagnostics = draws_of_short_chains(target, trace, n_draws, weighs_modes=False)
+            diagnostics = _with_centre(diagnostics, trace, short_mixing)
             positions = trace["position"]
             frame = jnp.stack([positions[-1, -1], positions.std(axis=(0, 1))])
             return Refit(next_frames(frames, frame), draws, diagnostics)
@@ -164,6 +212,6 @@ class KernelMethod(NumPyroMethod):
 def _full_chain(
     method: KernelMethod, length: ChainLength, readings: Readings, frame: Array, seed: float
 ) -> Trace:
-    program = StandardProgram(target_of(method.prior, readings), frame)
+    program = StandardProgram(_without_nan(target_of(method.prior, readings)), frame)
     trace = method.run_chain(program, keys_from(jnp.asarray(seed)), length, 1, is_warm=False)
     return trace | {"points": jax.vmap(method.prior.density)(trace["position"])}

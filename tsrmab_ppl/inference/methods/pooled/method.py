@@ -222,7 +222,8 @@ class _MarginalLikelihood:
             self._integrate(self._blocks, point, adapt=False).log_evidence.sum() - quadratic(point)
             for point in points[:: len(points) // n_checks + 1]
         ]
-        # Over the posterior, the log likelihood itself varies by sqrt(dimension / 2).
+        # Over the posterior the log likelihood itself varies by sqrt(dimension / 2), and the error
+        # must be well below that. The 2 allows for the noise of the importance sampling.
         return bool(np.std(errors) < 2 + np.sqrt(points.shape[1]) / 2)
 
     def draw_arms(

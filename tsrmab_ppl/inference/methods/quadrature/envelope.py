@@ -14,7 +14,6 @@ Arms are on the last axis.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -48,7 +47,7 @@ class _Boxes(NamedTuple):
 
     def edges(self) -> tuple[Array, ...]:
         """The lower edge, the tangent point and the upper edge, as logits."""
-        return tuple(_logit(self.centre + side * self.half_side) for side in (-1, 0, 1))
+        return tuple(_logit_at(self.centre + side * self.half_side) for side in (-1, 0, 1))
 
     def take(self, box: Int[Array, "chosen arm"]) -> _Boxes:
         return _Boxes(*(values[..., box, np.arange(box.shape[-1])] for values in self))
@@ -62,14 +61,15 @@ class _Envelope(NamedTuple):
     """The mass plus an allowance for the box's size. It only chooses the next split."""
 
 
-def _logit(z: Array) -> Array:
+def _logit_at(z: Array) -> Array:
+    """2 sinh(z)."""
     return jnp.exp(z) - jnp.exp(-z)
 
 
 def _envelope_on(
     log_density: Callable[[Array], Array], n_readings: Array, centre: Array, half_side: Array
 ) -> _Envelope:
-    value, pull_back = jax.vjp(log_density, _logit(centre))
+    value, pull_back = jax.vjp(log_density, _logit_at(centre))
     (slope,) = pull_back(jnp.ones_like(value))
     slope = jnp.where(jnp.abs(slope) > _FLATTEST_SLOPE, slope, _FLATTEST_SLOPE)
     boxes = _Boxes(centre, jnp.broadcast_to(half_side, value.shape), value, slope)
@@ -172,7 +172,7 @@ def draw_by_rejection(
     shapes: Float[Array, "parameter 2"],
     keys: Array,
     n_draws: int,
-    most_readings: int,
+    most_splits: int,
     precision: DTypeLike,
     patience: int,
 ) -> Arms:
@@ -192,7 +192,7 @@ def draw_by_rejection(
     boxes, log_mass, _ = _adapt_envelope(
         partial(_envelope_on, log_density, n_readings),
         reach=jnp.arcsinh(largest_logit / 2),
-        most_splits=math.isqrt(most_readings),
+        most_splits=most_splits,
     )
     mass = jnp.exp(log_mass - log_mass.max(axis=0))
     # On a CPU this loop is quicker than `cumsum`.

@@ -5,6 +5,7 @@ A small fit compiles nothing, and draws from the quadrature's own mesh.
 
 from __future__ import annotations
 
+import math
 from functools import cached_property, partial
 
 import jax
@@ -93,7 +94,8 @@ def _draw_plane(
 ) -> Arms:
     shapes = np.array([(prior.shapes or {})[name] for name in PLANE])
     precision = precision_for(prior, most_readings)
-    return draw_by_rejection(tally, shapes, keys, n_draws, most_readings, precision, patience)
+    most_splits = math.isqrt(most_readings)  # A posterior's width falls as one over this.
+    return draw_by_rejection(tally, shapes, keys, n_draws, most_splits, precision, patience)
 
 
 class QuadratureFit(Fit):
