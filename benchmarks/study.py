@@ -16,10 +16,10 @@ import tsrmab_ppl as tp
 # The runs to time, and the most that one may cost in runs of the C loop.
 STUDIES = {
     "exact": (10_000, 0.6),
-    "quadrature": (1024, 30),
-    "laplace": (1024, 30),
-    "svi": (256, 250),
-    "nuts": (256, 250),
+    "quadrature": (1024, 15),
+    "laplace": (1024, 15),
+    "svi": (256, 120),
+    "nuts": (256, 120),
 }
 C_RUNS = 5000
 

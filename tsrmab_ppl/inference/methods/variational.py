@@ -62,7 +62,7 @@ class Search(NamedTuple):
 
     def for_refit(self, prior: CheckedPrior, attempt: Array) -> Search:
         """A joint posterior is harder than one arm's, and each retry is three times as long."""
-        return self._replace(n_steps=self.n_steps * (1 if prior.independent else 4) * 3**attempt)
+        return self._replace(n_steps=self.n_steps * (1 if prior.independent else 8) * 3**attempt)
 
 
 def optimise(
@@ -195,7 +195,7 @@ class Laplace(_GaussianMethod):
     name = "laplace"
     needs = f"a continuous prior and at most {_MOST_ARMS_FOR_HESSIAN:,} arms"
     guide = AutoLaplaceApproximation
-    search = Search(n_steps=40, particles=1, first_rate=0.3, rate_decay=7)
+    search = Search(n_steps=20, particles=1, first_rate=0.3, rate_decay=4)
 
     @classmethod
     def accepts(cls, prior: CheckedPrior) -> bool:
@@ -205,4 +205,4 @@ class Laplace(_GaussianMethod):
 class Svi(_GaussianMethod):
     name = "svi"
     guide = AutoDiagonalNormal
-    search = Search(n_steps=120, particles=4, first_rate=0.3, rate_decay=7)
+    search = Search(n_steps=60, particles=4, first_rate=0.3, rate_decay=6)

@@ -50,7 +50,6 @@ from ..methods.random_keys import keys_from
 from ..methods.target import MOST_IN_SINGLE_PRECISION, TargetGroup
 from .interface import OnlinePosterior, Updater
 
-_ARMS_AT_ONCE = 64
 _ATTEMPTS = 5
 _LAST_IN_QUEUE = 2**30
 _MOST_ARMS_WITH_SPARE_SLOTS = 1000
@@ -70,6 +69,9 @@ class Refit(NamedTuple):
 
 class BatchedMethod(Method):
     """A method whose refits go through the queue."""
+
+    arms_at_once: ClassVar[int] = 32
+    """In a group. More vectorise better, but a group costs as much as its hardest arm."""
 
     @cached_property
     def unit_prior(self) -> CheckedPrior:
@@ -220,7 +222,7 @@ def _refit_due_units(
     tally = jax.tree.map(by_unit, statistics.tally)
     slots_used = tally.slots_used.max(axis=1)
     keys = keys_from(by_unit(uniform)[:, 0])
-    group_size = min(len(keys), max(_ARMS_AT_ONCE // arms_per_unit, 1))
+    group_size = min(len(keys), max(method.arms_at_once // arms_per_unit, 1))
 
     def serve(queue: _Queue) -> _Queue:
         """One attempt for every unit that waits."""

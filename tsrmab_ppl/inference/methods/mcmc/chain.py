@@ -68,18 +68,27 @@ def take_steps(
     stride: Stride,
     n_rows: int,
     tree_depth: int,
+    jump_every: int = 1,
 ) -> tuple[Chain, Tuning, Trace]:
-    """Take some steps, and record them in `n_rows` rows. Under Beta priors, also try mode jumps."""
+    """Take some steps, and record them in `n_rows` rows.
+
+    Under Beta priors, a jump between modes comes before the first step and every `jump_every`.
+    """
     nuts_key, jump_key = jax.random.split(key)
     initialise, nuts_step = hmc(target.energy, algo="NUTS")
 
-    def step(i: Array, carry: tuple[HMCState, Tuning, Trace]) -> tuple[HMCState, Tuning, Trace]:
-        state, tuning, trace = carry
+    def refreshed(state: HMCState, i: Array) -> HMCState:
+        """After any jump, and with the energy and gradient that the next step starts from."""
         position = state.z
         if target.prior.shapes:
             position = jump_between_modes(target, position, jax.random.fold_in(jump_key, i))
         energy, gradient = jax.value_and_grad(target.energy)(position)
-        state = nuts_step(state._replace(z=position, potential_energy=energy, z_grad=gradient))
+        return state._replace(z=position, potential_energy=energy, z_grad=gradient)
+
+    def step(i: Array, carry: tuple[HMCState, Tuning, Trace]) -> tuple[HMCState, Tuning, Trace]:
+        state, tuning, trace = carry
+        is_due = i % jump_every == 0 if target.prior.shapes else i == 0
+        state = nuts_step(jax.lax.cond(is_due, refreshed, lambda state, _: state, state, i))
 
         row = i // stride.thinning % n_rows
         # A step that is thinned away still reports its divergence.
@@ -93,7 +102,7 @@ def take_steps(
         return state._replace(adapt_state=adapt_state), tuning, trace
 
     state = initialise(
-        ParamInfo(chain.position, jnp.zeros(()), chain.position),  # Each step finds the last two.
+        ParamInfo(chain.position, jnp.zeros(()), chain.position),  # The first step finds the rest.
         num_warmup=0,
         step_size=chain.step_size,
         inverse_mass_matrix=chain.inverse_mass,

@@ -50,6 +50,7 @@ _JOINT_REFIT = ChainLength(draws=80, chains=1, warmup=40)
 _ONE_ARM_TREE_DEPTH = 3
 """A group waits for its deepest tree, and one arm's posterior is crossed in a few steps."""
 _REFIT_TREE_DEPTH = 7
+_REFIT_JUMP_EVERY = 2
 _REFIT_GAIN = 0.2
 """The step size is nearly right already, so it is tuned gently."""
 
@@ -59,6 +60,7 @@ _compiled_start_tuning = jax.jit(start_tuning)
 class Nuts(BatchedMethod):
     name = "nuts"
     diagnoses = True
+    arms_at_once = 16
 
     @property
     def target_acceptance(self) -> float:
@@ -113,7 +115,7 @@ class Nuts(BatchedMethod):
                 tuning = start_tuning(jnp.log(chain.step_size))
                 stage_key = jax.random.fold_in(key, stage)
                 chain, _, trace = take_steps(
-                    target, chain, tuning, stage_key, stride, draws, tree_depth
+                    target, chain, tuning, stage_key, stride, draws, tree_depth, _REFIT_JUMP_EVERY
                 )
                 rescaled = with_fitted_mass(chain, trace, is_first_stage_row)
                 return jax.tree.map(partial(jnp.where, stage == 0), rescaled, chain), trace

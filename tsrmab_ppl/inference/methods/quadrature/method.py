@@ -56,6 +56,7 @@ class Quadrature(BatchedMethod):
         "learn_initial unless every state is seen"
     )
     refit_every = 25
+    arms_at_once = 64
 
     @classmethod
     def accepts(cls, prior: CheckedPrior) -> bool:
