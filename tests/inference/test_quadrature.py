@@ -6,6 +6,7 @@ from oracles import NAN, SMALL, TWO_MODES, forward_log_likelihood, one_arm, with
 from scipy import special, stats
 
 import tsrmab_ppl as tp
+from tsrmab_ppl.inference.methods.quadrature import method
 
 COLUMNS = ["p01_mean", "p01_sd", "p11_mean", "p11_sd"]
 
@@ -113,6 +114,21 @@ def test_two_modes_are_flagged_and_one_wide_mode_is_not(prior):
     even = TWO_MODES.rewards[0, :, 0]
     rewards = np.full((len(even), 4), np.nan)
     rewards[:, 0], rewards[:, 1], rewards[:8, 2] = even, np.repeat(even[::2], 2), even[:8]
-    method = "quadrature" if prior == tp.BetaPrior() else "exact"
-    found = tp.infer(tp.History(rewards), prior, method).summary()["two_modes"]
+    name = "quadrature" if prior == tp.BetaPrior() else "exact"
+    found = tp.infer(tp.History(rewards), prior, name).summary()["two_modes"]
     assert list(found) == [True, False, False, False]
+
+
+@pytest.mark.parametrize("most_uncompiled_arms", [400, 0])
+def test_both_ways_to_draw_have_the_integrals_moments(most_uncompiled_arms, monkeypatch):
+    monkeypatch.setattr(method, "_MOST_UNCOMPILED_ARMS", most_uncompiled_arms)
+    for history in (TWO_MODES, tp.simulate(tp.Arms([0.02, 0.5], [0.97, 0.1]), "myopic", 1, 40, 9)):
+        posterior = tp.infer(history, tp.BetaPrior((0.7, 1), (2, 1)), "quadrature")
+        summary, draws = posterior.summary(), posterior.sample(20_000)
+        for name in ("p01", "p11"):
+            standard = (getattr(draws, name) - summary[f"{name}_mean"].to_numpy()) / summary[
+                f"{name}_sd"
+            ].to_numpy()
+            for values, expected in ((standard, 0), (standard**2, 1)):
+                error = values.std(axis=0) / np.sqrt(len(values))
+                assert (abs(values.mean(axis=0) - expected) < 4 * error).all()

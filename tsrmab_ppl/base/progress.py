@@ -7,12 +7,12 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import copy_context
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 Progress: TypeAlias = Callable[[int, int], None]
 """Called with the steps done and the steps in all."""
-ProgressChoice: TypeAlias = Progress | bool | None
-"""A user's function; or False for silence; or None or True for a bar where one can be shown."""
+ProgressChoice: TypeAlias = Progress | Literal[False] | None
+"""A user's function; or False for silence; or None for a bar where one can be shown."""
 
 _NOTEBOOK_DELAY = 0.5
 """Seconds. A loop of quick jobs would otherwise leave an output for each."""
@@ -44,8 +44,11 @@ def showing(choice: ProgressChoice, title: str) -> Iterator[Shown]:
     if callable(choice):
         yield Shown(choice)
         return
-    if choice and choice is not True:
-        raise ValueError(f"progress must be a function (done, total) or False, not {choice!r}")
+    if choice:
+        raise ValueError(
+            f"progress must be a function (done, total) or False, not {choice!r}; a terminal or a "
+            "notebook shows a bar without being asked"
+        )
     open_bar = _notebook_bar if _is_in_notebook() else _terminal_bar if _is_in_terminal() else None
     if choice is False or open_bar is None or not _ONE_BAR.acquire(blocking=False):
         yield Shown(silent)
