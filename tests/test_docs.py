@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import shutil
 from pathlib import Path
 
 import pytest
@@ -25,12 +24,13 @@ COMMANDS = sorted(set(re.findall(r"^tsrmab (.*)", code("".join(PAGES.values()), 
 
 
 @pytest.fixture
-def _beside_the_sample_log(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+def _beside_the_examples(tmp_path, monkeypatch):
+    """An empty folder, after the README's first command."""
     monkeypatch.chdir(tmp_path)
+    assert CliRunner().invoke(app, ["example", "."]).exit_code == 0
 
 
-@pytest.mark.usefixtures("_beside_the_sample_log")
+@pytest.mark.usefixtures("_beside_the_examples")
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 @pytest.mark.parametrize("page", [page for page, text in PAGES.items() if code(text, "python")])
 @pytest.mark.optimised
@@ -39,7 +39,7 @@ def test_python_examples_run(page, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.usefixtures("_beside_the_sample_log")
+@pytest.mark.usefixtures("_beside_the_examples")
 @pytest.mark.parametrize("line", COMMANDS)
 @pytest.mark.optimised
 def test_commands_run(line):
@@ -47,14 +47,19 @@ def test_commands_run(line):
     assert result.exit_code == 0 and result.stdout
 
 
+def headings_of(path):
+    """The text as anchors spell it, but with spaces."""
+    return path.read_text("utf-8").lower().replace(",", "")
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
     broken = []
-    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]+)#?([^)]*)\)", PAGES[page]):
-        target = (ROOT / page).parent / name
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", PAGES[page]):
+        target = (ROOT / page).parent / name if name else ROOT / page
         heading = f"# {anchor.replace('-', ' ')}\n"
-        if not target.exists() or (anchor and heading not in target.read_text("utf-8").lower()):
-            broken.append(name)
+        if not target.exists() or (anchor and heading not in headings_of(target)):
+            broken.append(f"{name}#{anchor}")
     assert not broken
 
 
