@@ -1,4 +1,4 @@
-"""NumPyro's kernels and guides against quadrature; a first answer; and studies with reading errors."""
+"""Kernels and guides against quadrature; a first answer; and studies with reading errors."""
 
 import warnings
 from functools import partial

@@ -8,7 +8,7 @@ import tsrmab_ppl as tp
 PACKAGE = Path(tp.__file__).parent
 FLOORS = [
     "examples", "base", "model", "priors", "policies", "inference", "control", "planning", "io",
-    "studies", "plots", "cli",
+    "studies", "plots", "tabular", "cli",
 ]  # fmt: skip
 
 
@@ -24,7 +24,9 @@ def test_imports_point_down_only():
             depth = len(path.relative_to(PACKAGE).parts)
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    assert FLOORS.index(node.module.split(".")[0]) < floor, (path, node.module)
+                    assert (
+                        FLOORS.index((node.module or node.names[0].name).split(".")[0]) < floor
+                    ), (path, node.module)
 
 
 def test_public_names_match_the_stub_and_the_manual():

@@ -1,7 +1,8 @@
 """Bayesian inference and Thompson sampling for restless bandits.
 
-Every public name is here; the subpackages are private. Names load on first use, which keeps the
-command quick to start; `__init__.pyi` lists them again for type checkers.
+Every public name is here, in `tabular` or in `gym`; the other subpackages are private. Names load
+on first use, which keeps the command quick to start; `__init__.pyi` lists them again for type
+checkers.
 """
 
 from importlib import import_module as _import_module
@@ -50,6 +51,8 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> object:
     if name == "__version__":
         return _import_module("importlib.metadata").version("tsrmab-ppl")
+    if name == "tabular":
+        return _import_module(".tabular", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(_import_module(f".{_HOMES[name]}", __name__), name)

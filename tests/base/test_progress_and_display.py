@@ -51,7 +51,7 @@ def test_nuts_reports_its_steps_up_to_the_end():
     tp.infer(SMALL, tp.BetaPrior(), progress=lambda *report: reports.append(report))
     done, totals = np.transpose(reports)
     assert set(totals) == {4 * 1500} and done[-1] == 4 * 1500
-    assert 0 <= np.diff(done).min() and np.diff(done).max() <= 64
+    assert np.diff(done).min() >= 0 and np.diff(done).max() <= 64
 
 
 def test_a_notebook_sees_one_bar_for_a_slow_job_and_none_for_a_quick_one():

@@ -23,6 +23,14 @@ Episodes = Annotated[int, Option(help="Episodes in a run; without resets, rounds
 Runs = Annotated[int, Option(help="Runs behind each curve.")]
 Exclude = Annotated[list[str] | None, Option(metavar="ARMS", help="Arms that are not available.")]
 NewArms = Annotated[list[str] | None, Option(metavar="ARMS", help="Arms the log has not seen.")]
+States = Annotated[
+    list[str] | None,
+    Option(
+        "--state",
+        metavar="LABEL=REWARD",
+        help="For a log with many states: a label and its reward. Give it for every label.",
+    ),
+]
 Seed = Annotated[int, Option(help="The source of all randomness.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for figures and data.")]
 OptionalOut = Annotated[Path | None, Option(metavar="DIR", help="Also write files to this folder.")]
@@ -70,7 +78,10 @@ _OnOffOrUnset = bool | None
 
 
 class ModelGroup(TypedDict, total=False):
-    prior: Annotated[_Text, Flag("grid, beta, hierarchical or persistent.")]
+    prior: Annotated[
+        _Text,
+        Flag("grid, beta, hierarchical or persistent; with --state, dirichlet or hierarchical."),
+    ]
     model: Annotated[Path | None, Flag("A Python file that defines a prior.")]
     action_dependent: Annotated[
         _OnOffOrUnset, Flag("Learn a second chain, for the round after a pull.")

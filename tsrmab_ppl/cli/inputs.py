@@ -1,7 +1,7 @@
 """Reading a command's log and roster, and building the prior for their arms."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 from . import flags
 from .arguments import build_prior, flag_values, split_commas
@@ -10,6 +10,7 @@ from .notes import note, progress_bar
 if TYPE_CHECKING:
     import numpy as np
 
+    from ..io.roster.reading import Roster
     from ..model.history import History
     from ..model.program import Prior
 
@@ -34,13 +35,11 @@ def read_inputs(
     import pandas as pd
 
     from ..io.logs import read_log
-    from ..io.roster import read_roster
     from ..model.program import for_arms
 
     on_roster = None
     barred = None
     covariates = None
-    roster_options = flag_values(shared, "roster_sheet", "available", "unavailable")
     with progress_bar("Reading"):
         history = read_log(
             log,
@@ -48,14 +47,8 @@ def read_inputs(
             new_arms=split_commas(new_arms),
             **flag_values(shared, *flags.names(flags.LogGroup)),
         )
-        if shared.get("roster"):
-            file_options = flag_values(shared, "arm", "encoding", "date_order", "missing")
-            history, on_roster, barred, covariates = read_roster(
-                shared["roster"], history, **roster_options, **file_options
-            )
-        elif roster_options:
-            stray_flag = next(iter(roster_options)).replace("_", "-")
-            raise ValueError(f"--{stray_flag} needs --roster")
+        if roster := with_roster(history, shared):
+            history, on_roster, barred, covariates = roster
         elif shared["action"]:
             # Even with no columns, covariates select the form of the hierarchical prior in which
             # a pull adds an effect to the arm's own logits.
@@ -64,3 +57,17 @@ def read_inputs(
         note(sentence)
     prior = for_arms(build_prior(shared, default_prior, covariates), history)
     return Inputs(history, prior, on_roster, barred)
+
+
+def with_roster(history: "History", shared: flags.Shared) -> "Roster | None":
+    """The roster of `--roster`, matched to a log; None without one."""
+    from ..io.roster import read_roster
+
+    options = flag_values(shared, "roster_sheet", "available", "unavailable")
+    if shared.get("roster"):
+        options |= flag_values(shared, "arm", "encoding", "date_order", "missing")
+        return read_roster(cast(Path, shared["roster"]), history, **options)
+    if options:
+        stray_flag = next(iter(options)).replace("_", "-")
+        raise ValueError(f"--{stray_flag} needs --roster")
+    return None

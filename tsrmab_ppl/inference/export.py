@@ -98,7 +98,7 @@ class Export:
     def posterior_groups(self) -> dict[str, xr.Dataset]:
         groups = {"posterior": self._sites_group(parameters(self._fit.arms), self._other_sites)}
         if self._fit.statistics:
-            groups["sample_stats"] = _group(self._fit.statistics)
+            groups["sample_stats"] = draws_group(self._fit.statistics)
         return groups
 
     def prior_group(self) -> xr.Dataset:
@@ -135,7 +135,7 @@ class Export:
     def predictive_group(self) -> xr.Dataset:
         self._require_room_by_pull()
         replicates = replicate_readings(self._fit.flat(), self._history, self._rng)
-        group = _group({"reward": in_chains(replicates, self._chains)}, "pull")
+        group = draws_group({"reward": in_chains(replicates, self._chains)}, "pull")
         return self._with_arm_names(group, "pull", self._history.readings.arm)
 
     def log_likelihood_group(self, unit: str) -> xr.Dataset:
@@ -147,7 +147,7 @@ class Export:
         if unit == "episode":
             dim, arm = "arm_episode", arm[self._opens_episode]
         return self._with_arm_names(
-            _group({"reward": in_chains(terms, self._chains)}, dim), dim, arm
+            draws_group({"reward": in_chains(terms, self._chains)}, dim), dim, arm
         )
 
     @cached_property
@@ -184,12 +184,12 @@ class Export:
         self, by_arm: Mapping[str, Array], sites: SiteValues, taken: Collection[str] = ()
     ) -> xr.Dataset:
         """Some variables by arm, and some of the prior's sites, which keep clear of their names."""
-        group = _group(by_arm, "arm").assign_coords(arm=arm_labels(self._history))
+        group = draws_group(by_arm, "arm").assign_coords(arm=arm_labels(self._history))
         dims = {site: self._dims_of(site, values.shape[2:]) for site, values in sites.items()}
         reserved = {*taken, *_SAMPLE_DIMS, "arm", *itertools.chain(*dims.values())}
         variable_of = {}
         for site, values in sites.items():
-            name = _netcdf_name(site)
+            name = netcdf_name(site)
             while name in reserved or name in group or (name != site and name in sites):
                 name += "_"
             group[name] = ((*_SAMPLE_DIMS, *dims[site]), values)
@@ -223,19 +223,19 @@ class Export:
         arm_axis = max(in_their_plate or may_be_theirs, default=None)
         dims = []
         for axis, plate in enumerate(plates):
-            name = _netcdf_name(plate or f"{site}_dim_{axis}")
+            name = netcdf_name(plate or f"{site}_dim_{axis}")
             if name in (*_SAMPLE_DIMS, "arm", *PARAMETERS):
                 name += "_"
             dims.append("arm" if axis == arm_axis else name)
         return dims
 
 
-def _netcdf_name(name: str) -> str:
+def netcdf_name(name: str) -> str:
     """NumPyro's scopes use a slash, which netCDF reserves."""
     return name.replace("/", ".")
 
 
-def _group(variables: Mapping[str, Array], *dims: str) -> xr.Dataset:
+def draws_group(variables: Mapping[str, Array], *dims: str) -> xr.Dataset:
     """Variables shaped (chain, draw, *dims)."""
     return _numbered(
         xr.Dataset({name: ((*_SAMPLE_DIMS, *dims), x) for name, x in variables.items()})

@@ -90,7 +90,7 @@ class History:
     ) -> None:
         if isinstance(rewards, pd.DataFrame) and rewards.shape[1]:
             require_rounds_in_order("rewards", rewards)
-            rewards, arm_names = _with_columns_in_order(rewards, arm_names)
+            rewards, arm_names = with_columns_in_order(rewards, arm_names)
         readings = _as_readings(rewards)
         if isinstance(pulled, pd.DataFrame) and pulled.shape == readings.shape[-2:]:
             pulled = _pulled_in_order(pulled, rewards, as_names(arm_names, readings.shape[-1]))
@@ -187,7 +187,7 @@ def _as_elapsed(elapsed: int | None, events: Pulls, shape: tuple[int, ...]) -> i
     return elapsed
 
 
-def _with_columns_in_order(
+def with_columns_in_order(
     rewards: pd.DataFrame, arm_names: Sequence[object] | None
 ) -> tuple[pd.DataFrame, Sequence[object] | None]:
     """The frame in the arms' order, and their names. Other names than its own rename columns."""

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..base.arrays import Array, float64
+from ..base.arrays import Array, PyTree, float64
 from ..base.fingerprints import Fingerprints, Frozen, digest, source_digest
 from ..base.snapshots import snapshot_of
 from ..model.arms import Arms, active_chain, as_arms, parameters, unchecked
@@ -205,7 +205,7 @@ class CheckedPrior:
     def draw(self, n: int, rng: np.random.Generator) -> Point:
         """`n` runs of the sample statements."""
         with float64():
-            points = jax.device_get(_run_forward(self._sampler, n, rng.integers(2**63)))
+            points = jax.device_get(run_forward(self._sampler, n, rng.integers(2**63)))
         return points._replace(arms=as_arms("the prior's result", points.arms))
 
     def sample(self, n: int, rng: np.random.Generator) -> Arms:
@@ -237,5 +237,6 @@ class CheckedPrior:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _run_forward(sampler: Frozen, n: int, seed: Array) -> Point:
+def run_forward(sampler: Frozen, n: int, seed: Array) -> PyTree:
+    """`n` results of a function of a key."""
     return jax.vmap(sampler)(jax.random.split(jax.random.key(seed), n))

@@ -133,7 +133,7 @@ def calibrate(
         dims=("simulation", "arm", "quantity"),
     )
     attributes = settings | {"level": level} | made_by
-    return _judge(ranks, int(results["draws"][0]), chosen.prior.independent, level, attributes)
+    return judge_ranks(ranks, int(results["draws"][0]), chosen.prior.independent, level, attributes)
 
 
 @dataclass(frozen=True)
@@ -205,7 +205,7 @@ def _coverage(ranks: np.ndarray, n_draws: int, interval: float) -> np.ndarray:
     return inside.mean(axis=0)
 
 
-def _judge(
+def judge_ranks(
     ranks: xr.DataArray, n_draws: int, independent: bool, level: float, attributes: dict[str, Any]
 ) -> Calibration:
     simulations, n_arms, n_quantities = ranks.shape

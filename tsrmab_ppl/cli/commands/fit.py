@@ -10,6 +10,7 @@ from ..arguments import parse_episode_length
 from ..fitting import fit_posterior
 from ..folder import OutputFolder
 from ..inputs import read_inputs
+from ..many_states import fit_many_states
 from ..notes import Notes, collected_notes, note, print_notes
 from ..printing import MAX_PRINTED_ARMS, print_columns, print_json, print_table, records, say
 from ..prior_comparison import PriorComparison, compare_priors, print_comparison
@@ -46,11 +47,19 @@ def fit(
     json: flags.Json = False,
     seed: flags.Seed = 0,
     compare: Compare = False,
+    state: flags.States = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Estimate each arm's chain from a log. By default: Beta prior, NUTS."""
     from ...inference.posterior import covariate_slopes
 
+    if state:
+        if compare:
+            raise ValueError(
+                "--compare ranks the priors for two states, so it cannot go with --state"
+            )
+        fit_many_states(log, parse_episode_length(episode_length), state, out, json, seed, shared)
+        return
     with collected_notes() as notes:
         inputs = read_inputs(log, parse_episode_length(episode_length), shared)
         folder = OutputFolder(out, log, shared["roster"]) if out else None

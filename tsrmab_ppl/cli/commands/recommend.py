@@ -7,6 +7,7 @@ from ..arguments import parse_episode_length, rule_options, without_none
 from ..fitting import fit_posterior
 from ..folder import OutputFolder
 from ..inputs import Inputs, read_inputs
+from ..many_states import recommend_many_states
 from ..next_round import announce_round, excluded_arms
 from ..notes import collected_notes, progress_bar, warn
 from ..printing import MAX_PRINTED_ARMS, format_number, print_columns, print_json, records, say
@@ -33,6 +34,7 @@ def recommend(
     policy: flags.Policy = "whittle",
     learner: flags.Learner = "bayes-ucb",
     optimism: flags.Optimism = None,
+    state: flags.States = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Choose the arms to pull in the next round. By default: Beta prior, quadrature."""
@@ -41,6 +43,23 @@ def recommend(
     from ...priors.checked import CheckedPrior
 
     length = parse_episode_length(episode_length)
+    if state:
+        recommend_many_states(
+            log,
+            length,
+            state,
+            out,
+            json,
+            seed,
+            shared,
+            budget=budget,
+            exclude=exclude,
+            new_arms=new_arms,
+            policy=policy,
+            learner=learner,
+            optimism=_checked_optimism(optimism, learner),
+        )
+        return
     with collected_notes() as notes:
         inputs = read_inputs(log, length, shared, new_arms)
         history = inputs.history

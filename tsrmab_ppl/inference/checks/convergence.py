@@ -64,8 +64,8 @@ class Diagnostics(NamedTuple):
             )
         if self.divergences.any():
             sentences.append(
-                f"The sampler diverged in {self.divergences.sum()} of its steps (ESS is lowest for arm "
-                f"{named(np.argsort(self.ess)[:3])}): "
+                f"The sampler diverged in {self.divergences.sum()} of its steps (ESS is lowest "
+                f"for arm {named(np.argsort(self.ess)[:3])}): "
                 "raise warmup, or give the prior a smooth, non-centred form."
             )
         if self.unsettled.any():

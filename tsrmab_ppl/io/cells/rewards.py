@@ -34,17 +34,32 @@ _COMPARISONS = {
 }
 
 
+class StateLabels(NamedTuple):
+    """For arms with many states: the label of each, in the order of their numbers."""
+
+    labels: list[str]
+    are_given: bool
+    """False if they are just the numbers 0, 1, 2, ..."""
+
+
 class RewardLabels(NamedTuple):
     """What the user said of the rewards."""
 
     good: list[str]
     bad: list[str]
     missing: list[str]
+    states: StateLabels | None = None
+    """In place of `good` and `bad`."""
+
+    @property
+    def are_given(self) -> bool:
+        """Whether they can tell the column of states from the others."""
+        return bool(self.good or (self.states and self.states.are_given))
 
 
 class Decoded(NamedTuple):
     meaning: Int[np.ndarray, " text"]
-    """Each distinct text as `GOOD`, `BAD`, `MISSING` or `OTHER`."""
+    """Each distinct text as `GOOD`, `BAD`, `MISSING` or `OTHER`; or as the number of its state."""
     complaint: str
     """What to say of a text that is `OTHER`."""
     notes: list[str]
@@ -70,6 +85,8 @@ def decode_rewards(column: Column, labels: RewardLabels) -> Decoded:
     """What each text would mean as a reward. It leaves no note, so any column can be tried."""
     values = [plain_value(text) for text in column.texts]
     unknown = {"", *map(plain_value, labels.missing)}
+    if labels.states:
+        return _by_state_labels(values, labels.states, unknown)
     good = [plain_value(label) for label in labels.good] or ["1"]
     if clashes := [label for label in good if label and label in unknown]:
         raise ValueError(f"--missing names the label of the good state, {clashes[0]!r}")
@@ -84,7 +101,8 @@ def decode_rewards(column: Column, labels: RewardLabels) -> Decoded:
         notes = _notes_on_labels(labels, bad, values)
         complaint = (
             f"is a third label, beside the good {quoted(labels.good, LONG_LIST)} and the bad "
-            f"{quoted(bad, LONG_LIST)}; if it is a state, repeat --good or --bad for each label"
+            f"{quoted(bad, LONG_LIST)}; if it is a state, repeat --good or --bad for each label, "
+            "or give each its reward with --state"
         )
     else:
         bad = ["0"]
@@ -101,6 +119,23 @@ def decode_rewards(column: Column, labels: RewardLabels) -> Decoded:
     )
     meaning = np.array([meaning_of.get(value, OTHER) for value in values], dtype=np.int8)
     return Decoded(meaning, complaint, notes)
+
+
+def _by_state_labels(values: list[str], states: StateLabels, unknown: set[str]) -> Decoded:
+    number_of: dict[str, int] = {}
+    for number, label in enumerate(states.labels):
+        value = plain_value(label)
+        if states.are_given and (value in unknown or value in number_of):
+            other = "missing" if value in unknown else repr(states.labels[number_of[value]])
+            raise ValueError(f"the state {label!r} cannot be told from {other} in a log")
+        number_of[value] = number
+    meaning_of = dict.fromkeys(_PLACEHOLDERS, MISSING) | number_of | dict.fromkeys(unknown, MISSING)
+    meaning = np.array([meaning_of.get(value, OTHER) for value in values], dtype=np.int16)
+    if not states.are_given:
+        return Decoded(meaning, "is not a state's number; list the labels in states=", [])
+    absent = [label for label in states.labels if plain_value(label) not in values]
+    notes = [f"{WARNING}No reading has the state {quoted(absent)}."] if absent else []
+    return Decoded(meaning, f"is none of the states {quoted(states.labels, LONG_LIST)}", notes)
 
 
 def _bad_labels(

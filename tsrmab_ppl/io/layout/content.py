@@ -182,9 +182,9 @@ def _faults_as_rewards(
     given = hints.given
     labels = hints.labels
     faults: _Faults = {}
-    if labels.good and any(_holds_states(table, i, labels) for i in ranks):
+    if labels.are_given and any(_holds_states(table, i, labels) for i in ranks):
         misfits = [i for i in ranks if not _holds_states(table, i, labels)]
-        faults |= dict.fromkeys(misfits, "does not fit --good")
+        faults |= dict.fromkeys(misfits, f"does not fit {'--state' if labels.states else '--good'}")
 
     action = _likely_action_column(table, given)
     if not given["action"] or action is None:
@@ -211,7 +211,7 @@ def _faults_as_rewards(
 
 def _choose_by_good_label(table: Table, hints: Hints, arm_columns: list[int]) -> int | None:
     """Where no name is known, the one column that fits `--good` and is no trait of the arm."""
-    if not hints.labels.good:
+    if not hints.labels.are_given:
         return None
     fitting = [
         i

@@ -16,7 +16,7 @@ from ...model.history import History, Pulls, from_pulls
 from ..cells.actions import Actions, looks_like_actions, read_actions
 from ..cells.headers import is_long_header
 from ..cells.names import arm_column, name_arms, note_near_misses, note_spoilt, with_new_names
-from ..cells.rewards import MISSING, RewardLabels, read_rewards
+from ..cells.rewards import MISSING, RewardLabels, StateLabels, read_rewards
 from ..files.sources import Source, read_table
 from ..files.tables import HEADER, Column, Table, as_texts
 from ..layout.forms import find_layout, require_names
@@ -45,7 +45,7 @@ def read_log(
     arm: str | Sequence[str] | None = None,
     reward: str | None = None,
     episode: str | None = None,
-    good: Labels | None = None,
+    good: Labels | StateLabels | None = None,
     step: str | int | None = None,
     date_order: str | None = None,
     wide: bool = False,
@@ -91,7 +91,10 @@ def read_log(
         raise ValueError("wide means a column per arm and transposed one per round; give only one")
     by_role = {"round": round, "arm": arm, "reward": reward, "episode": episode, "action": action}
     given = {role: as_texts(names) for role, names in by_role.items()}
-    labels = RewardLabels(as_texts(good), as_texts(bad), as_texts(missing))
+    if isinstance(good, StateLabels):  # From `tabular.read_log`.
+        labels = RewardLabels([], [], as_texts(missing), good)
+    else:
+        labels = RewardLabels(as_texts(good), as_texts(bad), as_texts(missing))
     hints = Hints(given, labels, as_texts(pull))
     if hints.pull_labels and action is None:
         raise ValueError("--pull names labels of the column of actions, so it needs --action")

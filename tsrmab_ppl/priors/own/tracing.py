@@ -107,7 +107,7 @@ def _other_values(sites: dict[str, Message], arms: Arms) -> dict[str, Array]:
     }
 
 
-def _how_reweighted(site: Message) -> str:
+def how_reweighted(site: Message) -> str:
     if site["is_observed"]:
         return "factor or observed"
     if any(isinstance(layer, dist.MaskedDistribution) for layer in _layers(site["fn"])):
@@ -130,7 +130,7 @@ def trace_draw(prior: Prior, n_arms: int) -> tuple[Frozen, dict[str, Site]]:
             if site["type"] == "sample":
                 shape = jnp.shape(unconstrained[name]) if name in unconstrained else None
                 is_discrete = is_latent(site) and name not in unconstrained
-                statements[name] = Site(shape, is_discrete, _how_reweighted(site))
+                statements[name] = Site(shape, is_discrete, how_reweighted(site))
         return Point(arms, density, ravel_pytree(unconstrained)[0], _other_values(sites, arms))
 
     return Frozen(draw, jax.random.key(0)), statements

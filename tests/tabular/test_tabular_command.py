@@ -1,0 +1,101 @@
+"""Logs whose states have several labels."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from typer.testing import CliRunner
+
+from tsrmab_ppl import tabular
+from tsrmab_ppl.cli import app
+
+LABELS = ["lapsed", "at <b>risk</b>", "well"]
+NAMES = ["=ann", "bo", "cy", "di"]
+RESTING = [[0.9, 0.1, 0], [0.5, 0.4, 0.1], [0, 0.3, 0.7]]
+RESCUED = [[0.9, 0.1, 0], [0, 0.1, 0.9], [0, 0.3, 0.7]]
+PLAYED = tabular.simulate(tabular.Arms([[RESTING, RESCUED]] * 4, [0, 0.5, 1]), "random", 2, 150)
+STATES = np.vstack([PLAYED.states, [0, 2, 1, 2]]).astype(int)
+PULLED = np.vstack([PLAYED.pulled, np.zeros(4, bool)])
+LOG = pd.DataFrame(
+    {
+        "date": pd.date_range("2024-01-01", periods=len(STATES), freq="7D").repeat(4),
+        "patient": NAMES * len(STATES),
+        "stage": np.array(LABELS)[STATES.ravel()],
+        "called": np.where(PULLED.ravel(), "yes", "no"),
+    }
+)
+FLAGS = ["--action", "called", "--state", "lapsed=0,at <b>risk</b>=0.5", "--state", "well=1"]
+
+
+@pytest.fixture
+def tsrmab(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    LOG.sample(frac=1, random_state=0).to_csv("log.csv", index=False)
+    return lambda command, *more: (
+        CliRunner().invoke(app, [command, "log.csv", *more], catch_exceptions=False).stdout
+    )
+
+
+def test_labels_numbers_and_blanks_are_read():
+    log = LOG.assign(stage=LOG["stage"].str.upper().mask(LOG.index == 5, "?"))
+    expected = np.where(np.arange(STATES.size).reshape(STATES.shape) == 5, np.nan, STATES)
+    history = tabular.read_log(log, LABELS, action="called")
+    np.testing.assert_array_equal(history.states, expected)
+    np.testing.assert_array_equal(history.pulled, PULLED)
+    numbered = LOG.drop(columns="stage").assign(state=STATES.ravel())
+    np.testing.assert_array_equal(tabular.read_log(numbered, action="called").states, STATES)
+
+
+def test_fit(tsrmab, tmp_path):
+    assert "to well" in tsrmab("fit", *FLAGS, "--out", "out")
+    summary = pd.DataFrame(json.loads(tsrmab("fit", *FLAGS, "--json"))["transitions"])
+    expected = tabular.infer(tabular.History(STATES, PULLED), tabular.DirichletPrior(3)).mean()
+    np.testing.assert_allclose(summary["mean"], expected.ravel())
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert "data:image/png" in page and "&lt;b&gt;risk" in page and "<b>risk" not in page
+    assert "\n=ann" not in (tmp_path / "out" / "summary.csv").read_text("utf-8")
+    assert list(xr.load_datatree("out/posterior.nc")["posterior"]["state"].values) == LABELS
+
+
+@pytest.mark.filterwarnings("default:.*only pulled arms")
+def test_recommend_calls_the_one_at_risk_unless_the_roster_bars_it(tsrmab, tmp_path):
+    flags = *FLAGS, "--earn", "all", "--budget", "1"
+    advice = json.loads(tsrmab("recommend", *flags, "--json", "--out", "out"))
+    assert advice["pull"] == ["cy"] and advice["round"] == str(LOG["date"].max().date())
+    assert (
+        advice["arms"][0]["state"] == LABELS[1]
+        and (tmp_path / "out" / "recommendation.html").exists()
+    )
+    (tmp_path / "roster.csv").write_text("patient,active\nbo,yes\ncy,no\ned,yes\n")
+    barred = json.loads(
+        tsrmab("recommend", *flags, "--json", "--roster", "roster.csv", "--available", "active")
+    )
+    assert {row["arm"] for row in barred["arms"]} == {"bo", "ed"}
+    assert (
+        "only pulled arms"
+        in json.loads(tsrmab("recommend", *FLAGS, "--budget", "1", "--json"))["warnings"][0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--reward", "stage", "--state", "lapsed=0,well=1"], r"line \d+.*is none of the states"),
+        (["--reward", "stage", "--good", "well"], "give each its reward with --state"),
+        (["--state", "well"], "a label and its reward"),
+        (
+            ["--reward", "stage", "--state", "well=1", "--state", "Well=0"],
+            "cannot be told from 'well'",
+        ),
+        ([*FLAGS, "--good", "well"], "cannot go with --state"),
+        ([*FLAGS, "--noisy"], "--noisy is for two states"),
+        ([*FLAGS, "--compare"], "--compare ranks"),
+        ([*FLAGS, "--prior", "grid"], "dirichlet, hierarchical"),
+        ([*FLAGS, "--method", "svi"], "auto, exact, nuts"),
+    ],
+)
+def test_refusals(tsrmab, flags, cause):
+    with pytest.raises(ValueError, match=cause):
+        tsrmab("fit", *flags)

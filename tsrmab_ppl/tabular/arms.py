@@ -1,0 +1,137 @@
+"""A system of arms, each a Markov decision process with two actions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from ..base.checks import as_count, as_numbers, counted, require_type
+
+Transitions: TypeAlias = Float[np.ndarray, "*batch arm action state next_state"]
+Rewards: TypeAlias = Float[np.ndarray, "*batch arm action state"]
+
+ACTIONS = ("rest", "pull")
+MOST_ARM_STATES = 1000
+"""An index costs the cube of the states, and an arm takes 16 MB at this limit."""
+_ROW_TOLERANCE = 1e-6
+"""Published matrices are rounded, and single precision misses 1 by about a tenth of this."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Arms:
+    """Markov chains with up to 1,000 states, whose moves and rewards depend on the action.
+
+    Attributes:
+        transitions: P(next state | state, action), shaped (arm, action, state, next state). Axes
+            for draws may come first. Rows that miss a sum of 1 by a millionth are rescaled.
+        rewards: What an arm earns in a round, shaped (arm, action, state). Arms may share them as
+            (action, state), or as (state,) if the action makes no difference.
+        initial: The distribution of an episode's first state, by (arm, state) or by state. It is
+            uniform by default.
+    """
+
+    transitions: Transitions
+    rewards: Rewards
+    initial: Float[np.ndarray, "*batch arm state"]
+
+    def __init__(
+        self, transitions: ArrayLike, rewards: ArrayLike, initial: ArrayLike | None = None
+    ) -> None:
+        checked = as_transitions("transitions", transitions)
+        *batch, _, n_states, _ = checked.shape
+        first = (
+            np.full(n_states, 1 / n_states) if initial is None else as_numbers("initial", initial)
+        )
+        if first.shape not in ((n_states,), (batch[-1], n_states), (*batch, n_states)):
+            raise ValueError(
+                f"initial must have shape ({batch[-1]}, {n_states}), not {first.shape}"
+            )
+        first = _as_distributions("initial", np.broadcast_to(first, (*batch, n_states)), ["arm"])
+        vars(self).update(
+            transitions=checked, rewards=as_rewards(rewards, checked.shape[:-1]), initial=first
+        )
+
+    @property
+    def n_arms(self) -> int:
+        return self.transitions.shape[-4]
+
+    @property
+    def n_states(self) -> int:
+        return self.transitions.shape[-1]
+
+    def __repr__(self) -> str:
+        batch = self.transitions.shape[:-4]
+        draws = f"; draws of shape {batch}" if batch else ""
+        return f"Arms({counted(self.n_arms, 'arm')}, {self.n_states} states{draws})"
+
+
+def as_n_states(n_states: object) -> int:
+    count = as_count("n_states", n_states, least=2)
+    if count > MOST_ARM_STATES:
+        raise ValueError(f"an arm has {count:,} states, and the limit is {MOST_ARM_STATES:,}")
+    return count
+
+
+def as_transitions(name: str, values: object) -> Transitions:
+    numbers = as_numbers(name, values)
+    shape = numbers.shape
+    if numbers.ndim < 4 or shape[-1] != shape[-2] or shape[-3] != len(ACTIONS) or not numbers.size:
+        raise ValueError(
+            f"{name} must have shape (arm, action, state, next state), with the two actions rest "
+            f"and pull, not {shape}"
+        )
+    as_n_states(shape[-1])
+    return _as_distributions(name, numbers, ["arm", "action", "state"])
+
+
+def _as_distributions(name: str, rows: np.ndarray, axes: list[str]) -> np.ndarray:
+    """Probabilities that sum to 1 along the last axis. `axes` names those just before it."""
+    totals = rows @ np.ones(rows.shape[-1])
+    is_whole = np.abs(totals - 1) <= _ROW_TOLERANCE
+    if is_whole.all() and rows.min() >= 0:
+        return rows / totals[..., None]
+    at = tuple(np.argwhere(~is_whole | (rows < 0).any(axis=-1))[0])
+    fault = f"it has {rows[at].min():g}" if is_whole[at] else f"it sums to {totals[at]:.8g}"
+    raise ValueError(
+        f"each row of {name} must be probabilities that sum to 1, but for "
+        f"{place_of(at, axes)} {fault}"
+    )
+
+
+def place_of(index: Sequence[int], axes: list[str]) -> str:
+    """Such as "draw 3, arm 0, state 2". Axes before those named are of draws."""
+    names = ["draw"] * (len(index) - len(axes)) + axes
+    return ", ".join(f"{name} {i}" for name, i in zip(names, index, strict=True))
+
+
+def as_rewards(rewards: object, shape: tuple[int, ...]) -> Rewards:
+    """For transitions whose rows have this `shape`."""
+    numbers = as_numbers("rewards", rewards)
+    if numbers.shape not in (shape, shape[-3:], shape[-2:], shape[-1:]):
+        raise ValueError(
+            f"rewards must have shape (arm, action, state), which is {shape[-3:]}, or {shape[-2:]} "
+            f"or {shape[-1:]} for all arms; not {numbers.shape}"
+        )
+    full = np.broadcast_to(numbers, shape)
+    if not np.isfinite(numbers).all():
+        at = tuple(np.argwhere(~np.isfinite(full))[0])
+        place = place_of(at, ["arm", "action", "state"])
+        raise ValueError(f"rewards must be finite, but for {place} it is {full[at]}")
+    return full
+
+
+def as_tabular(name: str, arms: Arms, batched: bool = False) -> Arms:
+    require_type(name, arms, Arms, "tabular.Arms(transitions, rewards)")
+    if arms.transitions.ndim > 4 and not batched:
+        raise ValueError(f"{name} must be one system, but has shape {arms.transitions.shape}")
+    return arms
+
+
+def draw_states(probabilities: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    """By inversion, a state from each distribution on the last axis."""
+    return (probabilities[..., :-1].cumsum(axis=-1) <= uniform[..., None]).sum(axis=-1)

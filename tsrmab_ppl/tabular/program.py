@@ -1,0 +1,104 @@
+"""The model as a NumPyro program, with the unread states summed out.
+
+An arm's first reading of an episode is taken as given. After it, by the Markov property,
+
+    P(readings) = product over consecutive readings s, t of (P[a_1] P[a_2] ... P[a_n])[s, t],
+
+for the actions a_1 ... a_n in the rounds between them. Where n is 1, counts suffice.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Float, Int
+
+from ..base.arrays import Array, bucket, pad
+from ..base.checks import check_cells
+from ..model.belief import NO_READING
+from ..model.likelihood import count_log
+from .history import History, as_tabular_history, require_states
+from .priors import TabularPrior
+
+_NO_ACTION = -1
+_FEWEST_GAPS = 32
+
+
+class Moves(NamedTuple):
+    """A history's transitions from each reading to the next. Gaps are padded with unused ones."""
+
+    counts: Float[Array, "arm action state next_state"]
+    """Of those in consecutive rounds."""
+    gap_arm: Int[Array, " gap"]
+    gap_start: Int[Array, " gap"]
+    gap_end: Int[Array, " gap"]
+    gap_actions: Int[Array, "step gap"]
+    """`_NO_ACTION` after a gap's end."""
+    gap_repeats: Float[Array, " gap"]
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(len(self.gap_arm))
+
+
+def moves_without_gaps(counts: np.ndarray) -> Moves:
+    none = np.zeros(0, dtype=int)
+    return Moves(counts, none, none, none, none[None], np.zeros(0))
+
+
+def moves_of(history: History, n_states: int) -> Moves:
+    require_states(history, n_states)
+    log = history.log
+    episode, round_, arm, state = log.readings
+    start = np.flatnonzero((np.diff(arm) == 0) & (np.diff(episode) == 0))
+    length = round_[start + 1] - round_[start]
+    was_pulled = log.acted[log.events.reward != NO_READING].astype(int)
+    counts = np.zeros((log.n_arms, 2, n_states, n_states))
+    step = start[length == 1]
+    np.add.at(counts, (arm[step], was_pulled[step], state[step], state[step + 1]), 1)
+    start, length = start[length > 1], length[length > 1]
+    if not len(start):
+        return moves_without_gaps(counts)
+
+    n_steps = bucket(int(length.max()), 4)
+    check_cells(
+        "the gaps between readings, by their rounds", len(start), n_steps, n_states, n_states
+    )
+    offset = np.arange(n_steps)[:, None]
+    rounds = np.minimum(round_[start] + offset, log.shape[1] - 1)
+    actions = np.where(offset < length, log.pulled[episode[start], rounds, arm[start]], _NO_ACTION)
+    gaps = np.vstack([arm[start], state[start], state[start + 1], actions])
+    gaps, repeats = np.unique(gaps, axis=1, return_counts=True)
+    size = bucket(len(repeats), _FEWEST_GAPS)
+    gaps = pad(gaps.T, size).T
+    repeats = np.pad(repeats.astype(float), (0, size - len(repeats)))
+    return Moves(counts, gaps[0], gaps[1], gaps[2], gaps[3:], repeats)
+
+
+def moves_log_likelihood(transitions: Array, moves: Moves) -> Float[Array, " arm"]:
+    transitions = jnp.asarray(transitions)
+    by_arm = count_log(moves.counts, transitions).sum(axis=(1, 2, 3))
+    if not moves.has_gaps:
+        return by_arm
+
+    def move(belief: jax.Array, action: jax.Array) -> tuple[jax.Array, None]:
+        chain = transitions[moves.gap_arm, jnp.maximum(action, 0)]
+        moved = (belief[:, :, None] * chain).sum(axis=1)
+        return jnp.where(action[:, None] == _NO_ACTION, belief, moved), None
+
+    first = jax.nn.one_hot(moves.gap_start, transitions.shape[-1], dtype=transitions.dtype)
+    belief, _ = jax.lax.scan(move, first, jnp.asarray(moves.gap_actions))
+    terms = count_log(moves.gap_repeats, belief[np.arange(len(belief)), moves.gap_end])
+    return by_arm + jax.ops.segment_sum(terms, moves.gap_arm, len(transitions))
+
+
+def collapsed_bandit(prior: TabularPrior, history: History) -> Array:
+    """The NumPyro program that `infer` samples. Give it to any sampler or guide."""
+    transitions = prior(as_tabular_history(history).n_arms)
+    moves = moves_of(history, transitions.shape[-1])
+    numpyro.factor("_readings", moves_log_likelihood(transitions, moves).sum())
+    return transitions

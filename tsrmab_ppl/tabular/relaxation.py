@@ -1,0 +1,99 @@
+"""The linear program that keeps to the budget only on average.
+
+With y[k, a, s] the long-run share of rounds in which arm k is in state s and takes action a:
+
+    maximise    sum of y * rewards
+    such that   each arm's y sums to 1,
+                sum over a of y[k, a, t] = sum over a, s of y[k, a, s] P[k, a, s, t],
+                sum over k, s of y[k, pull, s] = budget.
+
+Every policy's long-run frequencies satisfy these, so none earns more.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import optimize, sparse
+
+from ..base.checks import as_finite
+from .arms import Arms, Rewards, Transitions, as_tabular
+
+_VISITED = 1e-9
+_BELLMAN_SWEEPS = 200
+
+
+class Relaxation(NamedTuple):
+    bound: float
+    frequency: Float[np.ndarray, "arm action state"]
+    advantage: Float[np.ndarray, "arm state"]
+    """The *LP index*: what a pull gains over a rest, when it costs the budget's shadow price."""
+
+    @property
+    def pull_probability(self) -> Float[np.ndarray, "arm state"]:
+        """In a state that the solution never visits, 1 or 0 by the advantage."""
+        visits = self.frequency.sum(axis=1)
+        share = self.frequency[:, 1] / np.maximum(visits, _VISITED)
+        return np.where(visits > _VISITED, share, self.advantage > 0)
+
+
+def lp_bound(arms: Arms, budget: float) -> float:
+    """An upper bound on the long-run reward of a round, for all arms together.
+
+    It holds for every policy that pulls `budget` arms a round, even just on average; so `budget`
+    need not be whole. A short episode can earn more, if it starts in good states.
+    """
+    arms = as_tabular("arms", arms)
+    if not 0 <= as_finite("budget", budget) <= arms.n_arms:
+        raise ValueError(f"budget must be between 0 and the {arms.n_arms} arms, not {budget}")
+    return relax(arms.transitions, arms.rewards, budget).bound
+
+
+def relax(transitions: Transitions, rewards: Rewards, budget: float) -> Relaxation:
+    """Solve it by HiGHS. Equal arms share their variables, and so their policy."""
+    by_arm = np.hstack([x.reshape(len(x), -1) for x in (transitions, rewards)])
+    as_bytes = np.ascontiguousarray(by_arm).view(f"V{by_arm[0].nbytes}").ravel()
+    _, example, kind, copies = np.unique(as_bytes, True, True, True)
+    transitions, rewards = transitions[example], rewards[example]
+    n_kinds, _, n_states = rewards.shape
+    scale = np.abs(rewards).max() or 1  # The solver's tolerances are absolute.
+
+    # A variable is the expected number of arms of a kind. One balance equation of each kind follows
+    # from the others, and its row says instead that the kind's variables sum to its copies.
+    outflow = np.eye(n_states) - transitions
+    outflow[..., 0] = 1
+    own_rows = outflow.reshape(n_kinds, -1, n_states).swapaxes(1, 2)
+    by_kind = sparse.bsr_array((own_rows, np.arange(n_kinds), np.arange(n_kinds + 1)))
+    is_pull = np.broadcast_to([[0.0], [1.0]], rewards.shape).reshape(1, -1)
+    totals = np.zeros((n_kinds, n_states))
+    totals[:, 0] = copies
+    solution = optimize.linprog(
+        -rewards.ravel() / scale,
+        A_eq=sparse.vstack([by_kind, sparse.csr_array(is_pull)]),
+        b_eq=np.r_[totals.ravel(), budget],
+        method="highs",
+    )
+    if not solution.success:
+        raise ValueError(f"the linear program for these arms was not solved: {solution.message}")
+
+    frequency = solution.x.reshape(rewards.shape).clip(0) / copies[:, None, None]
+    duals = -scale * solution.eqlin.marginals
+    gain, bias = np.split(duals[:-1].reshape(n_kinds, n_states), [1], axis=1)
+    net_rewards = rewards - duals[-1] * np.array([[0], [1]]) - gain[..., None]
+    is_visited = frequency.sum(axis=1) > _VISITED
+    advantage = _advantage(transitions, net_rewards, np.pad(bias, ((0, 0), (1, 0))), is_visited)
+    # Where both actions are used they tie, and rounding must not say otherwise.
+    advantage[(frequency > _VISITED).all(axis=1)] = 0
+    return Relaxation(float(-scale * solution.fun), frequency[kind], advantage[kind])
+
+
+def _advantage(
+    transitions: Transitions, net_rewards: Rewards, bias: np.ndarray, is_visited: np.ndarray
+) -> Float[np.ndarray, "arm state"]:
+    """The duals fix the bias only in visited states. Bellman's equation gives it in the others."""
+    for _ in range(1 if is_visited.all() else _BELLMAN_SWEEPS):
+        action_values = net_rewards + (transitions @ bias[:, None, :, None])[..., 0]
+        bias = np.where(is_visited, bias, action_values.max(axis=1))
+    return action_values[:, 1] - action_values[:, 0]

@@ -1,0 +1,99 @@
+"""The transition matrices as a picture, and the command's pages."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from ..base.checks import require_type
+from ..model.history import arm_labels, arm_numbers
+from ..plots.canvas import panels
+from ..plots.pages import render_page
+from ..plots.text import as_label
+from .history import state_labels
+from .posterior import Posterior
+
+_DEFAULT_ARMS = 3
+_MOST_PLOTTED_ARMS = 20
+_MOST_ANNOTATED_STATES = 8
+_MOST_LABELLED_STATES = 25
+_MOST_LISTED_ARMS = 2000
+
+
+def plot_transitions(posterior: Posterior, arms: Sequence[object] | None = None) -> Figure:
+    """The posterior mean matrices at rest and after a pull, and their difference.
+
+    The first row is the average arm. Then come `arms`, by name or number; by default, the first
+    three.
+    """
+    require_type("posterior", posterior, Posterior, "a Posterior from tabular.infer")
+    log, mean = posterior.history.log, posterior.mean()
+    chosen = arm_numbers(log, range(min(log.n_arms, _DEFAULT_ARMS)) if arms is None else arms)
+    if len(chosen) > _MOST_PLOTTED_ARMS:
+        raise ValueError(
+            f"arms lists {len(chosen):,} arms, and a figure takes {_MOST_PLOTTED_ARMS}"
+        )
+    titles = ["Average arm", *(f"Arm {as_label(str(arm_labels(log)[k]))}" for k in chosen)]
+    matrices = np.concatenate([mean.mean(axis=0, keepdims=True), mean[chosen]])
+    states = [as_label(str(label)) for label in state_labels(posterior.history, posterior.n_states)]
+    largest_change = max(np.abs(matrices[:, 1] - matrices[:, 0]).max(), 0.01)
+
+    figure, axes = panels(len(titles), 3, size=(10.5, 2.7 * len(titles) + 0.8))
+    for row, (title, (resting, active)) in enumerate(zip(titles, matrices, strict=True)):
+        left, middle, right = axes[3 * row : 3 * row + 3]
+        _draw_matrix(left, resting, states, f"{title}: at rest", "Blues", (0, 1))
+        chances = _draw_matrix(middle, active, states, "after a pull", "Blues", (0, 1))
+        limits = -largest_change, largest_change
+        changes = _draw_matrix(
+            right, active - resting, states, "what a pull changes", "PuOr", limits
+        )
+        left.set_ylabel("from")
+    for ax in axes[-3:]:
+        ax.set_xlabel("to")
+    figure.colorbar(chances, ax=axes[-3:-1], location="bottom", shrink=0.5, label="probability")
+    figure.colorbar(changes, ax=axes[-1], location="bottom", aspect=10, label="change")
+    return figure
+
+
+def _draw_matrix(
+    ax: Axes,
+    matrix: np.ndarray,
+    states: list[str],
+    title: str,
+    colours: str,
+    limits: tuple[float, float],
+) -> AxesImage:
+    image = ax.imshow(matrix, cmap=colours, vmin=limits[0], vmax=limits[1], aspect="auto")
+    ax.set_title(title, fontsize=11)
+    if len(states) <= _MOST_LABELLED_STATES:
+        ax.set_xticks(range(len(states)), states, rotation=30, ha="right")
+        ax.set_yticks(range(len(states)), states)
+    if len(states) <= _MOST_ANNOTATED_STATES:
+        for (row, column), value in np.ndenumerate(matrix):
+            ink = "white" if abs(value) > 0.6 * limits[1] else "black"
+            ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink, fontsize=9)
+    return image
+
+
+def render_tabular_page(
+    posterior: Posterior, title: str, lead: str, table: pd.DataFrame, notes: Sequence[str]
+) -> str:
+    """A page with a sentence, a table by arm, and the picture."""
+    shown = table.head(_MOST_LISTED_ARMS).reset_index()
+    cells = shown.map(lambda value: f"{value:.3f}" if isinstance(value, float) else str(value))
+    return render_page(
+        "many_states.html",
+        {"transitions": plot_transitions(posterior)},
+        title=title,
+        lead=lead,
+        problem=posterior.problem,
+        notes=notes,
+        headings=list(shown.columns),
+        rows=cells.to_numpy().tolist(),
+        n_left_out=len(table) - len(shown),
+    )

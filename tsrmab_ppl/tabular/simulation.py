@@ -1,0 +1,141 @@
+"""Playing a policy on known arms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from ..base.arrays import blocks
+from ..base.checks import as_count, as_optional_count, as_rng, check_cells
+from ..model.rules import Rules
+from ..policies.limits import Turn, as_available, first_turn
+from ..policies.value import PolicyValue
+from .arms import Arms, Rewards, as_tabular, draw_states
+from .history import History
+from .policies import TabularMapping, TabularPolicy
+
+_DEFAULT_CELLS = 20_000_000
+"""By default a value is simulated from about this many pairs of an arm and a round."""
+_MOST_DEFAULT_EPISODES = 10_000
+_CELLS_AT_ONCE = 2**16
+
+
+class World(NamedTuple):
+    """Some runs, all in the same round."""
+
+    transitions: Float[np.ndarray, "system arm action state next_state"]
+    """One system for all runs, or one for each."""
+    rewards: Rewards
+    states: Int[np.ndarray, "run arm"]
+    turn: Turn
+
+    def play_round(
+        self, priority: Float[np.ndarray, "run arm"], uniform: Float[np.ndarray, "run arm"]
+    ) -> tuple[Bool[np.ndarray, "run arm"], Float[np.ndarray, " run"], World]:
+        """Choose, earn and move: the pulls, the reward, and the next round."""
+        pulled = np.asarray(self.turn.choose(priority.T)).T
+        system, arm = np.arange(len(self.transitions))[:, None], np.arange(pulled.shape[1])
+        action = pulled.astype(int)
+        reward = self.rewards[arm, action, self.states].sum(axis=1)
+        states = draw_states(self.transitions[system, arm, action, self.states], uniform)
+        return pulled, reward, self._replace(states=states, turn=self.turn.after(pulled.T))
+
+
+def tabular_rules(
+    n_arms: int, budget: int, episode_length: int | None, cooldown: int, max_wait: int | None
+) -> Rules:
+    return Rules(n_arms, budget, episode_length, "all", "all", cooldown, max_wait)
+
+
+class _Simulator:
+    def __init__(
+        self, arms: Arms, policy: TabularPolicy, rules: Rules, discount: float, available: object
+    ) -> None:
+        self._arms = arms
+        self._rules = rules
+        self._available = as_available(available, range(arms.n_arms), rules.episode_length)
+        self._mapping = TabularMapping(policy, arms.rewards, rules.budget, discount)
+        self._plans = self._mapping.plan_known(arms)
+
+    def play(
+        self, episodes: int, rng: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """In each round, the states and the pulls by (episode, arm), and each episode's reward."""
+        arms = self._arms
+        shape = episodes, arms.n_arms
+        turn = first_turn(self._rules, self._available, episodes)
+        states = draw_states(arms.initial, rng.random(shape))
+        world = World(arms.transitions[None], arms.rewards, states, turn)
+        for _ in range(self._rules.episode_length or 0):
+            lots, uniform = rng.random((2, *shape))
+            states = world.states
+            priority = self._mapping.priority(self._plans, states, lots)
+            pulled, reward, world = world.play_round(priority, uniform)
+            yield states, pulled, reward
+
+
+def simulate(
+    arms: Arms,
+    policy: TabularPolicy,
+    budget: int,
+    episode_length: int | None,
+    episodes: int = 1,
+    seed: int = 0,
+    *,
+    discount: float = 1.0,
+    available: ArrayLike | None = None,
+    cooldown: int = 0,
+    max_wait: int | None = None,
+) -> History:
+    """The states and pulls under a policy that knows `arms`.
+
+    Args:
+        policy: "whittle", "lp-priority", "id", "myopic", "random", or a function
+            `(arms, states) -> priorities`. The `budget` arms of highest priority are pulled.
+        episode_length: None for one unbroken run of `episodes` rounds.
+        discount: That of the Whittle index.
+        available, cooldown, max_wait: As for two-state arms.
+    """
+    arms = as_tabular("arms", arms)
+    episodes = as_count("episodes", episodes)
+    if episode_length is None:
+        episode_length, episodes = episodes, 1
+    rules = tabular_rules(arms.n_arms, budget, episode_length, cooldown, max_wait)
+    check_cells("the history", episodes, episode_length, arms.n_arms)
+    rounds = _Simulator(arms, policy, rules, discount, available).play(episodes, as_rng(seed))
+    states, pulled, _ = (np.stack(by_round, axis=1) for by_round in zip(*rounds, strict=True))
+    return History(states, pulled)
+
+
+def policy_value(
+    arms: Arms,
+    policy: TabularPolicy,
+    budget: int,
+    episode_length: int,
+    *,
+    episodes: int | None = None,
+    seed: int = 0,
+    discount: float = 1.0,
+    available: ArrayLike | None = None,
+    cooldown: int = 0,
+    max_wait: int | None = None,
+) -> PolicyValue:
+    """The expected total reward of an episode, by simulation: `.value` and its `.se`.
+
+    `episodes` is 10,000 by default, or down to 2 for large systems. The rest is as for `simulate`.
+    """
+    arms = as_tabular("arms", arms)
+    rounds = as_count("episode_length", episode_length)
+    rules = tabular_rules(arms.n_arms, budget, rounds, cooldown, max_wait)
+    affordable = int(np.clip(_DEFAULT_CELLS // (rounds * arms.n_arms), 2, _MOST_DEFAULT_EPISODES))
+    totals = np.zeros(as_optional_count("episodes", episodes, least=2) or affordable)
+    simulator = _Simulator(arms, policy, rules, discount, available)
+    rng = as_rng(seed)
+    for block in blocks(len(totals), _CELLS_AT_ONCE // arms.n_arms):
+        for _, _, reward in simulator.play(block.stop - block.start, rng):
+            totals[block] += reward
+    return PolicyValue(float(totals.mean()), float(totals.std(ddof=1) / np.sqrt(len(totals))))

@@ -1,0 +1,169 @@
+"""The Whittle index of every state, and whether the arm is indexable.
+
+Charge a price for each pull. Under a fixed policy, the advantage of pulling in a state is linear in
+that price: gain - price * work. At a very low price it is best to pull in every state. As the price
+rises, the first state whose advantage reaches 0 turns to rest, and that price is its index. The arm
+is *indexable* if no state that has turned to rest ever wants a pull again.
+
+A policy's values v solve A v = its rewards, with A = I - discount * P. For average reward, A's
+first column is all ones instead, so that v is the gain and then the biases. With D the change that
+resting makes to the rows of A, and X = D A^-1:
+
+    gain = r(pull) - r(rest) + X r,        work = 1 + X (1 where the policy pulls).
+
+Turning one state changes one row of A, so the Sherman-Morrison formula updates X, and the whole
+sweep costs O(states^3). Gast, Gaujal and Khun's package markovianbandit follows the same plan.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..base.arrays import blocks, concatenated
+from ..base.checks import as_finite
+from .arms import Arms, Rewards, Transitions, as_tabular, place_of
+
+_TOLERANCE = 1e-9
+_LEAST_PIVOT = 1e-10
+"""The pivot is det(new A) / det(old A), which is 0 if the new policy has two recurrent classes."""
+_ENTRIES_AT_ONCE = 2**18
+
+OTHER_POLICIES = "The policies 'lp-priority', 'id', 'myopic' and 'random' need no index"
+
+
+class Sweep(NamedTuple):
+    indices: Float[np.ndarray, "*batch arm state"]
+    """For an arm that is not indexable, the prices at which its states first turned."""
+    is_indexable: Bool[np.ndarray, "*batch arm"]
+    is_multichain: Bool[np.ndarray, "*batch arm"]
+    """Whether some policy on the way has several recurrent classes. Then the rest means nothing."""
+
+
+def whittle_index(arms: Arms, discount: float = 1.0) -> Float[np.ndarray, "*batch arm state"]:
+    """The price of a pull at which pulling and resting tie, by arm and state.
+
+    A `discount` of 1 is average reward. An arm that is not indexable is refused; see
+    `is_indexable`.
+    """
+    sweep = _checked_sweep(arms, discount)
+    if not sweep.is_indexable.all():
+        place = place_of(np.argwhere(~sweep.is_indexable)[0].tolist(), ["arm"])
+        raise ValueError(
+            f"{place} is not indexable at discount {discount:g}, so it has no Whittle index. "
+            f"{OTHER_POLICIES}"
+        )
+    return sweep.indices
+
+
+def is_indexable(arms: Arms, discount: float = 1.0) -> Bool[np.ndarray, "*batch arm"]:
+    """By arm, whether the states in which it is best to rest only grow as a pull gets dearer."""
+    return _checked_sweep(arms, discount).is_indexable
+
+
+def as_discount(discount: object) -> float:
+    number = as_finite("discount", discount)
+    if not 0 <= number <= 1:
+        raise ValueError(f"discount must be in [0, 1], not {discount}")
+    return number
+
+
+def _checked_sweep(arms: Arms, discount: float) -> Sweep:
+    arms = as_tabular("arms", arms, batched=True)
+    sweep = sweep_prices(arms.transitions, arms.rewards, as_discount(discount))
+    if sweep.is_multichain.any():
+        place = place_of(np.argwhere(sweep.is_multichain)[0].tolist(), ["arm"])
+        raise ValueError(
+            f"{place} has several recurrent classes under some policy, or all but has, so its "
+            f"index at discount {discount} is not well defined. Use a discount such as 0.99. "
+            f"{OTHER_POLICIES}"
+        )
+    return sweep
+
+
+def sweep_prices(transitions: Transitions, rewards: Rewards, discount: float) -> Sweep:
+    """For checked input."""
+    *batch, _, n_states, _ = transitions.shape
+    rewards = np.broadcast_to(rewards, transitions.shape[:-1]).reshape(-1, 2, n_states)
+    transitions = transitions.reshape(-1, 2, n_states, n_states)
+    parts = [
+        _sweep(transitions[block], rewards[block], discount)
+        for block in blocks(len(transitions), _ENTRIES_AT_ONCE // n_states**2)
+    ]
+    return Sweep(*(x.reshape(*batch, *x.shape[1:]) for x in concatenated(parts)))
+
+
+def _sweep(transitions: Transitions, rewards: Rewards, discount: float) -> Sweep:
+    n_arms, _, n_states, _ = transitions.shape
+    arm = np.arange(n_arms)
+    first_x, is_multichain = _x_when_always_pulled(transitions, discount)
+    gain = rewards[:, 1] - rewards[:, 0] + (first_x @ rewards[:, 1, :, None])[..., 0]
+    work = 1 + first_x @ np.ones(n_states)
+    slack = _TOLERANCE * np.abs(rewards).reshape(n_arms, -1).max(axis=1, keepdims=True)
+
+    # X is kept as first_x - sum of outer(column, row), since each step needs just one of each.
+    columns, rows = np.empty((2, n_arms, n_states, n_states))
+    indices = np.full((n_arms, n_states), np.inf)
+    rests = np.zeros((n_arms, n_states), dtype=bool)
+    wants_pull_again = np.zeros((n_arms, n_states), dtype=bool)
+    for step in range(n_states):
+        can_turn = ~rests & (work > _TOLERANCE)
+        break_even = np.where(can_turn, gain / np.where(can_turn, work, 1), np.inf)
+        state = break_even.argmin(axis=1)
+        price = break_even[arm, state]
+        turns = np.isfinite(price)  # If none can, the states that are left are always pulled.
+
+        # A state in which no price favours a pull could as well be a recurrent class of its own.
+        is_multichain |= (~rests & (np.abs(work) <= _TOLERANCE) & (gain <= slack)).any(
+            axis=1
+        ) & ~turns
+
+        charge = np.where(turns, price, 0)[:, None] * work
+        has_gain = gain - charge > slack + _TOLERANCE * np.abs(charge)
+        wants_pull_again |= rests & np.where(turns[:, None], has_gain, work < -_TOLERANCE)
+        indices[arm[turns], state[turns]] = price[turns]
+        rests[arm[turns], state[turns]] = True
+
+        column = (
+            first_x[arm, :, state] - (rows[arm, :step, state][:, None] @ columns[:, :step])[:, 0]
+        )
+        row = first_x[arm, state] - (columns[arm, :step, state][:, None] @ rows[:, :step])[:, 0]
+        pivot = 1 + column[arm, state]
+        is_multichain |= turns & (pivot < _LEAST_PIVOT)
+        column *= (turns & ~is_multichain)[:, None] / np.maximum(pivot, _LEAST_PIVOT)[:, None]
+        columns[:, step] = column
+        rows[:, step] = row
+        gain -= column * gain[arm, state, None]
+        work -= column * work[arm, state, None]
+    return Sweep(indices, wants_pull_again.sum(axis=1) == 0, is_multichain)
+
+
+def _x_when_always_pulled(
+    transitions: Transitions, discount: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """X for the policy that pulls in every state; and where that has several recurrent classes."""
+    resting, active = transitions[:, 0], transitions[:, 1]
+    identity = np.eye(active.shape[-1])
+    a = identity - discount * active
+    d = discount * (active - resting)
+    is_multichain = np.zeros(len(active), dtype=bool)
+    if discount == 1:
+        a[:, :, 0] = 1
+        d[:, :, 0] = 0
+        is_multichain = _has_several_classes(active)
+        a[is_multichain] = identity
+    return np.linalg.solve(a.swapaxes(1, 2), d.swapaxes(1, 2)).swapaxes(1, 2), is_multichain
+
+
+def _has_several_classes(chains: Float[np.ndarray, "arm state next_state"]) -> np.ndarray:
+    """A chain has one recurrent class if and only if some state can be reached from all."""
+    n_states = chains.shape[-1]
+    reaches = (chains > _LEAST_PIVOT) | np.eye(n_states, dtype=bool)
+    is_doubtful = reaches.sum(axis=1).max(axis=1) < n_states
+    paths = reaches[is_doubtful].astype(np.float32)
+    for _ in range(n_states.bit_length()):  # Each squaring doubles the length of the paths.
+        paths = np.minimum(paths @ paths, 1)
+    is_doubtful[is_doubtful] = paths.sum(axis=1).max(axis=1) < n_states
+    return is_doubtful
