@@ -1,10 +1,15 @@
-"""Simulated programmes: members with covariates, weekly states, and a tenth called at random."""
+"""Simulated programmes: members with covariates, weekly states, and some called at random.
 
+`python benchmarks/programmes.py FOLDER` writes the example programme that ships with the library.
+"""
+
+import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import tsrmab_ppl as tp
 
@@ -16,6 +21,11 @@ class Programme(NamedTuple):
     """By (week, member); NaN before a member joins."""
     called: np.ndarray
     """Nobody in the last week, which is the one to be decided."""
+    chance: np.ndarray | None = None
+
+    def history(self, entry: str = "given") -> tp.History:
+        names = self.roster.index
+        return tp.History(self.states, names, pulled=self.called, entry=entry, chance=self.chance)
 
     def log(self) -> pd.DataFrame:
         week, member = np.nonzero(~np.isnan(self.states))
@@ -60,3 +70,49 @@ def simulate(members: int, weeks: int, seed: int, strength: float = 1) -> Progra
         states.append(state := rng.random(members) < good)
         good = expit(np.where(pulled, active, resting))[state.astype(int), np.arange(members)]
     return Programme(roster, truth, np.where(present, states, np.nan), called)
+
+
+def enrol(members: int, trend: np.ndarray, seed: int) -> Programme:
+    """The same members, less tidy. `trend` is added to everyone's logits, week by week.
+
+    A third join late, and 85% join engaged. Each week 3% of the lapsed leave for good. The lapsed
+    are called with chance 0.3, and the engaged with 0.1.
+    """
+    weeks = len(trend)
+    roster, truth, *_ = simulate(members, 1, seed)
+    rng = np.random.default_rng([seed, 1])
+    logits = logit([[truth.p01, truth.p11], [truth.active_p01, truth.active_p11]])
+    logits += rng.normal(0, 0.6, members)  # Some members are keener, in either state.
+    joins = np.where(rng.random(members) < 1 / 3, rng.integers(weeks, size=members), 0)
+    states, chance = np.full((2, weeks, members), np.nan)
+    called = np.zeros((weeks, members), dtype=bool)
+    good, has_left = np.zeros(members), np.zeros(members, dtype=bool)
+    for week, shift in enumerate(trend):
+        state = rng.random(members) < np.where(joins == week, 0.85, good)
+        present = (joins <= week) & ~has_left
+        states[week, present] = state[present]
+        if week < weeks - 1:
+            chance[week, present] = np.where(state, 0.1, 0.3)[present]
+            called[week] = rng.random(members) < chance[week]
+        has_left |= present & ~state & (rng.random(members) < 0.03)
+        good = expit(logits[1 * called[week], 1 * state, np.arange(members)] + shift)
+    at_last = tp.Arms(*expit(logits.reshape(4, members) + trend[-1]))
+    return Programme(roster, at_last, states, called, chance)
+
+
+def write_example(folder: Path) -> None:
+    """Its phone numbers are from a range that is reserved for fiction."""
+    programme = enrol(420, np.linspace(0.7, -0.7, 20), seed=0)
+    ids = pd.Index([f"m{k:03}" for k in range(420)], name="member")
+    programme = programme._replace(roster=programme.roster.set_axis(ids))
+    log = programme.log().assign(chance=programme.chance[~np.isnan(programme.states)])
+    newcomers = log["member"].isin(ids[-8:])  # They are only in the roster.
+    log[~newcomers].to_csv(folder / "programme.csv", index=False)
+    roster = programme.roster.drop(columns="income")
+    roster.insert(0, "name", [f"Example Member {k}" for k in range(420)])
+    roster.insert(1, "phone", [f"07700 900{k:03}" for k in range(420)])
+    roster[~np.isnan(programme.states[-1]) | ids.isin(ids[-8:])].to_csv(folder / "roster.csv")
+
+
+if __name__ == "__main__":
+    write_example(Path(sys.argv[1]))

@@ -38,10 +38,10 @@ def write_programme(folder: Path, members: int) -> None:
     programme.roster[members // 50 :].to_csv(folder / f"roster{members}.csv")
 
 
-def weekly_job(folder: Path, members: int) -> tuple[float, float]:
+def weekly_job(folder: Path, members: int, *more: str) -> tuple[float, float]:
     files = folder / f"log{members}.csv", "--roster", folder / f"roster{members}.csv"
     flags = "--action called --earn all --prior hierarchical --cooldown 2 --budget"
-    job = *files, *flags.split(), members // 100, "--out", folder
+    job = *files, *flags.split(), members // 100, "--out", folder, *more
     return in_process("-m", "tsrmab_ppl", "recommend", *job)
 
 
@@ -83,6 +83,13 @@ if __name__ == "__main__":
                 target("grid: s", large[0], most=60)
                 target("grid: MB", large[1], most=4000)
         small, large = (weekly_job(Path(folder), n_arms) for n_arms in logs)
+        with_drift = [weekly_job(Path(folder), n_arms, "--drift") for n_arms in logs]
+    target(
+        f"with drift: {with_drift[1][0]:.0f} s over without", with_drift[1][0] / large[0], most=2
+    )
+    target("with drift: MB", with_drift[1][1], most=4000)
+    target("with drift: growth of time", with_drift[1][0] / with_drift[0][0], most=10)
+    target("with drift: growth of memory", with_drift[1][1] / with_drift[0][1], most=10)
     target(f"weekly job: {large[0]:.0f} s over grid", large[0] / seconds["grid"], most=6)
     target("weekly job: MB", large[1], most=4000)
     target("weekly job: growth of time", large[0] / small[0], most=10)

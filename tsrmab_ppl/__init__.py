@@ -20,6 +20,7 @@ _HOMES = {
     "PersistentPrior": "priors.persistent",
     "Posterior": "inference.posterior",
     "ThompsonSampler": "control.public",
+    "backtest": "planning.backtest",
     "calibrate": "studies.calibration",
     "collapsed_bandit": "model.program",
     "compare": "studies.regret.comparison",
@@ -43,6 +44,7 @@ _HOMES = {
     "replay": "studies.replay",
     "restless_bandit": "model.program",
     "simulate": "policies.simulation",
+    "weighted_effect": "inference.effects",
     "whittle_index": "policies.whittle",
 }
 __all__ = sorted(_HOMES)

@@ -1,6 +1,7 @@
 from .control.public import BayesUCB as BayesUCB
 from .control.public import ThompsonSampler as ThompsonSampler
 from .examples import example as example
+from .inference.effects import weighted_effect as weighted_effect
 from .inference.fit import FitError as FitError
 from .inference.fit import InferenceWarning as InferenceWarning
 from .inference.outside_draws import from_draws as from_draws
@@ -12,6 +13,7 @@ from .model.history import History as History
 from .model.likelihood import log_likelihood as log_likelihood
 from .model.program import collapsed_bandit as collapsed_bandit
 from .model.program import restless_bandit as restless_bandit
+from .planning.backtest import backtest as backtest
 from .planning.forecast import forecast as forecast
 from .planning.recommend import recommend as recommend
 from .plots.calibration import plot_calibration as plot_calibration

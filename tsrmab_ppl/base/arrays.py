@@ -56,14 +56,18 @@ def set_at(values: Array, index: tuple[Array, ...], new: Array) -> Array:
 
 
 def scan(
-    step: Callable[[_T, PyTree], tuple[_T, PyTree]], carry: _T, rows: Array, unroll: int = 1
+    step: Callable[[_T, PyTree], tuple[_T, PyTree]],
+    carry: _T,
+    rows: Array | tuple[Array, ...],
+    unroll: int = 1,
 ) -> tuple[_T, PyTree]:
     """`lax.scan` inside compiled code, and a plain loop outside it."""
-    if is_traced(rows):
+    if is_traced(rows) or (isinstance(rows, tuple) and is_traced(carry)):
         return jax.lax.scan(step, carry, rows, unroll=unroll)
+    each_row = list(zip(*rows, strict=True)) if isinstance(rows, tuple) else rows
     results = []
-    for number in range(len(rows)):  # Several times quicker to start than an array's iterator.
-        carry, result = step(carry, rows[number])
+    for number in range(len(each_row)):  # Several times quicker to start than an array's iterator.
+        carry, result = step(carry, each_row[number])
         results.append(result)
     if results[0] is None:
         return carry, None

@@ -16,6 +16,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from .commands.backtest import backtest
 from .commands.calibrate import calibrate
 from .commands.example import example
 from .commands.fit import fit
@@ -39,7 +40,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (example, fit, recommend, forecast, replay, reproduce, study, calibrate):
+for command in (example, fit, recommend, forecast, backtest, replay, reproduce, study, calibrate):
     app.command()(command)
 
 

@@ -54,6 +54,25 @@ def split_commas(values: list[str] | None) -> list[str]:
     return list(dict.fromkeys(part for part in parts if part))
 
 
+def parse_whole_numbers(flag: str, values: list[str]) -> list[int]:
+    texts = split_commas(values)
+    if not all(text.isdecimal() for text in texts):
+        raise ValueError(f"{flag} must list whole numbers, such as 100,200, not {values}")
+    return [int(text) for text in texts]
+
+
+def note_idle_rules(shared: Shared, history: "History", result: str) -> None:
+    """A command that makes no choices takes the rules too, so that one set of flags serves all."""
+    from ..model.rules import Rules
+
+    given = flag_values(shared, *flags.names(flags.RulesGroup))
+    rules = Rules(history.n_arms, history.n_arms, None, **given)
+    names = [name for name in given if name in rules.settings or name == "see"]
+    if names:
+        listed = " and ".join(f"--{name.replace('_', '-')}" for name in names)
+        note(f"Only recommend and forecast act on {listed}; it changes nothing in {result}.")
+
+
 def rule_options(shared: Shared, history: "History | None" = None) -> Keywords:
     """`earn`, `see` and the limits on pulls. Without `--see`, the `history` decides it."""
     options = flag_values(shared, *flags.names(flags.RulesGroup))
@@ -94,8 +113,14 @@ def build_prior(shared: Shared, default: str, covariates: "pd.DataFrame | None" 
         "learn_initial": shared["learn_initial"],
         **flag_values(shared, "noisy"),
     }
+    if shared["drift"] and (shared["model"] or shared["prior"] not in (None, "hierarchical")):
+        raise ValueError(
+            "--drift is a term of the hierarchical prior, which learns what all arms share; drop "
+            + ("--model" if shared["model"] else f"--prior {shared['prior']}")
+        )
+    chosen_name = "hierarchical" if shared["drift"] else shared["prior"]
     covariate_names = [] if covariates is None else [repr(name) for name in covariates]
-    if covariate_names and shared["prior"] != "hierarchical":
+    if covariate_names and chosen_name != "hierarchical":
         note(
             f"The covariates {some(covariate_names)} were not used; --prior hierarchical uses them."
         )
@@ -110,13 +135,13 @@ def build_prior(shared: Shared, default: str, covariates: "pd.DataFrame | None" 
     if implies_action_dependence(shared):
         options["action_dependent"] = True
         note("With --action, the prior is action-dependent, unless --no-action-dependent.")
-    name = as_choice("--prior", shared["prior"] or default, PRIORS_BY_FLAG)
+    name = as_choice("--prior", chosen_name or default, PRIORS_BY_FLAG)
     if name != "hierarchical":
         return PRIORS_BY_FLAG[name](**options)
 
     with warnings.catch_warnings():  # One note below says all that is left out.
         warnings.filterwarnings("ignore", "Covariate .*, so it is left out")
-        prior = HierarchicalPrior(**options, covariates=covariates)
+        prior = HierarchicalPrior(**options, covariates=covariates, drift=shared["drift"])
     if covariate_names and prior.population.design:
         note(_describe_covariates(prior.population.design))
     return prior

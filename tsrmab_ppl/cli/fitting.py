@@ -39,7 +39,7 @@ def fit_posterior(
     if shared["method"] == "auto":
         if preferred_method is not None and preferred_method in usable:
             method_name = preferred_method
-        if method_name == "pooled":
+        if method_name == "pooled" and not method.prior.drifts:
             note(f"NUTS would be too slow for {history.n_arms:,} arms, so the method is pooled.")
 
     if method_name == "nuts":

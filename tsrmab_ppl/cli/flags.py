@@ -37,6 +37,7 @@ OptionalOut = Annotated[Path | None, Option(metavar="DIR", help="Also write file
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 DEFAULT_OUT = Path("results")
+DEFAULT_ROUNDS_AHEAD = 12
 
 
 def _learner_option(text: str) -> OptionInfo:
@@ -92,6 +93,9 @@ class ModelGroup(TypedDict, total=False):
     noisy: Annotated[
         _OnOffOrUnset, Flag("Learn the error rates of readings; persistent does by default.")
     ]
+    drift: Annotated[
+        bool, Flag("Learn a trend that all arms share. The prior is hierarchical.", default=False)
+    ]
     method: Annotated[
         str, Flag("auto, exact, quadrature, pooled, nuts, laplace or svi.", default="auto")
     ]
@@ -106,6 +110,10 @@ class LogGroup(TypedDict, total=False):
     reward: Annotated[_Text, Flag("The column of rewards.")]
     action: Annotated[_Text, Flag("The column that says who was pulled.")]
     pull: Annotated[_Repeatable, Flag("A label in that column that means a pull; may repeat.")]
+    chance: Annotated[_Text, Flag("The column with the probability of each pull, in a trial.")]
+    entry: Annotated[
+        _Text, Flag("given starts each arm at its first reading; stationary, at a random draw.")
+    ]
     episode: Annotated[_Text, Flag("The column of episodes.")]
     good: Annotated[_Repeatable, Flag("A label of the good state, or a threshold such as '>=30'.")]
     bad: Annotated[_Repeatable, Flag("A label of the bad state, if it has several; may repeat.")]

@@ -56,7 +56,21 @@ def read_inputs(
     for sentence in history.notes:
         note(sentence)
     prior = for_arms(build_prior(shared, default_prior, covariates), history)
+    if shared["entry"] is None:
+        history = _with_entry_that_fits(history, prior)
     return Inputs(history, prior, on_roster, barred)
+
+
+def _with_entry_that_fits(history: "History", prior: "Prior") -> "History":
+    from ..inference.checks.stationarity import start_contradiction
+    from ..model.history import with_entry
+    from ..priors.checked import CheckedPrior
+
+    contradiction = start_contradiction(history, CheckedPrior(prior, history.n_arms))
+    if not contradiction:
+        return history
+    note(f"{contradiction} So --entry given is assumed, unless --entry stationary.")
+    return with_entry(history, "given")
 
 
 def with_roster(history: "History", shared: flags.Shared) -> "Roster | None":

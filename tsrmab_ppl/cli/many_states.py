@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 from . import flags
-from .arguments import Keywords, flag_values, sampler_options, split_commas
+from .arguments import Keywords, flag_values, note_idle_rules, sampler_options, split_commas
 from .folder import OutputFolder
 from .inputs import with_roster
 from .next_round import announce_round, excluded_arms
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .. import tabular
     from ..tabular.priors import TabularPrior
 
-_TWO_STATE_FLAGS = ("noisy", "learn_initial")
+_TWO_STATE_FLAGS = ("noisy", "learn_initial", "drift", "chance", "entry")
 
 
 class _Log(NamedTuple):
@@ -135,6 +135,7 @@ def fit_many_states(
 
     with collected_notes() as notes:
         inputs = _read(log, length, states, shared, None)
+        note_idle_rules(shared, inputs.history.log, "a fit")
         folder = OutputFolder(out, log, shared["roster"]) if out else None
         posterior = _fit(inputs, shared, seed)
     summary, mean = posterior.summary(), posterior.mean()

@@ -2,6 +2,7 @@
 
 import json
 import math
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,12 @@ MAX_PRINTED_ARMS = 50
 
 def say(text: str = "") -> None:
     print(printable(text))
+
+
+def say_wrapped(text: str) -> None:
+    """Some sentences, in lines no wider than a table."""
+    for line in textwrap.wrap(text, 100, break_on_hyphens=False):
+        say(line)
 
 
 def format_number(value: float, digits: int = 2, se: float = 0) -> str:

@@ -35,7 +35,7 @@ def compare_priors(inputs: Inputs, shared: Shared, seed: int) -> PriorComparison
     action_dependent = bool(shared["action_dependent"]) or implies_action_dependence(shared)
     if action_dependent and own_priors:
         note("With --action, the built-in priors are action-dependent; yours is as you wrote it.")
-    if shared["roster"] and shared["prior"] == "hierarchical":
+    if shared["roster"] and (shared["prior"] == "hierarchical" or shared["drift"]):
         note("The comparison scores the hierarchical prior without covariates.")
     scores = tp.compare_priors(
         inputs.history,
@@ -43,6 +43,7 @@ def compare_priors(inputs: Inputs, shared: Shared, seed: int) -> PriorComparison
         seed,
         action_dependent=action_dependent,
         learn_initial=shared["learn_initial"],
+        drift=shared["drift"] or None,
     )
     n_scored = scores["readings"].iloc[0]
     if n_scored < len(inputs.history.readings.arm):
@@ -88,4 +89,4 @@ def _flags_that_select(prior_name: str) -> str:
         return "--prior persistent --no-noisy"
     if prior_name == "persistent, noisy":
         return "--prior persistent"
-    return f"--prior {prior_name.replace(', noisy', ' --noisy')}"
+    return f"--prior {prior_name.replace(', ', ' --')}"

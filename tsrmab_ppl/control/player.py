@@ -16,13 +16,20 @@ from ..inference.checks.convergence import FOR_ONE_DRAW, Diagnostics
 from ..inference.fit import FitError
 from ..inference.methods.mcmc.nuts import Nuts
 from ..model.belief import NO_READING
-from ..model.history import History, arm_labels, rng_after, rounds_played
+from ..model.history import (
+    History,
+    arm_labels,
+    has_unread_rounds,
+    is_before_entry,
+    rng_after,
+)
 from ..model.memory import (
     UNREAD,
+    decode_memory,
     encode_memory,
-    encode_observation,
     memory_now,
     next_memory,
+    observation_of,
     with_shown,
 )
 from ..model.record import Record
@@ -78,10 +85,10 @@ class Player:
     def _take_up(self, settings: LearnerSettings, history: History, rounds: int = 0) -> None:
         """Start from a history, in the quickest way that is right for it."""
         method, episode_length = settings.method, settings.rules.episode_length
-        has_gaps = len(history.readings.arm) < rounds_played(history) * history.n_arms
-        if method.needs_every_reading and has_gaps:
+        if method.needs_every_reading and has_unread_rounds(history):
             settings = replace(settings, method=Nuts(method.prior, method.length))
-        has_blind_pulls = bool(np.any(history.events.reward == NO_READING))
+        is_blind = (history.events.reward == NO_READING) & ~is_before_entry(history)
+        has_blind_pulls = bool(is_blind.any())
         self.settings = settings
         self.learner = settings.build(rounds, None, has_blind_pulls and self._pulls_matter())
         self.state = self.learner.start(history, [self.seed])
@@ -114,17 +121,20 @@ class Player:
     def observe(self, reading: Int[np.ndarray, " arm"], pulled: Bool[np.ndarray, " arm"]) -> None:
         """The second half: learn, and move. If the readings are impossible, nothing changes."""
         state, observations = self._learned(reading, pulled)
+        has_outgrown_updater = self._has_outgrown_updater(reading, pulled)
         moved = next_memory(self.memory_code, reading, pulled)
         self._end_rounds(state, moved, observations[None], pulled[None])
         self.turn = self.turn.after(pulled[:, None])
         if self.turn.available is not None:
             self.turn = replace(self.turn, available=None)
-        if self._has_outgrown_updater(reading, pulled):
+        if has_outgrown_updater:
             self._take_up(self.settings, self.record.history())
 
     def _has_outgrown_updater(self, reading: np.ndarray, pulled: np.ndarray) -> bool:
         """Whether this round had a gap in its readings that the present updater cannot take."""
         is_unread = reading == NO_READING
+        if self.record.entry == "given":
+            is_unread &= decode_memory(self.memory_code).last != UNREAD
         if self.settings.method.needs_every_reading:
             return bool(is_unread.any())
         carries_beliefs = self.state.posterior.belief_state is not None
@@ -136,7 +146,13 @@ class Player:
         Returns the pulls that found a reading.
         """
         self._refit_if_due()
-        arguments = self.learner, self.turn, self.state, self.memory_code[:, None]
+        arguments = (
+            self.record.entry,
+            self.learner,
+            self.turn,
+            self.state,
+            self.memory_code[:, None],
+        )
         can_compile = (
             self.settings.rules.see == "pulled"
             and self.learner.compiles
@@ -181,7 +197,7 @@ class Player:
 
     def _learned(self, reading: np.ndarray, pulled: np.ndarray) -> tuple[LearnerState, Ints]:
         """The checked state after one round, and that round's observation codes."""
-        observations = encode_observation(self.memory_code, reading)
+        observations = observation_of(self.memory_code, reading, self.record.entry)
         state = self.learner.learn(self.state, observations[None, :, None], pulled[None, :, None])
         self.learner.updater.check(state.posterior, self.labels)
         return state, observations
@@ -201,6 +217,7 @@ class Player:
 
 
 def _replay(
+    entry: str,
     learner: Learner,
     turn: Turn,
     state: LearnerState,
@@ -213,7 +230,7 @@ def _replay(
         memory_code, turn = carry
         priority_of = partial(learner.priority, state, turn=turn)
         played = play_round(memory_code, turn, reading, reading == 1, priority_of)
-        observation = encode_observation(memory_code, played.reading)
+        observation = observation_of(memory_code, played.reading, entry)
         return (played.next_memory_code, played.next_turn), (observation, played.pulled)
 
     (memory_code, turn), (observations, chosen) = scan(one_round, (memory_code, turn), readings)
@@ -223,4 +240,4 @@ def _replay(
     return state, memory_code, turn, observations, pulled
 
 
-_replay_compiled = jax.jit(_replay)
+_replay_compiled = jax.jit(_replay, static_argnums=0)

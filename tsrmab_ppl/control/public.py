@@ -218,7 +218,8 @@ class ThompsonSampler(_PublicLearner):
         seed: The source of all randomness.
         resample_every: Also draw anew after this many rounds. Without resets, this replaces the
             schedule of dynamic episodes.
-        history: Earlier pulls. The learner takes up in the round after them.
+        history: Earlier pulls. The learner takes up in the round after them, and keeps their
+            `entry`.
         arm_names: Names for the arms.
         earn: "pulled", or "all" if every arm earns its state whether pulled or not.
         see: "pulled", or "all" if every state is shown before each choice.

@@ -17,7 +17,7 @@ from ..base.arrays import Array, Ints, namespace, pytree, static
 from ..model.belief import NO_READING
 from ..model.counts import counts_of
 from ..model.history import History, next_round
-from ..model.memory import N_LAST_VALUES, Memory, decode_observation, encode_memory
+from ..model.memory import N_LAST_VALUES, Memory, decode_observation, encode_memory, shows_reading
 
 _NOT_DRAWN = 2**30
 """Stands for the rounds since the last draw, before an episode's first. It fits 32 bits."""
@@ -95,8 +95,9 @@ class Schedule:
             round_ = (round_ + len(observations)) % self.episode_length
             since = xp.where(round_ == 0, _NOT_DRAWN, since)
         if visits is not None:
-            memory = _visited(decode_observation(observations)[0])
-            memory = xp.where(observations == NO_READING, -1, memory)
+            known = decode_observation(observations)[0]
+            teaches = (observations != NO_READING) & ~shows_reading(known)
+            memory = xp.where(teaches, _visited(known), -1)
             is_visit = memory[:, :, None] == np.arange(_N_MEMORIES)[:, None]
             visits = visits + is_visit.sum(axis=0, dtype=np.int32)
         return Clock(round_, since, previous, visits, visits_at_draw)

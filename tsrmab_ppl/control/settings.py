@@ -16,6 +16,7 @@ from ..model.program import Prior
 from ..model.rules import Rules
 from ..policies.mappings import Policy, PolicyMapping, as_mapping
 from ..policies.rankers import ranker_for
+from ..priors.hierarchical import HierarchicalPrior
 from .baselines import RuleFollower
 from .catalogue import learner_named
 from .learners import Learner, Options
@@ -115,6 +116,11 @@ def as_learner_settings(
         raise ValueError(
             f"learner '{learner}' has no option {unknown[0]}; its options are "
             + ", ".join(known_options)
+        )
+    if isinstance(prior, HierarchicalPrior) and prior.drift:
+        raise ValueError(
+            "a learner takes its arms as fixed, so it cannot use drift; in each round, call infer "
+            "on the log so far and then recommend"
         )
     draws, chains, warmup = map(options.get, ChainLength._fields)
     fitted_by = method if cls.has_model else _fits_nothing

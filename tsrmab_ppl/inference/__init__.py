@@ -4,6 +4,7 @@ posterior      `infer`, and the `Posterior` that users hold
 outside_draws  the same from another tool's draws
 fit            what a method returns
 summary        the tables of a posterior
+effects        what a pull does over a whole log, by the model and by the randomisation
 hidden_states  the smoother
 export         to ArviZ
 methods/       exact enumeration, quadrature, MCMC, guides, pooling, and a user's own

@@ -16,8 +16,7 @@ from ..base.arrays import Array
 from ..base.checks import check_cells, some
 from ..model.arms import PARAMETERS, parameters
 from ..model.belief import NO_READING
-from ..model.history import History, arm_labels, readings_differ_from_pulls
-from ..model.memory import UNREAD, memory_before_readings
+from ..model.history import History, arm_labels, is_given, opens_story, readings_differ_from_pulls
 from ..priors.sites import SiteValues, sites_of
 from .checks.predictive import pointwise_log_likelihood, replicate_readings
 from .fit import Fit, in_chains
@@ -132,40 +131,47 @@ class Export:
         }
         return self._sites_group(by_arm, log_probs, taken=self._other_sites.keys() & PARAMETERS)
 
+    @cached_property
+    def _observed(self) -> Bool[np.ndarray, " reading"]:
+        """A given reading is no observation: the model does not predict it."""
+        return ~is_given(self._history)
+
     def predictive_group(self) -> xr.Dataset:
         self._require_room_by_pull()
         replicates = replicate_readings(self._fit.flat(), self._history, self._rng)
-        group = draws_group({"reward": in_chains(replicates, self._chains)}, "pull")
-        return self._with_arm_names(group, "pull", self._history.readings.arm)
+        group = draws_group(
+            {"reward": in_chains(replicates[:, self._observed], self._chains)}, "pull"
+        )
+        return self._with_arm_names(group, "pull", self._history.readings.arm[self._observed])
 
     def log_likelihood_group(self, unit: str) -> xr.Dataset:
         self._require_room_by_pull()
-        terms = pointwise_log_likelihood(self._fit.flat(), self._history, unit)
+        readings = self._history.readings.take(self._observed)
+        terms = pointwise_log_likelihood(self._fit.flat(), self._history)[:, self._observed]
+        dim, arm = "pull", readings.arm
+        if unit == "episode":
+            story_starts = np.flatnonzero(opens_story(readings))
+            terms = np.add.reduceat(terms, story_starts, axis=1)
+            dim, arm = "arm_episode", arm[story_starts]
         if self._has_ties:
             terms += _JITTER * self._rng.random((len(terms), 1))
-        dim, arm = "pull", self._history.readings.arm
-        if unit == "episode":
-            dim, arm = "arm_episode", arm[self._opens_episode]
         return self._with_arm_names(
             draws_group({"reward": in_chains(terms, self._chains)}, dim), dim, arm
         )
 
-    @cached_property
-    def _opens_episode(self) -> Bool[Array, " reading"]:
-        return memory_before_readings(self._history).last == UNREAD
-
     def data_groups(self) -> dict[str, xr.Dataset]:
         """The rewards, and where each pull and each arm's episode lies."""
-        history, readings = self._history, self._history.readings
+        history = self._history
+        readings = history.readings.take(self._observed)
         places = {
             "pull_episode": readings.episode,
             "pull_round": readings.round,
             "pull_arm": readings.arm,
-            "pull_arm_episode": self._opens_episode.cumsum() - 1,
+            "pull_arm_episode": opens_story(readings).cumsum() - 1,
         }
         if readings_differ_from_pulls(history):  # Then "pull" runs over readings, some at rest.
-            is_read = history.events.reward != NO_READING
-            places["pull_pulled"] = history.acted[is_read].astype(np.int8)
+            was_pulled = history.acted[history.events.reward != NO_READING]
+            places["pull_pulled"] = was_pulled[self._observed].astype(np.int8)
         coords = {"pull": np.arange(len(readings.arm))}
         observed = xr.Dataset({"reward": ("pull", readings.reward)}, coords)
         return {
@@ -207,7 +213,9 @@ class Export:
         if self._prior.population:  # Its layout is known, so it need not be traced.
             if site.endswith("_slope"):
                 return ["covariate"]
-            if site.startswith("slope_") or not shape:
+            if site == "trend":
+                return ["round"]
+            if site.startswith(("slope_", "drift_")) or not shape:
                 return [f"{site}_dim_{axis}" for axis in range(len(shape))]
             return ["arm"]
         layout = sites_of(self._prior).layout

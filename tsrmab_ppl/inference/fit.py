@@ -15,7 +15,7 @@ from jaxtyping import Float
 from ..base.arrays import Array, Floats, PyTree
 from ..base.checks import check_cells
 from ..base.labels import Labels
-from ..model.arms import Arms, as_arms, map_parameters, parameters
+from ..model.arms import Arms, as_arms, map_parameters, parameters, unchecked
 from ..priors.checked import CheckedPrior
 from ..priors.own.tracing import Point
 from .checks.convergence import Diagnostics
@@ -67,6 +67,9 @@ class Fit(ABC):
 
     @abstractmethod
     def moments(self) -> Moments: ...
+
+    def mean(self) -> Arms:
+        return unchecked(**{name: mean.copy() for name, (mean, _) in self.moments().items()})
 
     def log_evidence(self) -> Float[Array, " arm"] | None:
         return None

@@ -6,7 +6,8 @@ again a Markov chain:
     P(good next | s, data) = p beta(good) / (p beta(good) + (1 - p) beta(bad)),
 
 for the next round's beta, and the chance p of that move before the data. Running this chain forward
-gives the marginals, or draws whole paths.
+gives the marginals, or draws whole paths. With `entry="given"`, an arm has no state before its
+first reading.
 """
 
 from __future__ import annotations
@@ -15,13 +16,22 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..base.arrays import CACHE_ENTRIES, Array, Floats, blocks
 from ..base.checks import check_cells
 from ..model.arms import Arms, active_chain, initial_belief, transposed
 from ..model.belief import NO_READING, bayes_rule, emission, predict, predict_ahead
-from ..model.history import History, of_arms, readings_differ_from_pulls, times_of
+from ..model.drift import in_round
+from ..model.forward_filter import needs_filter
+from ..model.history import (
+    History,
+    is_given,
+    of_arms,
+    readings_differ_from_pulls,
+    rounds_played,
+    times_of,
+)
 from ..model.memory import UNREAD, Memory, belief_from
 
 _NEGLIGIBLE_WEIGHT = 1e-14
@@ -45,16 +55,42 @@ def _posterior_chain(points: Arms, history: History) -> _PosteriorChain:
     reading[cells] = events.reward
     pulled = np.zeros(reading.shape, dtype=bool)
     pulled[cells] = history.acted
-    resting = np.array([points.p01, points.p11])[:, None]
-    active = np.array(active_chain(points))[:, None]
+    readings = history.readings.take(is_given(history))
+    given = np.zeros(reading.shape, dtype=bool)
+    given[readings.round, readings.episode, readings.arm] = True
+    # In an unfinished episode, the rounds still to come have the present parameters.
+    times = (
+        np.arange(episodes * rounds)
+        .reshape(episodes, rounds, 1)
+        .clip(max=rounds_played(history) - 1)
+    )
+
+    def chains_in(t: int) -> Arms:
+        return in_round(points, times[:, t])
+
+    def entering(t: int, p_good: Array) -> Array:
+        """A given reading does not depend on what came before."""
+        return np.where(given[t], reading[t], p_good) if t < rounds else p_good
 
     beta: Array = np.ones((2, episodes, *points.p01.shape))
     moves = np.empty((rounds, *beta.shape))
     for t in reversed(range(rounds)):
-        moves[t], beta = bayes_rule(np.where(pulled[t], active, resting), beta[0], beta[1])
+        chains = chains_in(t)
+        after_bad, after_good = active_chain(chains)
+        from_bad = np.where(pulled[t], after_bad, chains.p01)
+        from_good = np.where(pulled[t], after_good, chains.p11)
+        moves[t], beta = bayes_rule(entering(t + 1, np.array([from_bad, from_good])), *beta)
         beta = beta * np.array(emission(points, reading[t]))
         beta /= np.maximum(beta.max(axis=0), 1e-300)  # Only its ratios matter.
-    return _PosteriorChain(bayes_rule(initial_belief(points), beta[0], beta[1])[0], moves)
+    first = entering(0, initial_belief(chains_in(0))) if rounds else beta[0]
+    return _PosteriorChain(bayes_rule(first, *beta)[0], moves)
+
+
+def _is_before_story(history: History) -> Bool[np.ndarray, "episode round arm"]:
+    first_round = np.full((history.shape[0], 1, history.n_arms), history.shape[1])
+    first = history.readings.take(is_given(history))
+    first_round[first.episode, 0, first.arm] = first.round
+    return np.arange(history.shape[1])[:, None] < first_round
 
 
 def sample_paths(
@@ -72,6 +108,8 @@ def sample_paths(
                 state = rng.random(p_good.shape) < p_good
                 paths[some_draws, :, t, arms] = np.moveaxis(state, -1, 0)
                 p_good = np.where(state, after_good, after_bad)
+    if history.entry == "given":
+        paths[:, _is_before_story(history)] = NO_READING
     return paths
 
 
@@ -79,20 +117,23 @@ def smooth(
     points: Arms, weights: Floats, history: History, arms: Sequence[int], times: np.ndarray
 ) -> Float[np.ndarray, "time arm"]:
     """P(good | all data), averaged over points and weights that are shaped (point, arm)."""
-    has_shortcut = not (points.noisy or readings_differ_from_pulls(history))
+    has_shortcut = not (needs_filter(points) or readings_differ_from_pulls(history))
     marginals = _marginals_from_neighbours if has_shortcut else _marginals
     p_good = np.empty((len(times), len(arms)))
     for column, arm in enumerate(arms):
         kept = weights[:, arm] > _NEGLIGIBLE_WEIGHT
         one_arm = of_arms(history, slice(arm, arm + 1))
-        p_good[:, column] = marginals(points[kept, arm], weights[kept, arm], one_arm, times)
+        own_points = points[:, arm : arm + 1][kept]
+        p_good[:, column] = marginals(own_points, weights[kept, arm], one_arm, times)
+        if history.entry == "given":
+            p_good[_is_before_story(one_arm).ravel()[times], column] = np.nan
     return np.clip(p_good, 0, 1)
 
 
 def _marginals(points: Arms, weights: Array, one_arm: History, times: np.ndarray) -> np.ndarray:
     average = np.zeros(one_arm.shape[:2])
     for block in blocks(len(weights), _CELLS_AT_ONCE // max(average.size, 1)):
-        p_good, moves = _posterior_chain(points[None, block], one_arm)
+        p_good, moves = _posterior_chain(transposed(points[block]), one_arm)
         for t, (after_bad, after_good) in enumerate(moves):
             average[:, t] += p_good[:, 0] @ weights[block]
             p_good = predict(p_good, after_bad, after_good)
@@ -107,6 +148,7 @@ def _marginals_from_neighbours(
     A state then depends only on the pull before it and the pull after. Few such situations differ,
     so the cost follows neither the length of the log nor the rounds between pulls.
     """
+    points = points[:, 0]
     situations, situation = np.unique(_neighbours(one_arm, times), axis=1, return_inverse=True)
     p_good = np.empty(situations.shape[1])
     for block in blocks(len(p_good), 2 * CACHE_ENTRIES // len(weights)):

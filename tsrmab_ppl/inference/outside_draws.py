@@ -15,12 +15,13 @@ from numpyro.infer import MCMC
 from ..base.arrays import Array, PyTree, float64
 from ..base.checks import as_numbers, require, some
 from ..base.labels import rows_by_label
-from ..model.arms import Arms, as_arms, parameters
+from ..model.arms import Arms, Drift, as_arms, parameters, with_drift
 from ..model.history import History, arm_labels, as_history
 from ..model.likelihood import log_likelihood_by_arm
 from ..model.program import Prior, for_arms
 from ..priors.checked import CheckedPrior
 from ..priors.sites import SiteValues, sites_of
+from ..priors.trend import SCALE_SITES
 from .checks.convergence import diagnose_chains, mixing
 from .checks.mirror_mode import arms_with_mirror
 from .export import LIBRARY, ArvizData, groups_of
@@ -233,4 +234,10 @@ def _fit_of_export(
     shapes |= {name: layout[name].shape for name in layout if name in variables.keys() - shapes}
     values = _checked_sites(variables, shapes)
     arms = Arms(**{name: values.pop(name) for name in prior.parameter_names})
+    if prior.drifts:
+        of_drift = _checked_sites(
+            variables, {name: layout[name].shape for name in ("trend", *SCALE_SITES)}
+        )
+        trend, *scales = of_drift.values()
+        arms = with_drift(arms, Drift(trend - trend[..., -1:], np.stack(scales, axis=-1)))
     return SampledFit(arms, values, statistics)

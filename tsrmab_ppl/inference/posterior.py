@@ -16,20 +16,23 @@ from ..base.arrays import Floats
 from ..base.checks import as_choice, as_count, as_fraction, as_rng, check_cells, require_type
 from ..base.display import MOST_ROWS, card
 from ..base.progress import Progress, ProgressChoice, showing, silent
-from ..model.arms import Arms, unchecked
+from ..model.arms import Arms
 from ..model.history import History, arm_labels, arm_numbers, as_history
 from ..model.program import Prior, for_arms
 from .checks.convergence import FOR_ESTIMATES
 from .checks.first_order import check_first_order
 from .checks.independence import IndependenceCheck, check_independence
+from .checks.stationarity import doubt_on_drift, doubt_on_start, start_contradiction
+from .effects import OverallEffect, effect_from_model
 from .export import ArvizData, Export, arviz_container
 from .fit import Fit, InferenceWarning, affordable_draws
 from .hidden_states import sample_paths, smooth
 from .methods.interface import Method
 from .methods.table import MethodChoice, as_method
-from .summary import doubt_on_error_rates, summarise, summarise_population
+from .summary import doubt_on_error_rates, summarise, summarise_population, summarise_trend
 
 _MOST_SMOOTHED_DRAWS = 1000
+_MOST_EFFECT_DRAWS = 400
 _CHECKED_PREDICTIONS = 4_000_000
 """The model checks predict about this many readings, counting once for each draw."""
 
@@ -52,7 +55,8 @@ def infer(
         prior: A built-in prior, or a function `prior(n_arms) -> Arms`.
         method: `exact`, `quadrature`, `pooled`, `nuts`, `laplace` or `svi`. `auto` is exact for a
             finite prior, quadrature for `BetaPrior` if every state is seen, pooled for
-            `HierarchicalPrior` on over 400 arms, and NUTS otherwise. Or the class of any
+            `HierarchicalPrior` on over 400 arms (with drift, from 100), and NUTS otherwise.
+            Or the class of any
             MCMC kernel or automatic guide of NumPyro's, or a `functools.partial` of one. Or a
             function `(history, n, seed)` that returns `n` draws.
         seed: The source of all randomness.
@@ -63,7 +67,8 @@ def infer(
             called with the steps done and the steps in all.
 
     Warns:
-        InferenceWarning: Once, if the diagnostics show a problem.
+        InferenceWarning: Once, if the diagnostics show a problem; if the first readings
+            contradict the history's `entry`; or if the log drifts and the prior does not.
     """
     prior = for_arms(prior, as_history(history))
     chosen = as_method(prior, history.n_arms, method, draws, chains, warmup, history)
@@ -112,6 +117,8 @@ class Posterior:
             diagnostics.problem(FOR_ESTIMATES, self._labels) if diagnostics else "",
             self._fit.doubt,
             doubt_on_error_rates(method.prior, self._fit, history),
+            doubt_on_start(history, method.prior),
+            doubt_on_drift(history, method.prior),
         ]
         self.problem = " ".join(filter(None, problems))
 
@@ -135,12 +142,12 @@ class Posterior:
         return card(f"Posterior, by {self.method}", facts, table, self.history.n_arms, self.problem)
 
     def sample(self, n: int, seed: int = 0) -> Arms:
-        """`n` draws, as `Arms` of shape (n, arm)."""
+        """`n` draws, as `Arms` of shape (n, arm). With drift, they are of the last round."""
         return self._fit.sample(as_count("n", n), as_rng(seed))
 
     def mean(self) -> Arms:
         """The posterior mean of each parameter."""
-        return unchecked(**{name: mean.copy() for name, (mean, _) in self._fit.moments().items()})
+        return self._fit.mean()
 
     def summary(self, interval: float = 0.9) -> pd.DataFrame:
         """One row per arm: its pulls, and each parameter's mean, sd and equal-tailed interval.
@@ -163,6 +170,32 @@ class Posterior:
         """
         return summarise_population(self._method, self._fit, as_fraction("interval", interval))
 
+    def trend(self, interval: float = 0.9) -> pd.DataFrame:
+        """Under `HierarchicalPrior(drift=True)`: the term that all arms share, by round.
+
+        Its `mean`, `low` and `high` are what it adds to the logit of a good state in the round
+        after, against the average round. Rounds count from 0, through all episodes.
+        """
+        interval = as_fraction("interval", interval)
+        return summarise_trend(self._method, self._fit, self.history, interval)
+
+    def overall_effect(self, interval: float = 0.9) -> OverallEffect:
+        """What a pull adds to the next round's P(good): `effect`, `sd`, `low` and `high`.
+
+        It is averaged over the arms and rounds that the log has readings of. In a trial, compare
+        it with `weighted_effect`, which needs no model.
+        """
+        interval = as_fraction("interval", interval)
+        if not (self._method.prior.reacts_to_pulls or self.mean().active_p01 is not None):
+            raise ValueError(
+                "under this prior a pull changes nothing, so it has no effect to estimate; use "
+                "action_dependent=True"
+            )
+        if not len(self.history.readings.arm):
+            raise ValueError("the history has no readings to average the effect over")
+        draws = self.sample(affordable_draws(self.history.n_arms, _MOST_EFFECT_DRAWS))
+        return effect_from_model(draws, self.history, interval)
+
     @property
     def divergences(self) -> int:
         """The number of divergent steps of NUTS; 0 for other methods."""
@@ -182,6 +215,7 @@ class Posterior:
         """P(good | all data) by episode, round and arm, for all `arms` or those named or numbered.
 
         The average over the posterior is exact on a grid, and otherwise uses up to 1,000 draws.
+        With `entry="given"` it is NaN before an arm's first reading.
         """
         chosen = arm_numbers(self.history, arms)
         episodes, rounds, _ = self.history.shape
@@ -195,7 +229,10 @@ class Posterior:
         )
 
     def sample_hidden_states(self, n: int, seed: int = 0) -> xr.DataArray:
-        """`n` joint draws of all states, 0 or 1, by draw, episode, round and arm."""
+        """`n` joint draws of all states, 0 or 1, by draw, episode, round and arm.
+
+        With `entry="given"` they are -1 before an arm's first reading.
+        """
         check_cells("the hidden states", as_count("n", n), *self.history.shape)
         rng = as_rng(seed)
         paths = sample_paths(self._fit.sample(n, rng), self.history, rng)
@@ -213,7 +250,8 @@ class Posterior:
     def check_independence(self, level: float = 0.05, seed: int = 0) -> IndependenceCheck:
         """Test whether arms move together: `correlation`, `p_value`, `flagged` and `verdict`."""
         level = as_fraction("level", level)
-        return check_independence(self._draws_for_checks(seed), self.history, level)
+        start_is_wrong = bool(start_contradiction(self.history, self._method.prior))
+        return check_independence(self._draws_for_checks(seed), self.history, level, start_is_wrong)
 
     def _draws_for_checks(self, seed: int) -> Arms:
         n_draws = _CHECKED_PREDICTIONS // max(len(self.history.acted), 1)

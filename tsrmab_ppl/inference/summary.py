@@ -10,7 +10,7 @@ from ..base.arrays import Array, Mask
 from ..model.arms import ERRORS, Arms, error_rates
 from ..model.belief import pull_gain
 from ..model.counts import Counts, counts_of
-from ..model.history import History, arm_labels, no_history, pulls_per_arm
+from ..model.history import History, arm_labels, no_history, pulls_per_arm, rounds_played
 from ..model.memory import NO_BLIND_PULL, UNREAD
 from ..priors.checked import CheckedPrior
 from .checks.mirror_mode import has_two_modes
@@ -56,19 +56,29 @@ def summarise_population(method: Method, fit: Fit, interval: float) -> pd.DataFr
     population = method.prior.population
     if not population or not fit.latent:
         raise ValueError("only a HierarchicalPrior, fitted by a built-in method, has a population")
-    rows = {}
-    for trait in population.traits:
-        by_term = {
-            "(average)": fit.latent[f"{trait}_loc"],
-            "(spread)": fit.latent[f"{trait}_scale"],
-        }
-        for j, term in enumerate(population.terms):
-            by_term[term] = fit.latent[f"{trait}_slope"][..., j]
-        for term, draws in by_term.items():
-            low, high = np.quantile(draws, interval_levels(interval))
-            rows[trait, term] = draws.mean(), draws.std(), low, high
+    by_term = {}
+    for trait in population.components:
+        if trait in population.traits:
+            by_term[trait, "(average)"] = fit.latent[f"{trait}_loc"]
+        by_term[trait, "(spread)"] = fit.latent[f"{trait}_scale"]
+        for j, term in enumerate(population.terms if trait in population.traits else ()):
+            by_term[trait, term] = fit.latent[f"{trait}_slope"][..., j]
+    rows = {
+        key: (draws.mean(), draws.std(), *np.quantile(draws, interval_levels(interval)))
+        for key, draws in by_term.items()
+    }
     index = pd.MultiIndex.from_tuples(rows, names=["trait", "term"])
     return pd.DataFrame(rows.values(), index, ["mean", "sd", "low", "high"])
+
+
+def summarise_trend(method: Method, fit: Fit, history: History, interval: float) -> pd.DataFrame:
+    """One row per round."""
+    if not (method.prior.drifts and fit.latent):
+        raise ValueError("only a fit under HierarchicalPrior(drift=True), or --drift, has a trend")
+    draws = np.concatenate(np.asarray(fit.latent["trend"]))
+    low, high = np.quantile(draws, interval_levels(interval), axis=0)
+    rounds = pd.RangeIndex(rounds_played(history), name="round")
+    return pd.DataFrame({"mean": draws.mean(axis=0), "low": low, "high": high}, rounds)
 
 
 def _n_blind_pulls(counts: Counts) -> Int[Array, " entry"]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, Floats, is_traced, namespace
@@ -112,6 +113,45 @@ class Arms:
         return map_parameters(lambda values: values[index], self)
 
 
+class Drift(NamedTuple):
+    """A change over the rounds that all arms share."""
+
+    shift: Float[Array, "*batch round"]
+    """What is added to the logits of the move out of each round. It is 0 in the last."""
+    scales: Float[Array, "*batch 2"]
+    """Of its prior, which says how it goes on."""
+
+    @property
+    def trend(self) -> Float[Array, "*batch round"]:
+        """The shift against that of the average round."""
+        return self.shift - self.shift.mean(axis=-1, keepdims=True)
+
+
+class DriftingArms(Arms):
+    """Arms as they are in the last round of a history, with the `drift` that led there.
+
+    What looks back at the history uses the drift. What looks only at the present needs no change.
+    """
+
+    drift: Drift
+
+    def __getitem__(self, index: Any) -> Arms:  # noqa: ANN401  # Any index that NumPy takes.
+        indices = index if isinstance(index, tuple) else (index,)
+        of_batch = () if indices[0] is Ellipsis else indices[: self.p01.ndim - 1]
+        return with_drift(at_present(self)[index], Drift(*(x[of_batch] for x in self.drift)))
+
+
+def with_drift(arms: Arms, drift: Drift) -> DriftingArms:
+    drifting = object.__new__(DriftingArms)
+    vars(drifting).update(vars(arms), drift=drift)
+    return drifting
+
+
+def at_present(arms: Arms) -> Arms:
+    """Without any drift."""
+    return unchecked(**parameters(arms)) if isinstance(arms, DriftingArms) else arms
+
+
 def _require_well_defined(arms: Arms) -> None:
     if arms.noisy:
         total = np.add(*error_rates(arms))
@@ -189,8 +229,11 @@ def unchecked(**given: Floats | None) -> Arms:
 
 
 def map_parameters(function: Callable[[Floats], Floats], arms: Arms) -> Arms:
-    """`function` applied to every parameter."""
-    return unchecked(**{name: function(values) for name, values in parameters(arms).items()})
+    """`function` applied to every parameter, and to any drift."""
+    mapped = unchecked(**{name: function(values) for name, values in parameters(arms).items()})
+    if isinstance(arms, DriftingArms):
+        return with_drift(mapped, Drift(*map(function, arms.drift)))
+    return mapped
 
 
 def transposed(arms: Arms) -> Arms:
@@ -204,12 +247,12 @@ def as_arms(name: str, arms: Arms) -> Arms:
     checked = Arms(**parameters(arms))
     if hasattr(arms, "_labels"):
         object.__setattr__(checked, "_labels", labels_of(arms))
-    return checked
+    return with_drift(checked, arms.drift) if isinstance(arms, DriftingArms) else checked
 
 
 def as_system(name: str, arms: Arms) -> Arms:
     """Checked `Arms` without batch axes."""
-    arms = as_arms(name, arms)
+    arms = at_present(as_arms(name, arms))
     if arms.p01.ndim != 1:
         raise ValueError(f"{name} must be one system, of shape (arms,), not {arms.p01.shape}")
     return arms
@@ -248,3 +291,8 @@ def _unflatten(_: None, values: Iterable[Floats | None]) -> Arms:
 
 
 jax.tree_util.register_pytree_with_keys(Arms, _flatten, _unflatten)
+jax.tree_util.register_pytree_node(
+    DriftingArms,
+    lambda arms: ((at_present(arms), arms.drift), None),
+    lambda _, parts: with_drift(*parts),
+)

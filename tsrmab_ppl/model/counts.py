@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from ..base.arrays import Array, bucket, pytree, static
-from .history import History, entries_of
+from .history import History, entries_of, is_given
 from .memory import Memory, encode_memory, encode_observation, memory_before_readings
 
 _FEWEST_BITS = 6
@@ -110,7 +110,11 @@ class Trials:
 def counts_of(history: History) -> Counts:
     """A history's counts, which are kept for as long as it is."""
     if history not in _COUNTS:
-        readings, memory = history.readings, memory_before_readings(history)
+        readings = history.readings
+        memory = memory_before_readings(history)
+        if history.entry == "given":
+            teaches = ~is_given(history)
+            readings, memory = readings.take(teaches), memory.take(teaches)
         _COUNTS[history] = count_readings(history.n_arms, readings.arm, memory, readings.reward)
     return _COUNTS[history]
 

@@ -8,7 +8,8 @@ the next reading y gives
     filtered   f = b e(y | good) / P(y | the past)
 
 The two transition probabilities span the whole gap, and come from the arm's memory. At the start of
-an episode both equal the initial belief. The log likelihood is the sum of the log marginals.
+an episode both equal the initial belief. The log likelihood is the sum of the log marginals. A
+reading that is given is the state itself, and has a marginal of 1.
 """
 
 from __future__ import annotations
@@ -37,10 +38,18 @@ from ..base.arrays import (
 )
 from ..base.checks import check_cells
 from ..base.threads import in_threads
-from .arms import Arms, transposed
-from .belief import NO_READING, bayes_rule, emission, predict, reads_good
-from .history import History, of_arms
-from .memory import NO_BLIND_PULL, READ_AT_REST, Memory, belief_from, memory_before_readings
+from .arms import Arms, DriftingArms, transposed
+from .belief import NO_READING, bayes_rule, emission, predict, reads_good, unless_given
+from .drift import filter_panel, panel_of
+from .history import History, is_given, of_arms, times_of
+from .memory import (
+    NO_BLIND_PULL,
+    READ_AT_REST,
+    Memory,
+    belief_from,
+    memory_before_readings,
+    shows_reading,
+)
 
 _ARM_POINTS_AT_ONCE = 2**14
 """Pairs of an arm and a parameter value that one thread filters together."""
@@ -133,6 +142,8 @@ def forward_filter(arms: Arms, sequences: Sequences) -> Iterator[FilteredSteps]:
             memory = memory._replace(blind=memory.blind.swapaxes(0, 1))
         from_bad = belief_from(arms, memory, sequences.bits, at_last_reading=0.0)
         from_good = belief_from(arms, memory, sequences.bits, at_last_reading=1.0)
+        from_bad, _ = unless_given(from_bad, reading, shows_reading(memory))
+        from_good, reading = unless_given(from_good, reading, shows_reading(memory))
         inputs = xp.stack(
             xp.broadcast_arrays(from_bad, from_good, *emission(arms, reading)), axis=1
         )
@@ -176,11 +187,27 @@ def belief_after(arms: Arms, history: History, memory: Memory) -> Floats:
     return belief_from(arms, memory, at_last_reading=at_last_reading)
 
 
+def needs_filter(arms: Arms) -> bool:
+    """Whether an arm's memory does not give the probability of its next reading."""
+    return arms.noisy or isinstance(arms, DriftingArms)
+
+
+def beliefs_before_readings(draws: Arms, history: History) -> Float[Array, "draw reading"]:
+    """P(good at each reading | those before it), for parameters shaped (draw, arm)."""
+    readings = history.readings
+    if not needs_filter(draws):
+        return belief_from(draws[:, readings.arm], memory_before_readings(history))
+    arms = transposed(draws)
+    if isinstance(arms, DriftingArms):
+        by_round = filter_panel(arms, arms.drift.shift, panel_of(history)).predicted
+        return by_round[times_of(readings, history), readings.arm].T
+    parts = [steps.predicted for steps in forward_filter(arms, sequences_of(history))]
+    return np.concatenate(parts)[step_of_readings(history), readings.arm].T
+
+
 def predicted_readings(draws: Arms, history: History) -> Float[Array, "draw reading"]:
     """P(each reading is good | those before it), for parameters shaped (draw, arm)."""
-    arm = history.readings.arm
+    belief = beliefs_before_readings(draws, history)
     if not draws.noisy:
-        return belief_from(draws[:, arm], memory_before_readings(history))
-    arms = transposed(draws)
-    parts = [steps.predicted for steps in forward_filter(arms, sequences_of(history))]
-    return reads_good(arms, np.concatenate(parts))[step_of_readings(history), arm].T
+        return belief
+    return np.where(is_given(history), belief, reads_good(draws[:, history.readings.arm], belief))

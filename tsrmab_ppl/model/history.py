@@ -18,10 +18,13 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from ..base.checks import as_count, as_numbers, check_cells, counted, require, some
+from ..base.checks import as_choice, as_count, as_numbers, check_cells, counted, require, some
 from ..base.display import MOST_ROWS, card
 from ..base.labels import by_label, label_text, like, require_rounds_in_order
 from .belief import NO_READING
+from .chances import Chances, as_chances
+
+ENTRIES = ("stationary", "given")
 
 _NEARLY_ALL = 0.8
 """The share of its rounds in which an arm must be read, for silence to mean that it has left."""
@@ -56,6 +59,11 @@ class History:
         elapsed: The rounds played so far in the last episode, if it is unfinished. So
             `History(h.rewards, h.arm_names, pulled=h.pulled, elapsed=h.elapsed)` copies `h`.
         pulled: Shaped like `rewards`: true where an arm was pulled. By default, where it was read.
+        entry: How an arm's story starts. With "stationary", each episode opens with a draw from
+            the arm's resting chain. With "given", it starts at the arm's first reading of the
+            episode, which is taken as it is and teaches nothing. That suits members who enrol.
+        chance: Shaped like `rewards`: the probability with which each pull was to be made; NaN, 0
+            or 1 where it was not randomised. `weighted_effect` needs it.
 
     Attributes:
         pulls: The arrays `episode`, `round`, `arm` and `reward`, which is -1 without a reading.
@@ -67,6 +75,7 @@ class History:
         notes: For a history from `read_log`, sentences that say how the log was understood.
         n_new: How many of the arms, at the end, were added to the log as new.
         calendar: For a log, what gives the dates or numbers that it has for some rounds.
+        chances: The arrays `episode`, `round`, `arm` and `chance`, where that is known; or None.
     """
 
     pulls: Pulls
@@ -79,6 +88,8 @@ class History:
     notes: tuple[str, ...] = ()
     n_new: int = 0
     calendar: RoundNames | None = None
+    chances: Chances | None = None
+    _entry: str = "stationary"
 
     def __init__(
         self,
@@ -87,21 +98,40 @@ class History:
         *,
         pulled: ArrayLike | None = None,
         elapsed: int | None = None,
+        entry: str = "stationary",
+        chance: ArrayLike | None = None,
     ) -> None:
         if isinstance(rewards, pd.DataFrame) and rewards.shape[1]:
             require_rounds_in_order("rewards", rewards)
             rewards, arm_names = with_columns_in_order(rewards, arm_names)
         readings = _as_readings(rewards)
-        if isinstance(pulled, pd.DataFrame) and pulled.shape == readings.shape[-2:]:
-            pulled = _pulled_in_order(pulled, rewards, as_names(arm_names, readings.shape[-1]))
-        is_pull = ~np.isnan(readings) if pulled is None else _as_pulled(pulled, readings.shape)
+
+        def like_rewards(name: str, values: object) -> np.ndarray:
+            if isinstance(values, pd.DataFrame) and values.shape == readings.shape[-2:]:
+                values = _in_arm_order(name, values, rewards, as_names(arm_names, values.shape[1]))
+            numbers = as_numbers(name, values)
+            if numbers.shape != readings.shape:
+                raise ValueError(
+                    f"{name} has shape {numbers.shape} but rewards has shape {readings.shape}"
+                )
+            return numbers
+
+        is_pull = (
+            ~np.isnan(readings) if pulled is None else _as_mask(like_rewards("pulled", pulled))
+        )
+        if chance is not None:
+            self.chances = as_chances(like_rewards("chance", chance), is_pull)
         if readings.ndim == 2:
             readings, is_pull = readings[None], is_pull[None]
 
         episode, round_, arm = cells = np.nonzero(is_pull | ~np.isnan(readings))
         events = Pulls(episode, round_, arm, np.nan_to_num(readings[cells], nan=NO_READING))
         elapsed = _as_elapsed(elapsed, events, readings.shape)
-        _fill(self, events, readings.shape, elapsed, arm_names, is_pull[cells])
+        _fill(self, events, readings.shape, elapsed, arm_names, is_pull[cells], entry)
+
+    @property
+    def entry(self) -> str:
+        return self._entry
 
     @property
     def n_arms(self) -> int:
@@ -127,6 +157,16 @@ class History:
         cube[self.pulls.episode, self.pulls.round, self.pulls.arm] = True
         return cube
 
+    @property
+    def chance(self) -> Float[np.ndarray, "episode round arm"] | None:
+        """The array (episodes, rounds, arms), NaN where not known; built on each use."""
+        if self.chances is None:
+            return None
+        check_cells("the array of chances", *self.shape)
+        cube = np.full(self.shape, np.nan)
+        cube[self.chances.episode, self.chances.round, self.chances.arm] = self.chances.chance
+        return cube
+
     def _repr_html_(self) -> str:
         episodes, rounds, n_arms = self.shape
         facts = {
@@ -134,6 +174,7 @@ class History:
             "rounds": f"{counted(episodes, 'episode')} of {rounds:,}",
             "pulls": f"{self.n_pulls:,}",
             "readings": f"{len(self.readings.arm):,}",
+            "entry": self.entry,
         }
         facts |= {f"note {number}": note for number, note in enumerate(self.notes[:MOST_ROWS], 1)}
         n_read = np.bincount(self.readings.arm, minlength=n_arms)
@@ -164,10 +205,7 @@ def _as_readings(rewards: object) -> np.ndarray:
     return readings
 
 
-def _as_pulled(pulled: object, shape: tuple[int, ...]) -> np.ndarray:
-    numbers = as_numbers("pulled", pulled)
-    if numbers.shape != shape:
-        raise ValueError(f"pulled has shape {numbers.shape} but rewards has shape {shape}")
+def _as_mask(numbers: np.ndarray) -> np.ndarray:
     require("pulled", numbers, (numbers == 0) | (numbers == 1), "true or false")
     return numbers == 1
 
@@ -202,17 +240,17 @@ def with_columns_in_order(
     return rewards, columns if are_names else None
 
 
-def _pulled_in_order(
-    pulled: pd.DataFrame, rewards: object, names: tuple[str, ...] | None
+def _in_arm_order(
+    name: str, frame: pd.DataFrame, rewards: object, names: tuple[str, ...] | None
 ) -> pd.DataFrame:
-    """`pulled` is labelled as `rewards` is, or else by the arms' names."""
+    """`frame` is labelled as `rewards` is, or else by the arms' names."""
     if not isinstance(rewards, pd.DataFrame):
-        require_rounds_in_order("pulled", pulled)
-        return by_label("pulled", pulled, names or range(pulled.shape[1]))
-    has_names = set(map(label_text, pulled.columns)) == set(names or ())
-    if names and has_names and not pulled.columns.equals(rewards.columns):
-        pulled = by_label("pulled", pulled, names).set_axis(rewards.columns, axis=1)
-    return like("pulled", pulled, rewards)
+        require_rounds_in_order(name, frame)
+        return by_label(name, frame, names or range(frame.shape[1]))
+    has_names = set(map(label_text, frame.columns)) == set(names or ())
+    if names and has_names and not frame.columns.equals(rewards.columns):
+        frame = by_label(name, frame, names).set_axis(rewards.columns, axis=1)
+    return like(name, frame, rewards)
 
 
 def as_history(history: object) -> History:
@@ -250,10 +288,11 @@ def from_pulls(
     elapsed: int,
     names: Sequence[object] | None,
     acted: np.ndarray | None = None,
+    entry: str = "stationary",
 ) -> History:
     """A history from events that are already checked, in any order. By default all are pulls."""
     history = object.__new__(History)
-    _fill(history, events, shape, elapsed, names, acted)
+    _fill(history, events, shape, elapsed, names, acted, entry)
     return history
 
 
@@ -264,7 +303,9 @@ def _fill(
     elapsed: int,
     names: Sequence[object] | None,
     acted: np.ndarray | None,
+    entry: str,
 ) -> None:
+    vars(history).update(_entry=as_choice("entry", entry, ENTRIES))
     order = order_of(events)
     events = Pulls(*(np.asarray(column, dtype=np.int64)[order] for column in events))
     is_read = events.reward != NO_READING
@@ -279,8 +320,21 @@ def _fill(
     history.arm_names = as_names(names, history.n_arms)
 
 
-def no_history(n_arms: int, names: Sequence[object] | None = None) -> History:
-    return History(np.empty((0, 0, n_arms)), names)
+def no_history(
+    n_arms: int, names: Sequence[object] | None = None, entry: str = "stationary"
+) -> History:
+    return History(np.empty((0, 0, n_arms)), names, entry=entry)
+
+
+def unread_history(shape: Sequence[int], names: Sequence[object] | None = None) -> History:
+    """Episodes, rounds and arms in which nothing happened."""
+    return from_pulls(Pulls(*np.empty((4, 0), dtype=int)), shape, shape[1], names)
+
+
+def with_entry(history: History, entry: str) -> History:
+    changed = copy.copy(history)
+    vars(changed).update(_entry=as_choice("entry", entry, ENTRIES))
+    return changed
 
 
 def entries_of(arm: np.ndarray, start: int, stop: int) -> slice:
@@ -296,7 +350,27 @@ def of_arms(history: History, arms: slice) -> History:
     events = history.events.take(entries)
     events = events._replace(arm=events.arm - arms.start)
     shape = *history.shape[:2], arms.stop - arms.start
-    return from_pulls(events, shape, history.elapsed, None, history.acted[entries])
+    return from_pulls(events, shape, history.elapsed, None, history.acted[entries], history.entry)
+
+
+def sample_of_arms(
+    history: History, most_arms: int, most_readings: int, rng: np.random.Generator
+) -> History:
+    """The history of some random arms that have readings. It has at least one."""
+    n_readings = np.bincount(history.readings.arm, minlength=history.n_arms)
+    candidates = rng.permutation(np.flatnonzero(n_readings))[:most_arms]
+    n_that_fit = np.searchsorted(n_readings[candidates].cumsum(), most_readings)
+    return of_chosen_arms(history, np.sort(candidates[: max(int(n_that_fit), 1)]))
+
+
+def of_chosen_arms(history: History, arms: Int[np.ndarray, " chosen"]) -> History:
+    """The history of some arms, which are listed in ascending order."""
+    kept = np.isin(history.events.arm, arms)
+    events = history.events.take(kept)
+    events = events._replace(arm=np.searchsorted(arms, events.arm))
+    names = np.array(arm_labels(history))[arms].tolist()
+    shape = *history.shape[:2], len(arms)
+    return from_pulls(events, shape, history.elapsed, names, history.acted[kept], history.entry)
 
 
 def history_before(history: History, time: int) -> History:
@@ -306,7 +380,7 @@ def history_before(history: History, time: int) -> History:
     kept = times_of(history.events, history) < time
     shape = episode + 1, *history.shape[1:]
     events = history.events.take(kept)
-    return from_pulls(events, shape, round_, history.arm_names, history.acted[kept])
+    return from_pulls(events, shape, round_, history.arm_names, history.acted[kept], history.entry)
 
 
 def with_new_arms(history: History, names: Sequence[str]) -> History:
@@ -321,8 +395,13 @@ def with_new_arms(history: History, names: Sequence[str]) -> History:
 # Time.
 
 
-def times_of(events: Pulls, history: History) -> Int[np.ndarray, " event"]:
+def times_of(events: Pulls | Chances, history: History) -> Int[np.ndarray, " event"]:
     return events.episode * history.shape[1] + events.round
+
+
+def cells_of(events: Pulls | Chances, history: History) -> Int[np.ndarray, " event"]:
+    """One number for each arm and time. It ascends along a history's events."""
+    return events.arm * math.prod(history.shape[:2]) + times_of(events, history)
 
 
 def rounds_played(history: History) -> int:
@@ -406,6 +485,39 @@ def arm_numbers(history: History, arms: Sequence[object] | str | int | None) -> 
 
 def pulls_per_arm(history: History) -> Int[np.ndarray, " arm"]:
     return np.bincount(history.pulls.arm, minlength=history.n_arms)
+
+
+def opens_story(events: Pulls) -> Bool[np.ndarray, " event"]:
+    """Whether each is the first of its arm in its episode."""
+    return (np.diff(events.arm, prepend=-1) != 0) | (np.diff(events.episode, prepend=-1) != 0)
+
+
+def is_given(history: History) -> Bool[np.ndarray, " reading"]:
+    """Whether each reading is taken as it is, and so has no term in the likelihood."""
+    if history.entry == "given":
+        return opens_story(history.readings)
+    return np.zeros(len(history.readings.arm), dtype=bool)
+
+
+def is_before_entry(history: History) -> Bool[np.ndarray, " event"]:
+    """Whether each event is a pull before its arm's story starts."""
+    events = history.events
+    number = np.arange(len(events.arm))
+    if history.entry != "given":
+        return np.zeros(len(number), dtype=bool)
+    last_opening = np.maximum.accumulate(np.where(opens_story(events), number, 0))
+    last_reading = np.maximum.accumulate(np.where(events.reward != NO_READING, number, -1))
+    return last_reading < last_opening
+
+
+def has_unread_rounds(history: History) -> bool:
+    """Whether any arm lacks a reading in some round of its story."""
+    readings = history.readings
+    if history.entry != "given":
+        return len(readings.arm) < rounds_played(history) * history.n_arms
+    first = readings.take(opens_story(readings))
+    story_ends = np.where(first.episode == history.shape[0] - 1, history.elapsed, history.shape[1])
+    return len(readings.arm) < (story_ends - first.round).sum()
 
 
 def readings_differ_from_pulls(history: History) -> bool:

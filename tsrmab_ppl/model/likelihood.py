@@ -1,6 +1,7 @@
 """The collapsed likelihood: P(readings | parameters), with the hidden states summed out.
 
-Exact readings need only their counts. Readings with errors need the forward filter.
+Exact readings need only their counts. Readings with errors need the forward filter. Arms that
+drift need that filter round by round.
 """
 
 from __future__ import annotations
@@ -13,13 +14,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.arrays import Array, Floats, Ints, is_traced, namespace
-from .arms import Arms, as_arms, in_order_of, transposed
+from .arms import Arms, DriftingArms, as_arms, in_order_of, transposed
 from .counts import Trials, counts_of
+from .drift import Panel, filter_panel, panel_of
 from .forward_filter import Sequences, filter_history, filter_sequences, sequences_of
 from .history import History, arm_labels, as_history
 from .memory import Memory, belief_from, state_probability
 
-Readings: TypeAlias = Trials | Sequences
+Readings: TypeAlias = Trials | Sequences | Panel
 """A history's readings, as compiled code takes them."""
 
 
@@ -38,8 +40,8 @@ def log_likelihood(arms: Arms, history: History) -> Floats:
 
 def log_likelihood_by_arm(arms: Arms, history: History) -> Floats:
     """`log_likelihood` for checked parameters, shaped (..., arm) for all the history's arms."""
-    if arms.noisy and is_traced(arms):
-        return log_likelihood_terms(transposed(arms), readings_of(history, noisy=True)).T
+    if isinstance(arms, DriftingArms) or (arms.noisy and is_traced(arms)):
+        return log_likelihood_terms(transposed(arms), readings_for(arms, history)).T
     if arms.noisy:
         return filter_history(arms, history).log_likelihood
     counts = counts_of(history)
@@ -53,8 +55,14 @@ def log_likelihood_by_arm(arms: Arms, history: History) -> Floats:
     return total
 
 
-def readings_of(history: History, noisy: bool, width: int = 0) -> Readings:
-    """Counts where they suffice, and otherwise sequences, padded to `width` arms."""
+def readings_for(arms: Arms, history: History) -> Readings:
+    return readings_of(history, arms.noisy, drifts=isinstance(arms, DriftingArms))
+
+
+def readings_of(history: History, noisy: bool, width: int = 0, drifts: bool = False) -> Readings:
+    """Counts where they suffice, and otherwise sequences or a panel, padded to `width` arms."""
+    if drifts:
+        return panel_of(history, width)
     if noisy:
         return sequences_of(history, width or history.n_arms)
     return counts_of(history).trials()
@@ -70,6 +78,9 @@ def log_likelihood_terms(arms: Arms, readings: Readings) -> Float[Array, "term .
 
     Term i belongs to the arm `readings.arm[i]`. Samplers differentiate this.
     """
+    if isinstance(readings, Panel):
+        assert isinstance(arms, DriftingArms)
+        return filter_panel(arms, arms.drift.shift, readings).log_marginal.sum(axis=0)
     if isinstance(readings, Sequences):
         return _filtered_terms(arms, readings)
     point_axes = (1,) * (arms.p01.ndim - 1)

@@ -4,6 +4,9 @@ An exact reading shows the state, so by the Markov property nothing earlier matt
 then the arm's belief state in a form that does not depend on the parameters: `belief_from` turns it
 into P(good) under any of them.
 
+With `entry="given"`, an arm's first reading gets a memory in which it has been shown already. It
+then has probability 1 under any parameters.
+
 Where speed matters, a memory is packed into one integer, its *memory code*; and a memory with the
 reading that followed it into another, its *observation code*.
 """
@@ -20,7 +23,7 @@ from ..base.arrays import Array, Floats, Ints, Mask, namespace, scan
 from ..base.checks import check_cells
 from .arms import Arms, active_chain, initial_belief
 from .belief import NO_READING, predict, predict_ahead
-from .history import History, Pulls, next_round, order_of
+from .history import History, Pulls, is_before_entry, next_round, opens_story, order_of
 
 # The values of `Memory.last`. 0 and 1 are the readings of an arm that was pulled in that round.
 UNREAD = 2
@@ -158,6 +161,19 @@ def encode_observation(memory_code: Ints, reading: Ints) -> Ints:
     return namespace(reading).where(reading == NO_READING, NO_READING, 2 * memory_code + reading)
 
 
+def observation_of(memory_code: Ints, reading: Ints, entry: str) -> Ints:
+    """The observation code of a reading, in a history with that `entry`."""
+    if entry == "given":
+        is_first = memory_code % N_LAST_VALUES == UNREAD
+        memory_code = namespace(reading).where(is_first, READ_AT_REST + reading, memory_code)
+    return encode_observation(memory_code, reading)
+
+
+def shows_reading(memory: Memory) -> Mask:
+    """Whether the reading that follows a memory is in it already, as a given one is."""
+    return (memory.last >= READ_AT_REST) & (memory.rest == 0)
+
+
 def memory_code_in(observation: Ints) -> Ints:
     return observation >> 1
 
@@ -176,13 +192,18 @@ def decode_observation(observation: Ints) -> tuple[Memory, Ints]:
 
 def memory_before_readings(history: History) -> Memory:
     """For each reading, what was known of its arm just before."""
-    return _memories(history.events, history.acted)
+    if history.entry != "given":
+        return _memories(history.events, history.acted)
+    in_story = ~is_before_entry(history)
+    last, rest, blind = _memories(history.events.take(in_story), history.acted[in_story])
+    is_first = last == UNREAD
+    last = np.where(is_first, READ_AT_REST + history.readings.reward, last)
+    return Memory(last, np.where(is_first, 0, rest), blind)
 
 
 def _memories(events: Pulls, pulled: np.ndarray) -> Memory:
     """The memory before each of the `events` that has a reading."""
-    new_arm = np.diff(events.arm, prepend=-1) != 0
-    is_first = new_arm | (np.diff(events.episode, prepend=-1) != 0)
+    is_first = opens_story(events)
     previous_pulled = np.roll(pulled, 1)
     previous_reading = np.roll(events.reward, 1)
     rounds_since_previous = events.round - np.roll(events.round, 1)

@@ -18,10 +18,11 @@ from numpyro.contrib import control_flow
 from ..base.arrays import Array, is_traced
 from ..base.checks import as_numbers, require
 from ..base.labels import is_default, like, require_rounds_in_order
-from .arms import Arms, active_chain, initial_belief, parameters
+from .arms import Arms, DriftingArms, active_chain, initial_belief, parameters
 from .belief import predict, reads_good
-from .history import History, as_history, no_history
-from .likelihood import Readings, log_likelihood_terms, readings_of
+from .drift import shifted
+from .history import History, as_history, unread_history
+from .likelihood import Readings, log_likelihood_terms, readings_for
 
 Prior: TypeAlias = Callable[[int], Arms]
 """A NumPyro program from the number of arms to their parameters."""
@@ -46,8 +47,10 @@ def restless_bandit(
     the site `rewards` holds them as `History` takes them.
     """
     design = _as_design(actions, rewards, seen)
-    _, episodes, n_arms = design.pulled.shape
-    arms = for_arms(prior, no_history(n_arms, _names_in(actions)))(n_arms)
+    rounds, episodes, n_arms = design.pulled.shape
+    arms = for_arms(prior, unread_history((episodes, rounds, n_arms), _names_in(actions)))(n_arms)
+    if isinstance(arms, DriftingArms):
+        design = design._replace(shift=arms.drift.shift.reshape(episodes, rounds, 1).swapaxes(0, 1))
 
     def play_round(p_good: Array, round_: _Design) -> tuple[Array, Array | None]:
         with numpyro.plate("episode", episodes, dim=-2), numpyro.plate("arm", n_arms, dim=-1):
@@ -55,11 +58,13 @@ def restless_bandit(
             p_reads_good = round_.is_read * reads_good(arms, 1.0 * state)
             emitted = dist.Bernoulli(p_reads_good) if arms.noisy else dist.Delta(p_reads_good)
             reward = numpyro.sample("reward", emitted, obs=round_.reading)
-        if_pulled = predict(state, *active_chain(arms))
-        if_resting = predict(state, arms.p01, arms.p11)
+        chains = arms if round_.shift is None else shifted(arms, round_.shift)
+        if_pulled = predict(state, *active_chain(chains))
+        if_resting = predict(state, chains.p01, chains.p11)
         return jnp.where(round_.pulled, if_pulled, if_resting), reward if rewards is None else None
 
-    first = initial_belief(arms) * jnp.ones((episodes, n_arms))
+    at_start = arms if design.shift is None else shifted(arms, design.shift[0])
+    first = initial_belief(at_start) * jnp.ones((episodes, n_arms))
     _, drawn = control_flow.scan(play_round, first, design)
     if rewards is None:
         by_episode = jnp.where(design.is_read, drawn, jnp.nan).swapaxes(0, 1)
@@ -75,11 +80,11 @@ def collapsed_bandit(prior: Prior, history: History) -> Arms:
     arm.
     """
     prior = for_arms(prior, as_history(history))
-    return collapsed_program(prior, history.n_arms, partial(readings_of, history))
+    return collapsed_program(prior, history.n_arms, partial(readings_for, history=history))
 
 
-def collapsed_program(prior: Prior, n_arms: int, readings: Callable[[bool], Readings]) -> Arms:
-    """`readings(noisy)` gives the data, in the form for arms with reading errors or without."""
+def collapsed_program(prior: Prior, n_arms: int, readings: Callable[[Arms], Readings]) -> Arms:
+    """`readings(arms)` gives the data, in the form that such arms need."""
     with handlers.trace() as sites:
         arms = prior(n_arms)
     if arms.p01.shape != (n_arms,):
@@ -90,13 +95,13 @@ def collapsed_program(prior: Prior, n_arms: int, readings: Callable[[bool], Read
     for name, values in parameters(arms).items():
         if name not in sites:
             numpyro.deterministic(name, values)
-    numpyro.factor("_pulls", log_likelihood_terms(arms, readings(arms.noisy)).sum())
+    numpyro.factor("_pulls", log_likelihood_terms(arms, readings(arms)).sum())
     return arms
 
 
 @singledispatch
 def for_arms(prior: Prior, history: History) -> Prior:
-    """The prior, matched to the arms of a history. A prior with data on each arm registers here."""
+    """The prior, matched to a history's arms and rounds. One that needs those registers here."""
     return prior
 
 
@@ -106,6 +111,8 @@ class _Design(NamedTuple):
     pulled: Array
     is_read: Array
     reading: Array | None
+    shift: Array | None = None
+    """Of the logits, if the arms drift."""
 
 
 def _names_in(actions: object) -> list[object] | None:

@@ -24,6 +24,7 @@ class Record:
     def __init__(self, history: History, episode_length: int | None) -> None:
         _, self._longest_episode, self._n_arms = history.shape
         self._names = history.arm_names
+        self.entry = history.entry
         self._episode_length = episode_length
         self._events = array("q", np.stack([*history.events, history.acted], axis=1).tobytes())
         self._pending: list[tuple[int, int, Array, Array]] = []
@@ -62,4 +63,4 @@ class Record:
         elapsed = self.round if is_mid_episode or not episodes else rounds
         *events, pulled = np.array(self._events).reshape(-1, _EVENT_COLUMNS).T
         shape = episodes, rounds, self._n_arms
-        return from_pulls(Pulls(*events), shape, elapsed, self._names, pulled)
+        return from_pulls(Pulls(*events), shape, elapsed, self._names, pulled, self.entry)

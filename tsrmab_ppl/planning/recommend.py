@@ -21,7 +21,7 @@ from ..control.settings import checked_options
 from ..inference.fit import affordable_draws
 from ..inference.online.common_shock import weigh_under_common_shock
 from ..inference.posterior import Posterior, as_posterior
-from ..model.arms import Arms
+from ..model.arms import Arms, at_present
 from ..model.belief import pull_gain, ranked_belief, reads_good
 from ..model.forward_filter import filter_history
 from ..model.history import History, arm_labels, pulls_per_arm, rng_after, round_names
@@ -122,7 +122,7 @@ def advise(
     if rules.earn == "all":
         method.prior.require_reaction()
 
-    draws = fit.sample(_n_draws(posterior, request), rng)
+    draws = at_present(fit.sample(_n_draws(posterior, request), rng))
     drawn = _evaluate(draws, 1 / len(draws.p01), history, request)
     chosen = _choices_by_draw(draws, drawn, request)
     averaged = _best_average(posterior, request, drawn, rng)

@@ -19,6 +19,7 @@ def render_page(template: str, figures: Mapping[str, Figure], **values: object) 
         trim_blocks=True,
     )
     environment.filters["number"] = "{:,}".format
+    environment.tests["warning"] = lambda note: note.startswith("Warning")
     images = {
         name: base64.b64encode(png_bytes(figure)).decode() for name, figure in figures.items()
     }

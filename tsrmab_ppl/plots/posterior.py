@@ -161,3 +161,16 @@ def _draw_intervals(
 def _row_limits(n_rows: int) -> tuple[float, float]:
     """The bottom and top of an axis on which row 0 is uppermost."""
     return n_rows - 0.5, -0.5
+
+
+def plot_trend(posterior: Posterior) -> Figure:
+    """The term that all arms share, with its 90% band."""
+    trend = posterior.trend()
+    figure, (ax,) = panels(1, 1, size=(7, 3))
+    rounds = trend.index + 1
+    ax.axhline(0, color=REFERENCE_COLOUR, linewidth=THIN_LINE)
+    ax.fill_between(rounds, trend["low"], trend["high"], color=MAIN_COLOUR, alpha=0.2, linewidth=0)
+    ax.plot(rounds, trend["mean"], color=MAIN_COLOUR)
+    label_rounds(ax, posterior.history)
+    ax.set_ylabel("log-odds, against\nthe average round")
+    return figure

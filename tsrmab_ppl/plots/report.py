@@ -8,6 +8,7 @@ import pandas as pd
 from ..inference.checks.convergence import FOR_ESTIMATES
 from ..inference.checks.independence import IndependenceCheck
 from ..inference.posterior import Posterior, covariate_slopes
+from .headlines import how_things_stand
 from .pages import render_page
 from .posterior import (
     MAX_PLOTTED_ARMS,
@@ -15,6 +16,7 @@ from .posterior import (
     plot_intervals,
     plot_population,
     plot_slopes,
+    plot_trend,
 )
 from .text import parameter_names
 
@@ -29,10 +31,12 @@ def render_report(
     independence: IndependenceCheck,
     notes: Sequence[str],
     comparison: tuple[pd.DataFrame, str] | None = None,
+    on_calls: Sequence[str] = (),
 ) -> str:
     """The page. `summary` is the posterior's summary joined with its model check.
 
-    `comparison` is the scores of several priors, and a sentence of advice on them.
+    `comparison` is the scores of several priors, and a sentence of advice on them. `on_calls` says
+    what a pull does.
     """
     by_urgency = _most_urgent_first(summary)
     plotted = summary.iloc[np.sort(by_urgency[:MAX_PLOTTED_ARMS])]
@@ -47,13 +51,17 @@ def render_report(
     slopes = covariate_slopes(posterior)
     if slopes is not None:
         figures["slopes"] = plot_slopes(slopes)
+    if posterior.internal.method.prior.drifts:
+        figures["trend"] = plot_trend(posterior)
 
-    # The page gives the posterior's problem under Diagnostics.
+    # The page gives the posterior's problem itself.
     other_notes = [note for note in notes if note != f"Warning: {posterior.problem}"]
     return render_page(
         "report.html",
         figures,
         title=title,
+        standing=how_things_stand(posterior),
+        on_calls=on_calls,
         independence=independence,
         notes=other_notes,
         comparison=comparison,

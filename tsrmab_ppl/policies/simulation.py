@@ -18,6 +18,8 @@ from ..base.arrays import Array, Floats, Ints
 from ..base.checks import as_count, as_rng
 from ..model.arms import Arms, as_system, initial_belief, labels_of
 from ..model.belief import NO_READING, filter_round, reads_good
+from ..model.drift import in_round
+from ..model.forward_filter import needs_filter
 from ..model.history import History, Pulls, from_pulls
 from ..model.memory import UNREAD, belief_from, decode_memory, every_memory, shown_reading
 from ..model.rules import Rules
@@ -83,7 +85,7 @@ class Episodes(NamedTuple):
     turn: Turn
     true_belief: Floats | None = None
     assumed_belief: Floats | None = None
-    """The beliefs are carried only if readings err. Otherwise the memory gives them."""
+    """The beliefs are carried only if readings err or arms drift. Otherwise memories give them."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,8 @@ class Simulator:
     rules: Rules
     mapping: PolicyMapping
     available: Array | None = None
+    entry: str = "stationary"
+    """With "given", every arm's first state is shown. `initial` must then be 0 or 1."""
 
     @property
     def rounds(self) -> int:
@@ -113,12 +117,17 @@ class Simulator:
         shape = self.rules.n_arms, n_episodes
         unread = np.full(shape, UNREAD, order="F")
         episodes = Episodes(unread, first_turn(self.rules, self.available, n_episodes))
-        if not self.arms.noisy:
+        if not needs_filter(self.arms):
             return episodes
         return episodes._replace(
-            true_belief=np.broadcast_to(initial_belief(self.arms)[:, None], shape),
+            true_belief=np.broadcast_to(initial_belief(self._truth_in(episodes)), shape),
             assumed_belief=np.broadcast_to(initial_belief(self.assumed)[:, None], shape),
         )
+
+    def _truth_in(self, episodes: Episodes) -> Arms:
+        """The parameters in this round, which broadcast to (arm, episode)."""
+        first_times = self.rounds * np.arange(episodes.memory_code.shape[1])
+        return in_round(self.arms[:, None], first_times + int(episodes.turn.round))
 
     def belief(self, episodes: Episodes) -> Float[Array, "arm episode"]:
         """The true P(good), given the readings so far."""
@@ -149,22 +158,24 @@ class Simulator:
         def filtered(arms: Arms, belief: Floats | None) -> Floats | None:
             if belief is None:
                 return None
-            return filter_round(arms[:, None], belief, played.reading, played.pulled)[0]
+            return filter_round(arms, belief, played.reading, played.pulled)[0]
 
         return played, Episodes(
             played.next_memory_code,
             played.next_turn,
-            filtered(self.arms, episodes.true_belief),
-            filtered(self.assumed, episodes.assumed_belief),
+            filtered(self._truth_in(episodes), episodes.true_belief),
+            filtered(self.assumed[:, None], episodes.assumed_belief),
         )
 
     def play(self, n_episodes: int, rng: np.random.Generator) -> Iterator[PlayedRound]:
         episodes = self.start(n_episodes)
-        for _ in range(self.rounds):
+        for round_ in range(self.rounds):
+            is_shown = round_ == 0 and self.entry == "given"
+            p_good = self.belief(episodes) if is_shown else self.p_reads_good(episodes)
             uniform = rng.random((n_episodes, self.rules.n_arms)).T
-            reading = (uniform < self.p_reads_good(episodes)).astype(int)
+            reading = (uniform < p_good).astype(int)
             played, episodes = self.step(episodes, reading)
-            yield played
+            yield played._replace(reading=reading) if is_shown else played
 
     def history(self, n_episodes: int, rng: np.random.Generator) -> History:
         by_round = []
@@ -174,4 +185,4 @@ class Simulator:
             by_round.append([episode, rounds, arm, played.reading[cells], played.pulled[cells]])
         *events, pulled = np.concatenate(by_round, axis=1)
         shape = n_episodes, self.rounds, self.rules.n_arms
-        return from_pulls(Pulls(*events), shape, self.rounds, None, pulled)
+        return from_pulls(Pulls(*events), shape, self.rounds, None, pulled, self.entry)

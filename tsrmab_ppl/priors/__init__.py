@@ -3,6 +3,7 @@
 grid, listed, persistent  the finite priors; `finite` has what they share
 beta                      independent Beta priors
 hierarchical              arms from a learned population; `covariates` has its design matrix
+trend                     its term that changes over the rounds
 builtin                   the table of those five
 own/                      a user's own program: tracing it, and enumerating its discrete sites
 checked                   any of them, checked and fixed for some number of arms

@@ -15,7 +15,9 @@ from jaxtyping import Float
 from ..base.arrays import Array, PyTree, float64
 from ..base.fingerprints import Fingerprints, Frozen, digest, source_digest
 from ..base.snapshots import snapshot_of
-from ..model.arms import Arms, active_chain, as_arms, parameters, unchecked
+from ..model.arms import Arms, DriftingArms, active_chain, as_arms, parameters, unchecked
+from ..model.history import History
+from ..model.likelihood import Readings, readings_of
 from ..model.program import Prior
 from .builtin import BUILT_IN_PRIORS, Structure, built_in_name, describe_prior, structure_of
 from .finite import Support
@@ -60,6 +62,7 @@ class CheckedPrior:
         self.expects_common_shock = structure.expects_common_shock
         if self.population:
             self.population.require_size(n_arms)
+            self._key += (self.population.n_rounds,)
 
     def _freeze(self) -> None:
         """Trace a user's function, and take its fingerprints."""
@@ -77,6 +80,11 @@ class CheckedPrior:
                 f"the prior {name} failed for {self.n_arms} arms: {error}; {_EXPECTED} "
                 "with one probability per arm"
             ) from error
+        if isinstance(self._sampler.shape.arms, DriftingArms):
+            raise ValueError(
+                f"the prior {name} returns arms that drift, which need a log's rounds; give "
+                "HierarchicalPrior(drift=True) itself as the prior"
+            )
         self.description = {"kind": "function", "name": name, "digest": answers}
         digests = [part.digest.encode() for part in frozen if part.digest]
         self.fingerprints = {
@@ -146,6 +154,14 @@ class CheckedPrior:
     def noisy(self) -> bool:
         """Whether readings may err."""
         return "false_good" in self.parameter_names
+
+    @property
+    def drifts(self) -> bool:
+        return bool(self.population and self.population.n_rounds)
+
+    def readings_of(self, history: History, width: int = 0) -> Readings:
+        """The data, in the form that this prior's arms need."""
+        return readings_of(history, self.noisy, width, self.drifts)
 
     @cached_property
     def reacts_to_pulls(self) -> bool:

@@ -8,10 +8,15 @@ arm k, with covariates x_k:
     scale[j]    ~ HalfNormal(1)
     slope[j, t] ~ Normal(0, slope_scale[the covariate of term t])
     slope_scale ~ HalfNormal(1)
+
+With drift, the traits p01 and p11 also share one term of the arm's, Normal(0, shared_scale), which
+makes them correlated; shared_scale ~ HalfNormal(1). And in each round the term of `trend.py` is
+added to both.
 """
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -28,9 +33,10 @@ from jaxtyping import Float, Int
 from scipy.special import expit, logit
 
 from ..base.arrays import Array, namespace
-from ..base.checks import some
-from ..model.arms import Arms, parameters, unchecked
-from ..model.history import History, arm_labels, arms_that_left
+from ..base.checks import require_type, some
+from ..model.arms import Arms, Drift, DriftingArms, parameters, unchecked, with_drift
+from ..model.drift import shifted
+from ..model.history import History, arm_labels, arms_that_left, rounds_played
 from ..model.program import for_arms
 from .covariates import (
     Design,
@@ -41,6 +47,7 @@ from .covariates import (
     terms_that_mark,
 )
 from .options import Displayed, EqualByContent, learned_parameters, upper_limit
+from .trend import MOST_ROUNDS, sample_trend
 
 LOC_SD = 1.5
 """On the logit scale this is near to a flat prior on a probability."""
@@ -60,6 +67,10 @@ class HierarchicalPrior(EqualByContent, Displayed):
             is 0, 1, 2, ... They shift each arm's means by `<name>_slope`. With covariates, even
             with no columns, a pull adds `effect_p01` and `effect_p11` to the arm's own logits, and
             those are pooled in place of the active chain.
+        drift: Add a term that changes over the rounds to the logits of all arms, as when
+            engagement fades for everyone. `Posterior.trend` shows it. An arm's parameters are then
+            those of the history's last round; its `p01` and `p11` are correlated; and a pull adds
+            an effect, as with covariates.
     """
 
     action_dependent: bool = False
@@ -67,8 +78,11 @@ class HierarchicalPrior(EqualByContent, Displayed):
     _: KW_ONLY
     noisy: bool = False
     covariates: pd.DataFrame | None = None
+    drift: bool = False
 
     def __post_init__(self) -> None:
+        require_type("drift", self.drift, bool | np.bool_, "True or False")
+        vars(self).update(drift=bool(self.drift))
         if self.covariates is None:
             return
         vars(self).update(covariates=as_covariates(self.covariates))
@@ -87,10 +101,12 @@ class HierarchicalPrior(EqualByContent, Displayed):
     @cached_property
     def population(self) -> Population:
         names = learned_parameters(self)
-        if self.covariates is None:
+        if self.covariates is None and not self.drift:
             return Population(names, None)
         traits = tuple(name.replace("active_", "effect_") for name in names)
-        return Population(traits, design_of(self.covariates))
+        design = None if self.covariates is None else design_of(self.covariates)
+        # Until the prior is matched to a history, its drift covers one round.
+        return Population(traits, design, n_rounds=1 if self.drift else 0)
 
     def __call__(self, n_arms: int) -> Arms:
         return self.population.program(n_arms)
@@ -101,20 +117,42 @@ class Population(NamedTuple):
 
     traits: tuple[str, ...]
     design: Design | None
+    n_rounds: int = 0
+    """That the drift covers; 0 without drift."""
 
     def program(self, n_arms: int) -> Arms:
         self.require_size(n_arms)
-        traits = []
+        means, scales, offsets = [], [], []
         for name, shift in zip(self.traits, self._sample_shifts(), strict=True):
-            loc = numpyro.sample(f"{name}_loc", dist.Normal(0, LOC_SD))
-            scale = numpyro.sample(f"{name}_scale", dist.HalfNormal(1))
+            means.append(numpyro.sample(f"{name}_loc", dist.Normal(0, LOC_SD)) + shift)
+            scales.append(numpyro.sample(f"{name}_scale", dist.HalfNormal(1)))
             with numpyro.plate("arm", n_arms, dim=-1):
                 # The non-centred form keeps NUTS out of the funnel when arms are alike.
-                offset = numpyro.sample(f"{name}_offset", dist.Normal(0, 1))
-            traits.append(loc + shift + scale * offset)
-        with numpyro.plate("arm", n_arms, dim=-1):
-            values = parameters(arms_from_traits(self.traits, traits))
-            return Arms(**{name: numpyro.deterministic(name, x) for name, x in values.items()})
+                offsets.append(numpyro.sample(f"{name}_offset", dist.Normal(0, 1)))
+        if not self.n_rounds:
+            traits = [m + s * z for m, s, z in zip(means, scales, offsets, strict=True)]
+            return _recorded(arms_from_traits(self.traits, traits))
+
+        scales.append(numpyro.sample("shared_scale", dist.HalfNormal(1)))
+        root = jnp.linalg.cholesky(self.covariance(jnp.stack(scales) ** 2))
+        traits = [m + own for m, own in zip(means, root @ jnp.stack(offsets), strict=True)]
+        arms = under_trend(arms_from_traits(self.traits, traits), *sample_trend(self.n_rounds))
+        return with_drift(_recorded(arms), arms.drift)
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The independent terms by which arms differ. Each has a site `<name>_scale`."""
+        return (*self.traits, "shared") if self.n_rounds else self.traits
+
+    @property
+    def loadings(self) -> Float[np.ndarray, "component trait"]:
+        """1 where a component is part of a trait."""
+        own = np.eye(len(self.traits))
+        return np.vstack([own, np.isin(self.traits, ("p01", "p11"))]) if self.n_rounds else own
+
+    def covariance(self, variances: Float[Array, "*draw component"]) -> Array:
+        """Of an arm's traits, by (*draw, trait, trait)."""
+        return (self.loadings.T * variances[..., None, :]) @ self.loadings
 
     def _sample_shifts(self) -> Float[Array, "trait ..."]:
         """What its covariates add to each arm's traits."""
@@ -130,6 +168,11 @@ class Population(NamedTuple):
     @property
     def terms(self) -> list[str]:
         return self.design.terms if self.design else []
+
+    def design_matrix(self, n_arms: int) -> Float[np.ndarray, "arm coefficient"]:
+        """A column of ones, and then the covariates' terms."""
+        ones = np.ones((n_arms, 1))
+        return np.c_[ones, self.design.matrix] if self.design else ones
 
     @property
     def slope_groups(self) -> Int[np.ndarray, "trait term"]:
@@ -152,8 +195,10 @@ class Population(NamedTuple):
 
     def offsets(self, arms: Arms, latent: Mapping[str, Array]) -> dict[str, Array]:
         """The sites `<trait>_offset` that give these draws of the arms and the hyperparameters."""
+        if isinstance(arms, DriftingArms):
+            arms = shifted(arms, -arms.drift.trend[..., -1:])
         logits = {name: logit(p / upper_limit(name)) for name, p in parameters(arms).items()}
-        offsets = {}
+        deviations = []
         for j, name in enumerate(self.traits):
             trait = logits[name.replace("effect_", "active_")]
             if name.startswith("effect_"):
@@ -162,12 +207,31 @@ class Population(NamedTuple):
             if self.design and self.terms:
                 scales = latent["slope_scale"][..., self.slope_groups[j]]
                 mean = mean + (scales * latent["slope_offset"][..., j, :]) @ self.design.matrix.T
-            offsets[f"{name}_offset"] = (trait - mean) / latent[f"{name}_scale"][..., None]
-        return offsets
+            deviations.append(trait - mean)
+        variances = np.stack([latent[f"{name}_scale"] ** 2 for name in self.components], axis=-1)
+        root = np.linalg.cholesky(self.covariance(variances))
+        offsets = np.linalg.solve(root, np.stack(deviations, axis=-2))
+        return {f"{name}_offset": offsets[..., j, :] for j, name in enumerate(self.traits)}
 
     def require_size(self, n_arms: int) -> None:
         if self.design and len(self.design.matrix) != n_arms:
             raise ValueError(f"covariates has {len(self.design.matrix):,} rows for {n_arms:,} arms")
+
+
+def _recorded(arms: Arms) -> Arms:
+    """Each parameter as a site."""
+    with numpyro.plate("arm", arms.n_arms, dim=-1):
+        return Arms(
+            **{name: numpyro.deterministic(name, x) for name, x in parameters(arms).items()}
+        )
+
+
+def under_trend(
+    on_average: Arms, trend: Float[Array, "*draw round"], scales: Float[Array, "*draw 2"]
+) -> DriftingArms:
+    """From the arms as they are in the average round."""
+    at_last_round = trend[..., -1:]
+    return with_drift(shifted(on_average, at_last_round), Drift(trend - at_last_round, scales))
 
 
 def arms_from_traits(names: tuple[str, ...], traits: Array | Sequence[Array]) -> Arms:
@@ -182,10 +246,27 @@ def arms_from_traits(names: tuple[str, ...], traits: Array | Sequence[Array]) ->
 
 
 @for_arms.register(HierarchicalPrior)
+def _matched(prior: HierarchicalPrior, history: History) -> HierarchicalPrior:
+    is_subclass = type(prior) is not HierarchicalPrior
+    if is_subclass:
+        return prior
+    prior = _with_matched_covariates(prior, history)
+    if not prior.drift:
+        return prior
+    n_rounds = max(rounds_played(history), 1)
+    if n_rounds > MOST_ROUNDS:
+        raise ValueError(
+            f"drift takes at most {MOST_ROUNDS:,} rounds, and this log has {n_rounds:,}; fit its "
+            "latest rounds, or make rounds longer with --step"
+        )
+    matched = copy.copy(prior)
+    vars(matched).update(population=prior.population._replace(n_rounds=n_rounds))
+    return matched
+
+
 def _with_matched_covariates(prior: HierarchicalPrior, history: History) -> HierarchicalPrior:
     """With a row for each of the history's arms, in their order."""
-    is_subclass = type(prior) is not HierarchicalPrior
-    if is_subclass or prior.covariates is None:
+    if prior.covariates is None:
         return prior
     covariates = rows_for_arms(prior.covariates, arm_labels(history))
     prior = _with_covariates(prior, covariates)
@@ -198,7 +279,7 @@ def _with_matched_covariates(prior: HierarchicalPrior, history: History) -> Hier
     warnings.warn(
         f"Covariate {some([repr(term) for term in terms])} tells who has left, which is an "
         f"outcome. So the {has_left.sum():,} arms that have left count as average arms.",
-        stacklevel=4,
+        stacklevel=5,
     )
     blanked = covariates.copy()
     for name, values in blanked.items():

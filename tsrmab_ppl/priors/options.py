@@ -46,6 +46,10 @@ def plain_arguments(prior: object) -> dict[str, Any]:
     """A built-in prior's arguments, in data that JSON can hold."""
     assert dataclasses.is_dataclass(prior)
     arguments = {argument.name: getattr(prior, argument.name) for argument in fields(prior)}
+    if arguments.get("drift") is False:
+        del arguments[
+            "drift"
+        ]  # Saved files of the first two formats describe the prior without it.
     if "points" in arguments:
         points = parameters(arguments["points"])
         arguments["points"] = {name: values.tolist() for name, values in points.items()}

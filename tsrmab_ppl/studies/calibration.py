@@ -14,16 +14,30 @@ import pandas as pd
 import xarray as xr
 
 from ..base.arrays import Array
-from ..base.checks import as_count, as_fraction, as_seed
+from ..base.checks import as_choice, as_count, as_fraction, as_seed
 from ..base.display import card
 from ..base.progress import Progress, ProgressChoice, showing, silent
 from ..inference.methods.custom import CustomMethod
 from ..inference.methods.interface import ChainLength, ChosenLength, Method
 from ..inference.methods.table import MethodChoice, as_method
-from ..model.arms import PARAMETERS, Arms, parameters
-from ..model.history import History, from_pulls, no_history
+from ..model.arms import (
+    PARAMETERS,
+    Arms,
+    DriftingArms,
+    at_present,
+    parameters,
+    unchecked,
+    with_drift,
+)
+from ..model.history import (
+    ENTRIES,
+    History,
+    from_pulls,
+    opens_story,
+    rounds_played,
+    unread_history,
+)
 from ..model.likelihood import log_likelihood
-from ..model.memory import UNREAD, memory_before_readings
 from ..model.program import Prior, for_arms
 from ..model.rules import Rules
 from ..policies.mappings import Policy, PolicyMapping, as_mapping
@@ -33,6 +47,7 @@ from .chunks import Folder, run_chunks
 from .uniformity import uniformity
 
 _RANKED_DRAWS = 99
+_SHARE_ENROLLED_GOOD = 0.8
 _FIT_LENGTH = ChainLength(draws=400, chains=2, warmup=200)
 _LONGER_FIT_LENGTH = _FIT_LENGTH._replace(draws=3200)
 
@@ -75,6 +90,7 @@ def calibrate(
     see: str = "pulled",
     cooldown: int = 0,
     max_wait: int | None = None,
+    entry: str = "stationary",
 ) -> Calibration:
     """Draw a system, gather data, fit, and rank the truth among the draws; then test the ranks.
 
@@ -86,6 +102,7 @@ def calibrate(
         method: As for `infer`.
         level: The chance that a correct posterior fails.
         ignore_gaps: Fit as if pulls were consecutive. That is wrong, so it shows the test's power.
+        entry: With "given", four arms in five start good whatever their chains, and are read then.
 
     The other arguments are those of `regret_study`.
     """
@@ -93,7 +110,9 @@ def calibrate(
     episodes = as_count("episodes", episodes)
     simulations = as_count("simulations", simulations, least=10)
     level = as_fraction("level", level)
-    prior = for_arms(prior, no_history(rules.n_arms))
+    entry = as_choice("entry", entry, ENTRIES)
+    extent = (episodes, rules.episode_length) if rules.episode_length else (1, episodes)
+    prior = for_arms(prior, unread_history((*extent, rules.n_arms)))
     chosen = as_method(prior, rules.n_arms, method, draws, chains, warmup, rules)
     is_function = isinstance(chosen, CustomMethod)
     mapping = as_mapping(policy, rules, noisy=chosen.prior.noisy)
@@ -101,6 +120,10 @@ def calibrate(
         chosen.prior.require_reaction()
     if ignore_gaps and see == "all":
         raise ValueError("with see='all' there are no gaps for ignore_gaps to ignore")
+    if ignore_gaps and entry == "given":
+        raise ValueError(
+            "ignore_gaps moves only pulls, and with entry='given' resting arms are read"
+        )
     chosen.prior.require_generative("calibration")
     if is_function and ignore_gaps:
         raise ValueError("ignore_gaps applies to the built-in methods, not to a function")
@@ -114,9 +137,11 @@ def calibrate(
         "seed": as_seed(seed),
         **{key: value for key, value in chosen.length._asdict().items() if value is not None},
     }
+    if entry == "given":
+        settings["entry"] = entry
     if is_function:
         chosen = replace(chosen, length=ChosenLength(_RANKED_DRAWS, 1))
-    job = _Simulations(chosen, ignore_gaps, mapping, rules, episodes, settings["seed"])
+    job = _Simulations(chosen, ignore_gaps, mapping, rules, episodes, settings["seed"], entry)
     fingerprints = {
         "prior": chosen.prior.fingerprints,
         "policy": mapping.fingerprints,
@@ -126,7 +151,7 @@ def calibrate(
         results, made_by = run_chunks(
             job, simulations, settings, fingerprints, executor, checkpoint, shown
         )
-    quantities = [name for name in (*PARAMETERS, "log_likelihood") if name in results]
+    quantities = [name for name in (*PARAMETERS, "trend", "log_likelihood") if name in results]
     ranks = xr.DataArray(
         np.stack([results[name] for name in quantities], axis=-1),
         {"quantity": quantities},
@@ -144,11 +169,13 @@ class _Simulations:
     rules: Rules
     episodes: int
     seed: int
+    entry: str
     chunk_size: int = 10
 
     @property
     def result_names(self) -> list[str]:
-        return [*self.method.prior.parameter_names, "log_likelihood", "draws"]
+        trend = ["trend"] if self.method.prior.drifts else []
+        return [*self.method.prior.parameter_names, *trend, "log_likelihood", "draws"]
 
     def __call__(self, numbers: range, progress: Progress = silent) -> dict[str, Array]:
         rows = []
@@ -163,12 +190,18 @@ class _Simulations:
         truth, assumed = systems[0], systems[1]
         rules = replace(self.rules, episode_length=self.rules.episode_length or self.episodes)
         episodes = self.episodes if self.rules.episode_length else 1
-        history = Simulator(truth, assumed, rules, self.mapping).history(episodes, rng)
+        played = _enrolled(truth, rng) if self.entry == "given" else truth
+        simulator = Simulator(played, at_present(assumed), rules, self.mapping, entry=self.entry)
+        history = simulator.history(episodes, rng)
         draws = self._draws(_without_gaps(history) if self.ignore_gaps else history, rng)
 
         def quantities(arms: Arms) -> dict[str, Array]:
             # The likelihood exposes a posterior that ignores data, which the parameters cannot.
-            return parameters(arms) | {"log_likelihood": settle(log_likelihood(arms, history))}
+            values = parameters(arms) | {"log_likelihood": settle(log_likelihood(arms, history))}
+            if isinstance(arms, DriftingArms):  # Each arm stands for the trend in one round.
+                times = np.linspace(0, rounds_played(history) - 1, arms.n_arms).astype(int)
+                values["trend"] = arms.drift.trend[..., times]
+            return values
 
         drawn = quantities(draws)
         ranks = {}
@@ -187,11 +220,18 @@ class _Simulations:
         return fit.thinned(_RANKED_DRAWS, rng)
 
 
+def _enrolled(truth: Arms, rng: np.random.Generator) -> Arms:
+    """With first states that say nothing of the parameters."""
+    first_states = (rng.random(truth.n_arms) < _SHARE_ENROLLED_GOOD).astype(float)
+    enrolled = unchecked(**parameters(truth) | {"initial": first_states})
+    return with_drift(enrolled, truth.drift) if isinstance(truth, DriftingArms) else enrolled
+
+
 def _without_gaps(history: History) -> History:
     """Each arm's pulls in an episode, moved up to follow its first."""
     pulls = history.pulls
     number = np.arange(history.n_pulls)
-    is_first = memory_before_readings(history).last == UNREAD
+    is_first = opens_story(pulls)
     first = np.maximum.accumulate(np.where(is_first, number, 0))
     pulls = pulls._replace(round=pulls.round[first] + number - first)
     return from_pulls(pulls, history.shape, history.elapsed, None)

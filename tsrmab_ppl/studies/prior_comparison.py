@@ -17,18 +17,31 @@ from ..inference.checks.evidence import (
     evidence_of_finite_prior,
     evidence_of_own_prior,
 )
+from ..inference.checks.stationarity import could_show_drift
+from ..inference.methods.interface import Method
+from ..inference.methods.pooled.evidence import evidence_with_drift
 from ..inference.methods.table import as_method
-from ..model.history import History, arm_labels, as_history, from_pulls
+from ..model.history import (
+    History,
+    as_history,
+    is_given,
+    rounds_played,
+    sample_of_arms,
+)
 from ..model.program import Prior, for_arms
 from ..priors.beta import BetaPrior
 from ..priors.builtin import PRIORS_BY_FLAG
 from ..priors.checked import CheckedPrior
+from ..priors.hierarchical import HierarchicalPrior
 
 _MOST_SAMPLED_ARMS = 200
 _MOST_SAMPLED_READINGS = 200_000
 _MOST_ARMS_FOR_OWN = 1000
 _FEWEST_READINGS = 8
 _N_BUILT_IN = 8
+_MOST_ROUNDS_FOR_DRIFT = 300
+
+DRIFT_NAME = "hierarchical, drift"
 
 
 def compare_priors(
@@ -39,12 +52,15 @@ def compare_priors(
     action_dependent: bool = False,
     learn_initial: bool = False,
     progress: ProgressChoice = None,
+    drift: bool | None = None,
 ) -> pd.DataFrame:
     """Rank the built-in priors, with reading errors and without, and your own `priors` by name.
 
     A prior's `score` is the sum of the log probabilities that it gives each reading, knowing only
     those before. Without `priors`, a log of over 200 arms or 200,000 readings is scored on a random
-    sample of its arms. The two flags apply to the built-in priors.
+    sample of its arms. `action_dependent` and `learn_initial` apply to the built-in priors.
+    `drift` says whether to score "hierarchical, drift" too. By default that is done for one
+    unbroken run of 6 to 300 rounds and at least 20 arms.
 
     Returns:
         A row for each prior, best first: `score` and its standard error `se`; how far it is
@@ -55,7 +71,7 @@ def compare_priors(
     rng = as_rng(seed)
     priors = {} if priors is None else priors
     require_type("priors", priors, Mapping, "a dict of priors by name")
-    if len(history.readings.arm) < _FEWEST_READINGS:
+    if np.sum(~is_given(history)) < _FEWEST_READINGS:
         raise ValueError(f"comparing priors needs at least {_FEWEST_READINGS} readings")
     own = {
         name: as_method(for_arms(prior, history), history.n_arms, "auto", data=history)
@@ -66,10 +82,18 @@ def compare_priors(
             f"a prior of your own can be compared on at most {_MOST_ARMS_FOR_OWN:,} arms"
         )
 
-    data = Stretches(history if own else _sample_of_arms(history, rng), rng)
+    if not own:
+        history = sample_of_arms(history, _MOST_SAMPLED_ARMS, _MOST_SAMPLED_READINGS, rng)
+    if drift is None:
+        drift = could_show_drift(history) and rounds_played(history) <= _MOST_ROUNDS_FOR_DRIFT
+    others = list(own.items())
+    if drift:
+        drifting = for_arms(HierarchicalPrior(action_dependent, learn_initial, drift=True), history)
+        others.insert(0, (DRIFT_NAME, as_method(drifting, history.n_arms, "auto", data=history)))
+    data = Stretches(history, rng)
     scored = itertools.chain(
         _score_built_in(data, action_dependent, learn_initial),
-        ((name, evidence_of_own_prior(data, method)) for name, method in own.items()),
+        ((name, _score_by_method(data, method)) for name, method in others),
     )
     running_scores: dict[str, np.ndarray] = {}
     with showing(progress, "Comparing priors") as shown:
@@ -77,8 +101,14 @@ def compare_priors(
             if name in running_scores:
                 raise ValueError(f"priors has the name {name!r}, which is a built-in prior's")
             running_scores[name] = running
-            shown.progress(len(running_scores), _N_BUILT_IN + len(own))
+            shown.progress(len(running_scores), _N_BUILT_IN + len(others))
     return _ranking(pd.DataFrame(running_scores), len(data.history.readings.arm))
+
+
+def _score_by_method(data: Stretches, method: Method) -> RunningEvidence:
+    if method.prior.drifts:
+        return evidence_with_drift(method.prior, data.history, data.of_reading, data.rng)
+    return evidence_of_own_prior(data, method)
 
 
 def _score_built_in(
@@ -111,16 +141,3 @@ def _ranking(running: pd.DataFrame, n_readings: int) -> pd.DataFrame:
         "readings": n_readings,
     }
     return pd.DataFrame(table).sort_values("behind", kind="stable").rename_axis("prior")
-
-
-def _sample_of_arms(history: History, rng: np.random.Generator) -> History:
-    n_readings = np.bincount(history.readings.arm, minlength=history.n_arms)
-    candidates = rng.permutation(np.flatnonzero(n_readings))[:_MOST_SAMPLED_ARMS]
-    n_that_fit = np.searchsorted(n_readings[candidates].cumsum(), _MOST_SAMPLED_READINGS)
-    arms = np.sort(candidates[: max(int(n_that_fit), 1)])
-    kept = np.isin(history.events.arm, arms)
-    events = history.events.take(kept)
-    events = events._replace(arm=np.searchsorted(arms, events.arm))
-    names = np.array(arm_labels(history))[arms].tolist()
-    shape = *history.shape[:2], len(arms)
-    return from_pulls(events, shape, history.elapsed, names, history.acted[kept])

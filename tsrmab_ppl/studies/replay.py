@@ -114,14 +114,15 @@ def replay(
     n_rounds, n_arms = rounds_played(trace), trace.n_arms
     rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
     mask = as_available(available, arm_labels(trace), episode_length, n_rounds)
-    prior = for_arms(prior, no_history(n_arms, trace.arm_names))
+    start = no_history(n_arms, trace.arm_names, trace.entry)
+    prior = for_arms(prior, start)
     settings = as_learner_settings(learner, prior, rules, policy, method, mask, **options)
     blank_share = 1 - len(trace.acted) / (n_rounds * n_arms)
     if blank_share and settings.method.needs_every_reading:
         raise ValueError("this prior's quadrature needs a trace without blanks; use method='nuts'")
 
     readings = np.nan_to_num(trace.rewards.reshape(-1, n_arms)[:n_rounds], nan=NO_READING)
-    recording = _Recording(readings.astype(np.int8), trace.arm_names, rules, mask, as_seed(seed))
+    recording = _Recording(readings.astype(np.int8), start, rules, mask, as_seed(seed))
     with showing(progress, "Replaying") as shown:
         player, earned = recording.play(settings, shown.progress)
     _warn_of_failed_fits(player.diagnostics)
@@ -193,7 +194,8 @@ class _Recording:
     """A checked trace, and the terms on which every learner plays it."""
 
     readings: Int[np.ndarray, "round arm"]
-    arm_names: tuple[str, ...] | None
+    start: History
+    """Empty, with the trace's names and entry."""
     rules: Rules
     available: Array | None
     seed: int
@@ -205,8 +207,7 @@ class _Recording:
         n_rounds = len(self.readings)
         # Where every state is seen, blanks leave no bound on the memories that can occur.
         known_rounds = n_rounds if self.rules.see == "pulled" else 0
-        start = no_history(self.rules.n_arms, self.arm_names)
-        player = Player(settings, self.seed, start, known_rounds, self.available)
+        player = Player(settings, self.seed, self.start, known_rounds, self.available)
         earned = np.empty(n_rounds)
         for block in blocks(n_rounds, player.learner.schedule.period):
             readings = self.readings[block].astype(int)

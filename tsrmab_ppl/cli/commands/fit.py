@@ -1,17 +1,18 @@
 """`tsrmab fit`: the posterior of each arm, with checks of the model."""
 
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated, NamedTuple, Unpack
 
 from typer import Option
 
 from ...plots.text import parameter_names
 from .. import flags
-from ..arguments import parse_episode_length
+from ..arguments import note_idle_rules, parse_episode_length
 from ..fitting import fit_posterior
 from ..folder import OutputFolder
 from ..inputs import read_inputs
 from ..many_states import fit_many_states
-from ..notes import Notes, collected_notes, note, print_notes
+from ..notes import Notes, collected_notes, note, print_notes, warn
 from ..printing import MAX_PRINTED_ARMS, print_columns, print_json, print_table, records, say
 from ..prior_comparison import PriorComparison, compare_priors, print_comparison
 
@@ -19,9 +20,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ...inference.checks.independence import IndependenceCheck
+    from ...inference.effects import OverallEffect, WeightedEffect
     from ...inference.posterior import Posterior
 
 _MAX_ARMS_IN_A_NOTE = 12
+_MAX_PRINTED_ROUNDS = 6
 
 Compare = Annotated[
     bool, Option("--compare", help="Also rank the priors by how well they predict the log.")
@@ -35,11 +38,13 @@ class _Findings(NamedTuple):
     summary: "pd.DataFrame"
     """By arm, the estimates and the model check."""
     independence: "IndependenceCheck"
+    overall: "OverallEffect | None"
+    weighted: "WeightedEffect | None"
     comparison: PriorComparison | None
     notes: Notes
 
 
-@flags.with_groups(flags.ModelGroup, flags.LogGroup, flags.RosterGroup)
+@flags.with_groups(flags.ModelGroup, flags.RulesGroup, flags.LogGroup, flags.RosterGroup)
 def fit(
     log: flags.Log,
     episode_length: flags.EpisodeLength = "none",
@@ -62,15 +67,19 @@ def fit(
         return
     with collected_notes() as notes:
         inputs = read_inputs(log, parse_episode_length(episode_length), shared)
+        note_idle_rules(shared, inputs.history, "a fit")
         folder = OutputFolder(out, log, shared["roster"]) if out else None
         print_notes()
         comparison = compare_priors(inputs, shared, seed) if compare else None
         posterior = fit_posterior(inputs, shared, seed)
+        overall, weighted = _effects(posterior)
     findings = _Findings(
         posterior=posterior,
         slopes=covariate_slopes(posterior),
         summary=posterior.summary().join(posterior.check_model(seed=seed)),
         independence=posterior.check_independence(seed=seed),
+        overall=overall,
+        weighted=weighted,
         comparison=comparison,
         notes=notes,
     )
@@ -81,11 +90,65 @@ def fit(
         _print_summary(findings.summary)
         if findings.slopes is not None:
             _print_slopes(findings.slopes)
+        _print_effects(findings)
+        _print_trend(posterior)
     _note_checks(findings)
     if folder:
         _write_files(folder, findings, log.name, seed)
     if comparison and not json:
         print_comparison(comparison)
+
+
+def _effects(posterior: "Posterior") -> tuple["OverallEffect | None", "WeightedEffect | None"]:
+    """Of a pull, by the model and by the randomisation, where each can say."""
+    from ...inference.effects import disagreement, weighted_effect
+
+    history = posterior.history
+    has_effect = posterior.internal.method.prior.reacts_to_pulls and len(history.readings.arm)
+    overall = posterior.overall_effect() if has_effect else None
+    if history.chances is None:
+        return overall, None
+    try:
+        weighted = weighted_effect(history)
+    except ValueError as too_few_rounds:
+        warn(f"{too_few_rounds}.")
+        return overall, None
+    if overall and (sentence := disagreement(overall, weighted)):
+        warn(sentence)
+    return overall, weighted
+
+
+def _print_effects(findings: _Findings) -> None:
+    sources = {"the model": findings.overall, "the randomisation alone": findings.weighted}
+    rows = [
+        [source, f"{x.effect:+.3f} ({x.low:+.3f}, {x.high:+.3f})"]
+        for source, x in sources.items()
+        if x
+    ]
+    if rows:
+        say()
+        say("What a pull adds to P(good) in the next round, over the whole log:")
+        print_table(["by", "effect (90% interval)"], rows)
+
+
+def _print_trend(posterior: "Posterior") -> None:
+    if not posterior.internal.method.prior.drifts:
+        return
+    trend = _named_trend(posterior)
+    shown = trend.iloc[::-1][:: len(trend) // _MAX_PRINTED_ROUNDS + 1].iloc[::-1]
+    rows = [
+        [name, f"{x:+.2f} ({low:+.2f}, {high:+.2f})"] for name, x, low, high in shown.itertuples()
+    ]
+    say()
+    say("What the trend adds to every arm's log-odds, against the average round:")
+    print_table(["round", "trend (90% interval)"], rows)
+
+
+def _named_trend(posterior: "Posterior") -> "pd.DataFrame":
+    from ...model.history import round_names
+
+    trend = posterior.trend()
+    return trend.set_axis(round_names(posterior.history, trend.index)).rename_axis("round")
 
 
 def _as_json(findings: _Findings) -> dict[str, object]:
@@ -101,6 +164,12 @@ def _as_json(findings: _Findings) -> dict[str, object]:
         result["tied"] = findings.comparison.tied
     if findings.slopes is not None:
         result["covariates"] = records(findings.slopes)
+    if findings.overall:
+        result["overall_effect"] = asdict(findings.overall)
+    if findings.weighted:
+        result["weighted_effect"] = asdict(findings.weighted)
+    if findings.posterior.internal.method.prior.drifts:
+        result["trend"] = records(_named_trend(findings.posterior))
     result["problem"] = findings.posterior.problem
     result.update(findings.notes.for_json)
     return result
@@ -156,11 +225,14 @@ def _note_checks(findings: _Findings) -> None:
 
 
 def _write_files(folder: OutputFolder, findings: _Findings, title: str, seed: int) -> None:
+    from ...plots.headlines import what_a_call_does
     from ...plots.report import render_report
 
     folder.write_table("summary.csv", findings.summary.reset_index())
     if findings.slopes is not None:
         folder.write_table("covariates.csv", findings.slopes.reset_index())
+    if findings.posterior.internal.method.prior.drifts:
+        folder.write_table("trend.csv", _named_trend(findings.posterior).reset_index())
     report = render_report(
         findings.posterior,
         findings.summary,
@@ -168,6 +240,7 @@ def _write_files(folder: OutputFolder, findings: _Findings, title: str, seed: in
         findings.independence,
         findings.notes.all,
         findings.comparison,
+        what_a_call_does(findings.overall, findings.weighted),
     )
     folder.write_page("report.html", report)
     folder.write_posterior("posterior.nc", findings.posterior.to_arviz(seed=seed))

@@ -7,12 +7,13 @@ from typer import Option
 import tsrmab_ppl as tp
 
 from .. import flags
-from ..arguments import Keywords, parse_episode_length, rule_options, split_commas
+from ..arguments import Keywords, parse_episode_length, parse_whole_numbers, rule_options
+from ..backtests import as_json, print_backtest, run_backtest
 from ..fitting import fit_posterior
 from ..folder import OutputFolder
 from ..inputs import Inputs, read_inputs
 from ..next_round import announce_round, excluded_arms
-from ..notes import collected_notes, progress_bar
+from ..notes import collected_notes, note, progress_bar, warn
 from ..printing import print_json, print_table, records, say
 
 if TYPE_CHECKING:
@@ -23,26 +24,28 @@ Budgets = Annotated[
     list[str], Option(metavar="N,...", help="Arms to pull in each round; list several to compare.")
 ]
 Rounds = Annotated[int, Option(help="The rounds to look ahead.")]
+Backtest = Annotated[bool, Option(help="Check earlier forecasts against what happened.")]
 
 
 @flags.with_groups(flags.ModelGroup, flags.RulesGroup, flags.LogGroup, flags.RosterGroup)
 def forecast(
     log: flags.Log,
     budget: Budgets,
-    rounds: Rounds = 12,
+    rounds: Rounds = flags.DEFAULT_ROUNDS_AHEAD,
     exclude: flags.Exclude = None,
     new_arms: flags.NewArms = None,
     episode_length: flags.EpisodeLength = "none",
     out: flags.OptionalOut = None,
     json: flags.Json = False,
     seed: flags.Seed = 0,
+    backtest: Backtest = True,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Say what a budget will buy over the rounds after a log. By default: Beta prior."""
     from ...model.history import round_names
-    from ...planning.forecast import as_requests
+    from ...planning.forecast import as_requests, simulate_futures
 
-    budgets = _parse_budgets(budget)
+    budgets = parse_whole_numbers("--budget", budget)
     length = parse_episode_length(episode_length)
     with collected_notes() as notes:
         inputs = read_inputs(log, length, shared, new_arms)
@@ -58,11 +61,16 @@ def forecast(
         start = requests[budgets[0]].time
         first_round = announce_round(history, start, length, shared["earn"])
         last_round = round_names(history, [start + rounds - 1])[0]
+        _warn_of_leavers(inputs, shared["earn"])
         folder = OutputFolder(out, log, shared["roster"]) if out else None
 
         posterior = fit_posterior(inputs, shared, seed, preferred_method="quadrature")
         with progress_bar("Forecasting"):
-            table = tp.forecast(posterior, budgets, rounds, length, seed, **options)
+            futures = simulate_futures(posterior, requests, rounds, seed, draws=None)
+        table = futures.table()
+        trials = None
+        if backtest:
+            trials = _backtest_if_possible(inputs, shared, seed, rounds, budgets[0])
 
     period = f"from {first_round} to {last_round}"
     if json:
@@ -73,23 +81,57 @@ def forecast(
                 "round": first_round,
                 "method": posterior.method,
                 "problem": posterior.problem,
+                **as_json(trials),
                 **notes.for_json,
             }
         )
     else:
         say(f"Total reward {period}")
         _print_forecast(table)
+        if trials is not None:
+            say()
+            print_backtest(trials)
     if folder:
+        from ...plots.outlook import render_outlook
+
+        page = render_outlook(history, futures, trials, shared["earn"], log.name, notes.all)
+        folder.write_page("forecast.html", page)
         folder.write_figure("forecast.png", tp.plot_forecast(table, f"Forecast {period}"))
         folder.write_table("forecast.csv", table.reset_index())
+        if trials is not None:
+            folder.write_table("backtest.csv", trials.reset_index())
         folder.announce()
 
 
-def _parse_budgets(values: list[str]) -> list[int]:
-    texts = split_commas(values)
-    if not all(text.isdecimal() for text in texts):
-        raise ValueError(f"--budget must list whole numbers, such as 100,200, not {values}")
-    return [int(text) for text in texts]
+def _backtest_if_possible(
+    inputs: Inputs, shared: flags.Shared, seed: int, rounds: int, budget: int
+) -> "pd.DataFrame | None":
+    from ...planning.backtest import FEWEST_FITTED, rounds_to_hold_out
+
+    held_out = rounds_to_hold_out(inputs.history, rounds)
+    if not held_out:
+        note(
+            f"The log is too short for a backtest, which needs readings in {FEWEST_FITTED + 1} "
+            "rounds, so this forecast is unchecked."
+        )
+        return None
+    list_length = None if inputs.history.chances is None else budget
+    try:
+        return run_backtest(inputs, shared, seed, held_out, list_length)
+    except tp.FitError as error:
+        warn(f"The backtest failed, so this forecast is unchecked: {error}.")
+        return None
+
+
+def _warn_of_leavers(inputs: Inputs, earn: str) -> None:
+    from ...model.history import arms_that_left
+
+    n_left = int(arms_that_left(inputs.history).sum())
+    if n_left and earn == "all" and inputs.on_roster is None:
+        warn(
+            f"{n_left:,} arms have had no reading lately and seem to have left, but the forecast "
+            "counts them. Give --roster, with those who remain."
+        )
 
 
 def _names_on_roster(inputs: Inputs) -> "np.ndarray | None":

@@ -70,7 +70,7 @@ EVENT_FIELDS = {
 
 HEADER_KEYS = {
     "kind", "format", "arrays", "learner", "prior", "policy", "policy_digest", "marks", "versions",
-    "settings", "history", "generator", "selection", "seen", "health",
+    "settings", "history", "generator", "selection", "seen", "health", "entry",
 }  # fmt: skip
 
 # The last axis of these grows with the data, or held more draws in the first release.

@@ -19,10 +19,11 @@ _CHAIN_FIELDS = ("position", "inverse_mass", "step_size")
 
 def current_header(where: object, header: dict[str, Any]) -> dict[str, Any]:
     """A header of any format, checked, with every key of today's."""
+    added_since: dict[str, Any] = {} if header["format"] > 2 else {"entry": "stationary"}
     if header["format"] > 1:
-        require_keys(where, header, HEADER_KEYS)
-        return header
-    added_since: dict[str, Any] = {"marks": {}, "versions": None, "seen": None}
+        require_keys(where, header, HEADER_KEYS - added_since.keys())
+        return header | added_since
+    added_since |= {"marks": {}, "versions": None, "seen": None}
     expected = HEADER_KEYS - added_since.keys() | {"fitted_at"}
     header = {"policy_digest": None} | header  # The earliest files of format 1 have none.
     require_keys(where, header, expected)

@@ -44,6 +44,7 @@ def saved_form(player: Player) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "versions": versions(),
         "settings": settings.plain | {"seed": player.seed},
         "history": [history.shape, history.elapsed, history.arm_names],
+        "entry": history.entry,
         "generator": player.rng.bit_generator.state,
         "selection": None if player.selection is None else player.selection.tolist(),
         "seen": None if player.seen is None else player.seen.tolist(),
@@ -108,7 +109,7 @@ def _saved_history(header: dict[str, Any], arrays: dict[str, np.ndarray], where:
     require_keys(where, arrays.keys() & EVENT_FIELDS.keys(), EVENT_FIELDS)
     events = Pulls(**{field: arrays[key] for key, field in EVENT_FIELDS.items()})
     shape, elapsed, names = header["history"]
-    return from_pulls(events, shape, elapsed, names, arrays.get("acted"))
+    return from_pulls(events, shape, elapsed, names, arrays.get("acted"), header["entry"])
 
 
 def _saved_settings(

@@ -5,6 +5,7 @@ mirror_mode   the second mode that pulls at even gaps leave
 importance    how far a guide is from the posterior
 first_order   a test that each arm is a first-order Markov chain
 independence  a test that the arms do not move together
+stationarity  tests of the arms' start and of drift, on the residuals of `mixture`
 predictive    replicated readings, and the pointwise log likelihood
 evidence      how well a prior predicts a log; `smc` is for priors whose arms share parameters
 """

@@ -24,7 +24,7 @@ from ...base.threads import in_threads
 from ...model.arms import Arms, transposed
 from ...model.belief import NO_READING
 from ...model.forward_filter import forward_filter, sequences_of
-from ...model.history import History, from_pulls, of_arms
+from ...model.history import History, from_pulls, is_given, of_arms
 from ...priors.beta import BetaPrior, beta_log_density, beta_shapes
 from ...priors.checked import CheckedPrior
 from ...priors.derivatives import arms_share_parameters, nan_gradient
@@ -50,10 +50,12 @@ class Stretches:
         readings = history.readings
         self.history = history
         self.rng = rng
-        self.n = min(_MOST_STRETCHES, len(readings.arm))
+        is_scored = ~is_given(history)
+        self.n = min(_MOST_STRETCHES, int(is_scored.sum()))
         place_in_round = rng.permutation(history.n_arms)[readings.arm]
         order = np.lexsort((place_in_round, readings.round, readings.episode))
-        self.of_reading = np.argsort(order) * self.n // len(order)
+        n_scored_before = (is_scored[order].cumsum() - is_scored[order])[np.argsort(order)]
+        self.of_reading = np.minimum(n_scored_before * self.n // is_scored.sum(), self.n - 1)
         n_readings = np.zeros((self.n, history.n_arms), dtype=int)
         np.add.at(n_readings, (self.of_reading, readings.arm), 1)
         self._readings_so_far = n_readings.cumsum(axis=0)
@@ -82,7 +84,12 @@ class Stretches:
         kept[history.events.reward != NO_READING] = self.of_reading < stretch
         events = history.events.take(kept)
         return from_pulls(
-            events, history.shape, history.elapsed, history.arm_names, history.acted[kept]
+            events,
+            history.shape,
+            history.elapsed,
+            history.arm_names,
+            history.acted[kept],
+            history.entry,
         )
 
 

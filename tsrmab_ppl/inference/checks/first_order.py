@@ -20,7 +20,7 @@ from scipy.special import logsumexp
 
 from ...base.arrays import Array
 from ...model.arms import Arms
-from ...model.history import History, arm_labels
+from ...model.history import History, arm_labels, is_given
 from .predictive import from_predictions
 
 # Each gambler sums this many residuals before the last one, and bets this multiple of the sum.
@@ -39,7 +39,7 @@ def check_first_order(draws: Arms, history: History, level: float) -> pd.DataFra
         return np.exp(-np.maximum(log_wealth, 0)).mean(axis=0)
 
     p_value = from_predictions(p_values, draws, history)
-    n_readings = np.bincount(history.readings.arm, minlength=history.n_arms)
+    n_readings = np.bincount(history.readings.arm[~is_given(history)], minlength=history.n_arms)
     adjusted = _holm(p_value, n_tests=np.count_nonzero(n_readings >= _FEWEST_READINGS))
     return pd.DataFrame(
         {"p_value": p_value, "p_adjusted": np.minimum(adjusted, 1), "flagged": adjusted <= level},

@@ -19,7 +19,7 @@ from scipy import special
 
 from ...base.display import card
 from ...model.arms import Arms
-from ...model.history import History, times_of
+from ...model.history import History, is_given, times_of, with_entry
 from .predictive import from_predictions
 
 _FEWEST_PAIRS = 20
@@ -62,13 +62,30 @@ class IndependenceCheck(NamedTuple):
         )
 
 
-def check_independence(draws: Arms, history: History, level: float) -> IndependenceCheck:
-    arm = history.readings.arm
+class _CheckAfterStart(IndependenceCheck):
+    """Of the later readings, where the first ones contradict the model."""
+
+    @property
+    def verdict(self) -> str:
+        return (
+            f"{super().verdict} This leaves out the arms' first readings, which are alike because "
+            "of how the arms start; entry='given', or --entry given, allows for that."
+        )
+
+
+def check_independence(
+    draws: Arms, history: History, level: float, start_is_wrong: bool = False
+) -> IndependenceCheck:
+    if start_is_wrong:
+        return _CheckAfterStart(*check_independence(draws, with_entry(history, "given"), level))
     predicted = from_predictions(lambda by_draw, _: by_draw.mean(axis=0), draws, history)
-    residual = history.readings.reward - predicted
+    is_predicted = ~is_given(history)
+    readings = history.readings.take(is_predicted)
+    arm = readings.arm
+    residual = readings.reward - predicted[is_predicted]
     # A prior that cannot reach an arm's level leaves a bias, which other arms may share.
     residual -= (np.bincount(arm, residual) / np.bincount(arm).clip(1))[arm]
-    round_ = np.unique(times_of(history.readings, history), return_inverse=True)[1]
+    round_ = np.unique(times_of(readings, history), return_inverse=True)[1]
     by_round = np.argsort(round_, kind="stable")
     was_read_last_round = (np.diff(arm, prepend=-1) == 0) & (np.diff(round_, prepend=-2) == 1)
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ...base.arrays import Floats, Mask, namespace
-from ...model.arms import Arms, parameters, unchecked
+from ...model.arms import Arms, at_present, parameters, unchecked
 from ...model.counts import counts_of
 from ...model.history import History
 from ...model.likelihood import log_likelihood_by_arm
@@ -74,7 +74,7 @@ def arms_with_mirror(prior: CheckedPrior, fit: Fit, history: History) -> Mask:
     """`has_mirror` for a full fit."""
     n_terms = len(history.acted if prior.noisy else counts_of(history).n)
     n_draws = int(np.clip(_MOST_TERMS // (n_terms + 1), 1, 32))
-    draws = fit.sample(n_draws, np.random.default_rng(0))
+    draws = at_present(fit.sample(n_draws, np.random.default_rng(0)))
     is_suspect = has_mirror(draws, partial(log_likelihood_by_arm, history=history))
     return is_suspect & allows_both_signs(prior) if is_suspect.any() else is_suspect
 

@@ -14,9 +14,9 @@ from jaxtyping import Float, Int
 from ...base.arrays import Array, blocks
 from ...base.threads import in_threads
 from ...model.arms import Arms
-from ...model.forward_filter import predicted_readings
+from ...model.forward_filter import needs_filter, predicted_readings
 from ...model.history import History, of_arms
-from ...model.memory import UNREAD, memory_before_readings, state_probability
+from ...model.memory import memory_before_readings, state_probability
 
 _READINGS_A_THREAD = 2**15
 _COUNTED_AT_ONCE = 2**16
@@ -45,9 +45,9 @@ def _probabilities(
     """P(`reading` | the readings before), for some draws at a time."""
     memory = memory_before_readings(history)
     arm = history.readings.arm
-    at_once = _FILTERED_AT_ONCE if draws.noisy else _COUNTED_AT_ONCE
+    at_once = _FILTERED_AT_ONCE if needs_filter(draws) else _COUNTED_AT_ONCE
     for block in blocks(len(draws.p01), at_once // max(len(arm), 1)):
-        if draws.noisy:
+        if needs_filter(draws):
             p_good = predicted_readings(draws[block], history)
             yield np.where(reading, p_good, 1 - p_good)
         else:
@@ -62,12 +62,7 @@ def replicate_readings(
     return np.concatenate(parts).astype(np.int8)
 
 
-def pointwise_log_likelihood(
-    draws: Arms, history: History, unit: str
-) -> Float[np.ndarray, "draw point"]:
-    """The log likelihood, split by "pull" or by an arm's "episode"."""
-    by_reading = map(np.log, _probabilities(draws, history, history.readings.reward))
-    if unit == "pull":
-        return np.concatenate(list(by_reading))
-    episode_starts = np.flatnonzero(memory_before_readings(history).last == UNREAD)
-    return np.concatenate([np.add.reduceat(part, episode_starts, axis=1) for part in by_reading])
+def pointwise_log_likelihood(draws: Arms, history: History) -> Float[np.ndarray, "draw reading"]:
+    """log P(each reading | those before it)."""
+    parts = _probabilities(draws, history, history.readings.reward)
+    return np.concatenate([np.log(part) for part in parts])

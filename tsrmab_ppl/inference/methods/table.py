@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from typing import TypeAlias, cast
 
+import numpy as np
 from numpyro.infer.autoguide import AutoGuide
 from numpyro.infer.mcmc import MCMCKernel
 
 from ...base.checks import as_choice, as_optional_count
 from ...model.counts import counts_of
-from ...model.history import History, readings_differ_from_pulls
+from ...model.history import History, readings_differ_from_pulls, times_of
 from ...model.program import Prior
 from ...model.rules import Rules
 from ...priors.beta import Shapes
 from ...priors.checked import CheckedPrior
+from ...priors.trend import FEWEST_ROUNDS
 from .any_numpyro.guide import GuideMethod
 from .any_numpyro.kernel import KernelMethod
 from .any_numpyro.shared import Builder, NumPyroClass, class_behind
@@ -49,10 +51,12 @@ def as_method(
         as_optional_count("chains", chains),
         as_optional_count("warmup", warmup, least=0),
     )
-    if not isinstance(method, str) and (callable(method) or isinstance(method, MCMCKernel)):
-        return _users_method(CheckedPrior(prior, n_arms), length, method)
-    as_choice("method", method, ("auto", *METHODS))
     checked = CheckedPrior(prior, n_arms)
+    if checked.drifts and isinstance(data, History):
+        _require_room_for_trend(data)
+    if not isinstance(method, str) and (callable(method) or isinstance(method, MCMCKernel)):
+        return _users_method(checked, length, method)
+    as_choice("method", method, ("auto", *METHODS))
     usable = usable_methods(checked, data)
     if not usable:
         raise ValueError(
@@ -68,6 +72,15 @@ def as_method(
     return METHODS[usable[0] if method == "auto" else method](checked, length)
 
 
+def _require_room_for_trend(history: History) -> None:
+    n_rounds = len(np.unique(times_of(history.readings, history)))
+    if n_rounds < FEWEST_ROUNDS:
+        raise ValueError(
+            f"this log is too short for a trend: drift needs readings in at least {FEWEST_ROUNDS} "
+            f"rounds, and it has them in {n_rounds}"
+        )
+
+
 def _users_method(
     prior: CheckedPrior, length: ChosenLength, method: NumPyroClass | DrawFunction
 ) -> Method:
@@ -79,6 +92,11 @@ def _users_method(
         )
     cls = class_behind(method)
     if cls is None or not issubclass(cls, MCMCKernel | AutoGuide):
+        if prior.drifts:
+            raise ValueError(
+                "a function as method gives only the arms' parameters, and drift has a trend too; "
+                "sample collapsed_bandit, and give its draws to from_draws"
+            )
         return CustomMethod(prior, length, method)
     builder = Builder(cast(NumPyroClass, method))
     chosen = (KernelMethod if issubclass(cls, MCMCKernel) else GuideMethod)(prior, length, builder)

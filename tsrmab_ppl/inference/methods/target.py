@@ -49,7 +49,7 @@ def target_of(prior: CheckedPrior, readings: Readings) -> Target:
             numpyro.factor("_prior", point.log_density)
             return point.arms
 
-        arguments = prior_at_position, prior.n_arms, lambda noisy: readings
+        arguments = prior_at_position, prior.n_arms, lambda arms: readings
         with using_numpyro(), handlers.block():
             return -log_density(collapsed_program, arguments, {}, {})[0]
 

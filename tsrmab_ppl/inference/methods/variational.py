@@ -24,7 +24,7 @@ from numpyro.optim import Adam
 from ...base.arrays import Array, PyTree, float64
 from ...base.threads import using_numpyro
 from ...model.history import History
-from ...model.likelihood import Readings, readings_of
+from ...model.likelihood import Readings
 from ...priors.checked import CheckedPrior
 from ...priors.derivatives import nan_gradient
 from ...priors.own.tracing import Point
@@ -149,7 +149,7 @@ class _GaussianMethod(BatchedMethod):
     ) -> Fit:
         """Independent draws from the fitted guide, arranged as chains."""
         draws, chains, _ = self.length.otherwise(default)
-        readings = readings_of(history, self.prior.noisy)
+        readings = self.prior.readings_of(history)
         for _ in range(_FULL_TRIES):
             with float64():
                 arguments = readings, prior_frame(self.prior), rng.integers(2**63)

@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from ...base.arrays import Array, namespace
 from ...model.arms import Arms, initial_belief
-from ...model.belief import filter_round
+from ...model.belief import filter_round, unless_given
 from ...model.forward_filter import belief_after
 from ...model.history import History, next_round
-from ...model.memory import memory_now, reading_in
+from ...model.memory import decode_observation, memory_now, reading_in, shows_reading
 
 
 class BeliefState(NamedTuple):
@@ -30,7 +30,9 @@ class BeliefState(NamedTuple):
     ) -> tuple[BeliefState, Float[Array, "arm run point"]]:
         """The state a round later, and the probability of that round's readings."""
         reading = reading_in(observation)[..., None]
-        belief, likelihood = filter_round(points, self.belief, reading, pulled[..., None])
+        is_given = shows_reading(decode_observation(observation)[0])[..., None]
+        belief, reading = unless_given(self.belief, reading, is_given)
+        belief, likelihood = filter_round(points, belief, reading, pulled[..., None])
         if not episode_length:
             return BeliefState(belief, self.round), likelihood
         round_ = (self.round + 1) % episode_length

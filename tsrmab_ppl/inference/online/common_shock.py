@@ -19,9 +19,10 @@ from scipy import linalg
 
 from ...base.arrays import Array, namespace, normalised
 from ...model.arms import Arms
-from ...model.belief import condition
+from ...model.belief import condition, unless_given
+from ...model.drift import with_odds_times
 from ...model.history import History, rounds_played, times_of
-from ...model.memory import belief_from, memory_before_readings
+from ...model.memory import belief_from, memory_before_readings, shows_reading
 
 _SHOCK_VALUES = np.linspace(-2.4, 2.4, 9)
 _REGIMES = [(0, 0.5), *itertools.product((1, 2, 4), (0.6, 0.9))]
@@ -42,10 +43,6 @@ _ODDS_FACTORS = np.exp(np.outer([-1, 1], _SHIFTS))
 """What each shock state does to the odds of a bad reading, and of a good one."""
 
 
-def _with_odds_times(probability: Array, factor: Array) -> Array:
-    return probability * factor / (1 - probability + probability * factor)
-
-
 def adjust_for_shock(
     likelihood: Float[Array, "arm *run point"],
     log_joint: Float[Array, "arm *run point"],
@@ -59,12 +56,12 @@ def adjust_for_shock(
     xp = namespace(likelihood)
     predicted = (normalised(log_joint) * likelihood).sum(axis=-1, keepdims=True)
     predicted = predicted.clip(_LEAST_PREDICTION, 1 - _TINY)
-    given_shock = _with_odds_times(predicted, xp.asarray(_ODDS_FACTORS)[reading])
+    given_shock = with_odds_times(predicted, xp.asarray(_ODDS_FACTORS)[reading])
     shock = normalised(xp.log(shock + _TINY) + xp.log(given_shock).sum(axis=0))
     # Leave one out: P(a reading | the others) is the harmonic posterior mean of P(it | shock).
     given_others = (1 / (shock / given_shock).sum(axis=-1, keepdims=True)).clip(max=1 - _TINY)
     odds_factor = given_others / (1 - given_others) * (1 - predicted) / predicted
-    return _with_odds_times(likelihood, odds_factor), shock
+    return with_odds_times(likelihood, odds_factor), shock
 
 
 def weigh_under_common_shock(
@@ -84,8 +81,10 @@ def weigh_under_common_shock(
     for time, entries in zip(times.tolist(), np.split(by_time, starts[1:]), strict=False):
         arm = readings.arm[entries]
         reading = readings.reward[entries]
-        belief = belief_from(points, memory.take(entries[:, None]), at_last_reading=filtered[arm])
-        filtered[arm], likelihood = condition(points, belief, reading[:, None])
+        known = memory.take(entries[:, None])
+        belief = belief_from(points, known, at_last_reading=filtered[arm])
+        belief, evidence = unless_given(belief, reading[:, None], shows_reading(known))
+        filtered[arm], likelihood = condition(points, belief, evidence)
         shock = shock @ np.linalg.matrix_power(SHOCK_TRANSITIONS, time - shock_time)
         shock_time = time
         likelihood, shock = adjust_for_shock(likelihood, log_joint[arm], reading, shock)

@@ -37,7 +37,13 @@ from ...model.arms import Arms, map_parameters, parameters, unchecked
 from ...model.belief import NO_READING
 from ...model.counts import counts_of
 from ...model.history import History
-from ...model.memory import N_LAST_VALUES, UNREAD, decode_observation, encode_observation
+from ...model.memory import (
+    N_LAST_VALUES,
+    UNREAD,
+    decode_observation,
+    encode_observation,
+    shows_reading,
+)
 from ...model.rules import Rules
 from ...model.tally import FREE_SLOT, Tally, tally_of
 from ...priors.checked import CheckedPrior
@@ -159,12 +165,14 @@ class _BatchedUpdater:
 
     def learn(self, state: OnlinePosterior, observations: Array, pulled: Array) -> OnlinePosterior:
         tally: Tally = state.statistics.tally
+        where = namespace(observations).where
+        memory, reading = decode_observation(observations)
+        observations = where(shows_reading(memory), NO_READING, observations)
         if "initial" not in self.method.unit_prior.parameter_names:
             # An arm is then stationary until it is read, so all its first readings share a slot.
-            memory, reading = decode_observation(observations)
             is_first = (observations != NO_READING) & (memory.last == UNREAD)
             as_if_at_start = encode_observation(np.array(UNREAD, np.int32), reading)
-            observations = namespace(observations).where(is_first, as_if_at_start, observations)
+            observations = where(is_first, as_if_at_start, observations)
         if not self.n_slots:
             slot_to_keep_free = -min(len(observations), tally.n_slots)
             if (tally.memory_code[..., slot_to_keep_free] != FREE_SLOT).any():

@@ -32,6 +32,7 @@ class Layout(NamedTuple):
     """One column, or in wide form one for each arm."""
     action: int | None = None
     was_transposed: bool = False
+    chance: int | None = None
 
     @property
     def is_wide(self) -> bool:
@@ -74,6 +75,14 @@ def action_column(table: Table, layout: Layout, given: Given) -> int:
     if layout.was_transposed or layout.is_wide or has_other_role:
         cause = "--action needs a log in long form, with a column of its own for it"
         raise table.error(HEADER, cause)
+    return column
+
+
+def chance_column(table: Table, layout: Layout, given: Given) -> int:
+    """The column that the user named as the chance."""
+    column = columns_for(table, "chance", given)[0]
+    if column in (*layout.time, *layout.arm, *layout.rewards, layout.action, layout.episode):
+        raise table.error(HEADER, f"column {table.header[column]!r} has another role than --chance")
     return column
 
 

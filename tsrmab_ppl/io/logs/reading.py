@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ...base.checks import as_choice, as_optional_count
-from ...model.history import History, Pulls, from_pulls
+from ...model.history import ENTRIES, History, Pulls, from_pulls
 from ..cells.actions import Actions, looks_like_actions, read_actions
 from ..cells.headers import is_long_header
 from ..cells.names import arm_column, name_arms, note_near_misses, note_spoilt, with_new_names
@@ -21,7 +21,7 @@ from ..files.sources import Source, read_table
 from ..files.tables import HEADER, Column, Table, as_texts
 from ..layout.forms import find_layout, require_names
 from ..layout.margins import without_remarks, without_tags, without_totals
-from ..layout.roles import Hints, Layout, action_column
+from ..layout.roles import Hints, Layout, action_column, chance_column
 from ..layout.transposed import is_transposed, to_long_form
 from ..notes import by_importance
 from ..time.dates import DATE_ORDERS
@@ -29,6 +29,7 @@ from ..time.episodes import place_in_episodes
 from ..time.parts import read_time
 from ..time.rounds import Rounds
 from . import report
+from .chances import NO_ARM, read_chances
 from .repeats import Entries, how_to_tell_apart, merge_repeats
 
 MOST_ARMS = 1_000_000
@@ -57,6 +58,8 @@ def read_log(
     action: str | None = None,
     pull: Labels | None = None,
     bad: Labels | None = None,
+    entry: str = "stationary",
+    chance: str | None = None,
 ) -> History:
     """Read a log in long form (round, arm, reward) or wide form (round, then a column per arm).
 
@@ -83,13 +86,20 @@ def read_log(
             reading counts as a pull. A pull may be a row of its own, on any day of its round.
         pull: The label in that column that means a pull, or a list of them. Other labels are rests.
         bad: The labels of the bad state, if it has several.
+        entry: As for `History`.
+        chance: The column with the probability with which each pull was to be made. It is blank, 0
+            or 1 where the pull was not randomised.
     """
+    as_choice("entry", entry, ENTRIES)
+    if chance is not None and action is None:
+        raise ValueError("--chance is the probability of a pull, so it needs --action")
     given_length = as_optional_count("episode_length", episode_length)
     if date_order is not None:
         as_choice("date_order", date_order, DATE_ORDERS)
     if wide and transposed:
         raise ValueError("wide means a column per arm and transposed one per round; give only one")
     by_role = {"round": round, "arm": arm, "reward": reward, "episode": episode, "action": action}
+    by_role["chance"] = chance
     given = {role: as_texts(names) for role, names in by_role.items()}
     if isinstance(good, StateLabels):  # From `tabular.read_log`.
         labels = RewardLabels([], [], as_texts(missing), good)
@@ -112,6 +122,8 @@ def read_log(
         action_at = action_column(table, layout, given)
         layout = layout._replace(action=action_at)
         actions = read_actions(table.read(action_at), hints.pull_labels)
+    if chance is not None:
+        layout = layout._replace(chance=chance_column(table, layout, given))
     entry_cells = np.flatnonzero(actions.pulled | is_read)
     entry_rows, entry_columns = np.divmod(entry_cells, len(layout.rewards))
 
@@ -149,7 +161,12 @@ def read_log(
     advice = partial(how_to_tell_apart, table, layout, ignored)
     events, is_pull = merge_repeats(table, entries, names, advice)
     shape = (episodes.n_episodes, episodes.length, len(names))
-    history = from_pulls(events, shape, episodes.elapsed, names, is_pull)
+    history = from_pulls(events, shape, episodes.elapsed, names, is_pull, entry)
+    if layout.chance is not None and arm_labels is not None:
+        arm_of_label = np.full(len(arm_labels.texts), NO_ARM)
+        arm_of_label[arm_labels.codes[entry_rows]] = entry_arms
+        places = episodes.episode, episodes.round, arm_of_label[arm_labels.codes]
+        history.chances = read_chances(table.read(layout.chance), *places, history)
     history.n_new = len(names) - len(logged_names)
     history.calendar = rounds.calendar if layout.episode is None else None
 

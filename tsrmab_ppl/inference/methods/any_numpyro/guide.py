@@ -20,7 +20,7 @@ from numpyro.infer.util import log_density
 from ....base.arrays import Array, PyTree, float64
 from ....base.threads import using_numpyro
 from ....model.history import History, arm_labels
-from ....model.likelihood import Readings, readings_of
+from ....model.likelihood import Readings
 from ....priors.derivatives import nan_gradient
 from ....priors.own.tracing import Point
 from ...checks.convergence import blank_diagnostics
@@ -80,7 +80,7 @@ class GuideMethod(NumPyroMethod):
     ) -> Fit:
         draws, chains, _ = self.length.otherwise(default)
         n_checked = max(chains * draws, affordable_draws(history.n_arms, _CHECKED_DRAWS))
-        readings = readings_of(history, self.prior.noisy)
+        readings = self.prior.readings_of(history)
         frame = prior_frame(self.prior)
         for search in range(_FULL_SEARCHES):
             with float64():

@@ -16,7 +16,7 @@ from ....base.arrays import Array, PyTree, float64, namespace, stacked
 from ....base.progress import StepCounter
 from ....base.threads import in_threads, using_numpyro
 from ....model.history import History
-from ....model.likelihood import Readings, readings_of
+from ....model.likelihood import Readings
 from ....priors.derivatives import nan_gradient
 from ...checks.convergence import Diagnostics, MixingMeasure, diagnose_chains, mixing, short_mixing
 from ...checks.mirror_mode import arms_with_mirror
@@ -158,7 +158,7 @@ class KernelMethod(NumPyroMethod):
         if fault := nan_gradient(self.prior):
             raise FitError(fault)
         length = self.length.otherwise(default)
-        readings = readings_of(history, self.prior.noisy)
+        readings = self.prior.readings_of(history)
         frame = prior_frame(self.prior)
         finished = StepCounter(self.progress, length.chains)
 

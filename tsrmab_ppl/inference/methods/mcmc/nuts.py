@@ -17,8 +17,9 @@ import numpy as np
 from ....base.arrays import Array, blocks, float64, stacked
 from ....base.progress import StepCounter
 from ....base.threads import in_threads
+from ....model.drift import Panel
 from ....model.history import History
-from ....model.likelihood import Readings, readings_of
+from ....model.likelihood import Readings
 from ....priors.checked import CheckedPrior
 from ....priors.derivatives import nan_gradient
 from ...checks.convergence import diagnose_chains, mixing
@@ -43,6 +44,7 @@ from .chain import (
 _SEGMENT_STEPS = 64
 _FULL_TREE_DEPTH = 10
 _STARTING_TRIES = 50
+_OPERATIONS_A_FILTER_STEP = 30
 
 # A refit starts from the last one's chain, and so can be short.
 _ONE_ARM_REFIT = ChainLength(draws=56, chains=1, warmup=16)
@@ -72,7 +74,7 @@ class Nuts(BatchedMethod):
     ) -> Fit:
         length = self.length.otherwise(default)
         steps = StepCounter(self.progress, length.chains * (length.warmup + length.draws))
-        readings = readings_of(history, self.prior.noisy)
+        readings = self.prior.readings_of(history)
         run_chain = partial(_run_chain, self, readings, length, steps)
         trace = stacked(in_threads(run_chain, rng.integers(2**63, size=length.chains)))
         fit = fit_from_points(self.prior, trace.pop("points"), trace)
@@ -136,9 +138,13 @@ def nuts_seconds(history: History, method: Method) -> float:
     draws, chains, warmup = method.length.otherwise(FULL_LENGTH)
     leapfrog_steps = 6 * history.n_arms**0.25
     gradients = chains * (draws + warmup) * leapfrog_steps
-    readings = readings_of(history, method.prior.noisy)
-    operations_per_term = readings.bits + (30 if method.prior.noisy else 0)
-    return gradients * readings.memory.rest.size * operations_per_term * 6e-9
+    readings = method.prior.readings_of(history)
+    if isinstance(readings, Panel):
+        operations = readings.reading.size * _OPERATIONS_A_FILTER_STEP
+    else:
+        filtering = _OPERATIONS_A_FILTER_STEP if method.prior.noisy else 0
+        operations = readings.memory.rest.size * (readings.bits + filtering)
+    return gradients * operations * 6e-9
 
 
 @partial(jax.jit, static_argnames="prior")

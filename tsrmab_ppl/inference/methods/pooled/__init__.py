@@ -1,6 +1,9 @@
 """`HierarchicalPrior` for very many arms: integrate each arm out, and fit what they share.
 
-method           the search for the hyperparameters' posterior, and the draws
-arm_integrals    each arm's marginal likelihood, by importance sampling
-hyperparameters  a quadratic form of their likelihood, and a Gibbs sampler under it
+method             the fit, step by step
+marginal           the search for the hyperparameters' posterior, and the draws of the arms
+arm_integrals      each arm's marginal likelihood, by importance sampling
+hyperparameters    a quadratic form of their likelihood, and a Gibbs sampler under it
+trend_information  that form's curvature in a trend
+evidence           the prior's score in a comparison, where it has drift
 """

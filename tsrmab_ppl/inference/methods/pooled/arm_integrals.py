@@ -2,7 +2,7 @@
 
     evidence(m, V) = integral L(x) Normal(x | m, V) dx,
 
-for the arm's likelihood L, its mean m and the diagonal covariance V. Its derivatives in m follow
+for the arm's likelihood L, its mean m and the covariance V. Its derivatives in m follow
 from the posterior moments of x:
 
     score = V^-1 (E[x] - m),        curvature = V^-1 (V - Cov[x]) V^-1.
@@ -24,6 +24,7 @@ from scipy.special import logsumexp
 
 from ....base.arrays import Array, PyTree, blocks, pad
 from ....model.arms import Arms
+from ....model.drift import Panel, filter_panel
 from ....model.likelihood import Readings, log_likelihood_terms
 from ....priors.hierarchical import arms_from_traits
 
@@ -38,6 +39,8 @@ class ArmIntegrals(NamedTuple):
     score: Float[np.ndarray, "arm trait"]
     curvature: Float[np.ndarray, "arm trait trait"]
     """Minus the second derivative."""
+    trend_score: Float[np.ndarray, "block round"]
+    """Summed over the arms of each block. Without drift it has no rounds."""
 
 
 def standard_points(
@@ -66,21 +69,31 @@ class ArmBlock:
         self._linear = np.zeros((n_arms, len(traits)))
 
     def _proposal(
-        self, mean: Float[np.ndarray, "arm *draw trait"], variance: Float[np.ndarray, "*draw trait"]
+        self,
+        mean: Float[np.ndarray, "arm *draw trait"],
+        population_precision: Float[np.ndarray, "*draw trait trait"],
     ) -> tuple[np.ndarray, np.ndarray]:
         """Its centre, and a root R of its covariance R'R."""
         draw_axes = tuple(range(1, mean.ndim - 1))
-        precision = np.expand_dims(self._precision, draw_axes)
-        precision = precision + np.eye(mean.shape[-1]) / variance[..., None]
-        linear = np.expand_dims(self._linear, draw_axes) + mean / variance
+        precision = np.expand_dims(self._precision, draw_axes) + population_precision
+        linear = np.expand_dims(self._linear, draw_axes)
+        linear = linear + (population_precision @ mean[..., None])[..., 0]
         root = np.linalg.inv(np.linalg.cholesky(precision))
         return (root * (root @ linear[..., None])).sum(axis=-2), root
 
-    def _log_likelihood(self, x: Float[np.ndarray, "arm point trait"], with_slope: bool) -> PyTree:
+    def _log_likelihood(
+        self,
+        x: Float[np.ndarray, "arm point trait"],
+        trend: Float[np.ndarray, "round point"],
+        with_slope: bool,
+    ) -> PyTree:
         """One arm's terms fit single precision, which is three times as fast."""
         padded = pad(x.astype(np.float32).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT), self._width)
-        results = _evaluate(self._traits, self._readings, padded, with_slope)
-        return jax.tree.map(lambda values: np.asarray(values, float)[: len(x)], results)
+        if isinstance(self._readings, Panel):
+            trend = pad(trend, len(self._readings.reading))
+        arguments = self._readings, padded, trend.astype(np.float32)
+        results = _evaluate(self._traits, *arguments, with_slope)
+        return jax.tree.map(lambda values: np.asarray(values)[: len(x)], results)
 
     def _surrogate(self, x: Float[np.ndarray, "arm point trait"]) -> tuple[np.ndarray, np.ndarray]:
         """Its log, and the slope of that."""
@@ -91,21 +104,28 @@ class ArmBlock:
     def integrate(
         self,
         mean: Float[np.ndarray, "arm trait"],
-        variance: Float[np.ndarray, " trait"],
+        population_covariance: Float[np.ndarray, "trait trait"],
+        trend: Float[np.ndarray, " round"],
         adapt: bool = True,
     ) -> ArmIntegrals:
-        centre, root = self._proposal(mean, variance)
+        precision = np.linalg.inv(population_covariance)
+        centre, root = self._proposal(mean, precision)
         covariance = root.swapaxes(1, 2) @ root
         deviation = self._noise @ root
         x = centre[:, None] + deviation
-        log_likelihood, slope = self._log_likelihood(x, with_slope=True)
+        trend_by_point = trend[:, None].repeat(x.shape[1], axis=1)
+        log_likelihood, slope, trend_slope = self._log_likelihood(
+            x, trend_by_point, with_slope=True
+        )
 
         # Weight = likelihood * population / proposal. The two normalisers come last.
-        log_weight = log_likelihood - ((x - mean[:, None]) ** 2 / variance).sum(axis=-1) / 2
+        from_mean = x - mean[:, None]
+        log_weight = log_likelihood - (from_mean @ precision * from_mean).sum(axis=-1) / 2
         log_weight += (self._noise**2).sum(axis=-1) / 2
         log_total = logsumexp(log_weight, axis=1)
         weight = np.exp(log_weight - log_total[:, None])
-        log_volume = np.log(np.diagonal(root, axis1=1, axis2=2) / np.sqrt(variance)).sum(axis=1)
+        log_volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+        log_volume += np.linalg.slogdet(precision)[1] / 2
 
         # Stein's identity, with C the proposal's covariance and g the surrogate's error in slope:
         #   E[x - centre] = C E[g],    E[(x - centre)(x - centre)'] = C + C E[g (x - centre)'].
@@ -119,8 +139,9 @@ class ArmBlock:
             self._adapt(centre, root, slope)
         return ArmIntegrals(
             log_evidence=log_total + log_volume - np.log(x.shape[1]),
-            score=(centre + shift - mean) / variance,
-            curvature=(np.diag(variance) - posterior_covariance) / np.outer(variance, variance),
+            score=(centre + shift - mean) @ precision,
+            curvature=precision - precision @ posterior_covariance @ precision,
+            trend_score=np.tensordot(weight.astype(np.float32), trend_slope)[None, : len(trend)],
         )
 
     def _adapt(self, centre: np.ndarray, root: np.ndarray, slope: np.ndarray) -> None:
@@ -138,7 +159,8 @@ class ArmBlock:
     def sample(
         self,
         means: Float[np.ndarray, "arm draw trait"],
-        variances: Float[np.ndarray, "draw trait"],
+        covariances: Float[np.ndarray, "draw trait trait"],
+        trends: Float[np.ndarray, "draw round"],
         seed: int,
     ) -> Arms:
         """For each draw of the population, one of a few candidates, picked by its weight."""
@@ -147,12 +169,14 @@ class ArmBlock:
         # The candidates of several draws fill one array of the shape that is compiled already.
         shape = n_arms, _DRAWS_AT_ONCE, n_points // _DRAWS_AT_ONCE
         chosen = np.empty(means.shape)
-        for block in blocks(len(variances), _DRAWS_AT_ONCE):
+        precisions = np.linalg.inv(covariances)
+        for block in blocks(len(precisions), _DRAWS_AT_ONCE):
             draws = pad(np.arange(block.start, block.stop), _DRAWS_AT_ONCE)
-            centre, root = self._proposal(means[:, draws], variances[draws])
+            centre, root = self._proposal(means[:, draws], precisions[draws])
             candidates = centre[:, :, None] + rng.standard_normal((*shape, n_traits)) @ root
             x = candidates.reshape(self._noise.shape)
-            log_weight = self._log_likelihood(x, with_slope=False) - self._surrogate(x)[0]
+            trend = trends[draws].T.repeat(shape[-1], axis=1)
+            log_weight = self._log_likelihood(x, trend, with_slope=False) - self._surrogate(x)[0]
             # The largest log weight plus Gumbel noise is a draw in proportion to the weights.
             best = (log_weight + rng.gumbel(size=log_weight.shape)).reshape(shape).argmax(axis=-1)
             chosen[:, draws] = np.take_along_axis(candidates, best[..., None, None], axis=2)[
@@ -165,18 +189,22 @@ def _symmetric(matrices: np.ndarray) -> np.ndarray:
     return (matrices + matrices.swapaxes(1, 2)) / 2
 
 
-@partial(jax.jit, static_argnums=(0, 3))
+@partial(jax.jit, static_argnums=(0, 4))
 def _evaluate(
     traits: tuple[str, ...],
     readings: Readings,
     x: Float[Array, "arm point trait"],
+    trend: Float[Array, "round point"],
     with_slope: bool,
 ) -> PyTree:
-    """The log likelihood by (arm, point), and perhaps its slope in x."""
+    """The log likelihood by (arm, point), and perhaps its slopes in x and in the trend."""
 
-    def log_likelihood(x: Array) -> Array:
-        terms = log_likelihood_terms(arms_from_traits(traits, jnp.moveaxis(x, -1, 0)), readings)
-        return jax.ops.segment_sum(terms, readings.arm, len(x))
+    def log_likelihood(x: Array, trend: Float[Array, "arm point round"]) -> Array:
+        arms = arms_from_traits(traits, jnp.moveaxis(x, -1, 0))
+        if isinstance(readings, Panel):
+            return filter_panel(arms, jnp.moveaxis(trend, -1, 0), readings).log_marginal.sum(axis=0)
+        return jax.ops.segment_sum(log_likelihood_terms(arms, readings), readings.arm, len(x))
 
-    value, pull_back = jax.vjp(log_likelihood, x)
+    trend_by_arm = jnp.broadcast_to(trend.T, (len(x), *trend.T.shape))
+    value, pull_back = jax.vjp(log_likelihood, x, trend_by_arm)
     return (value, *pull_back(jnp.ones_like(value))) if with_slope else value

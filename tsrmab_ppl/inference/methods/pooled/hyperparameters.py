@@ -1,12 +1,15 @@
 """The posterior of a population's hyperparameters, under a quadratic log likelihood.
 
-A *point* lists each trait's coefficients (its mean, then its slopes), and then each trait's
-log(1 + variance). The likelihood is near to normal in those, even where a variance may be 0, as it
-is not in a scale or its logarithm. The prior, in `priors/hierarchical.py`, is kept exact.
+A *point* lists each trait's coefficients (its mean, then its slopes); then, with drift, the modes
+of the trend; and then each component's log(1 + variance). The likelihood is near to normal in
+those, even where a variance may be 0, as it is not in a scale or its logarithm. The prior, in
+`priors/hierarchical.py`, is kept exact.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +18,9 @@ from scipy import linalg
 
 from ....base.arrays import Array
 from ....priors.hierarchical import LOC_SD, Population
+from ....priors.trend import LOG_SCALE_MEDIANS, LOG_SCALE_SD, SCALE_SITES, mode_sds, trend_basis
 from .arm_integrals import ArmIntegrals
+from .trend_information import TrendInformation
 
 _GRID_EDGES = np.linspace(0, 1, 65)
 """A scale is drawn from its density on this many cells."""
@@ -25,26 +30,58 @@ _MOST_SCALE = 6.0
 _FIRST_SLOPE_SCALE = 0.3
 
 
-def split_point(
-    points: Float[np.ndarray, "*draw coordinate"], n_traits: int
-) -> tuple[Float[np.ndarray, "*draw trait coefficient"], Float[np.ndarray, "*draw trait"]]:
-    """The coefficients and the variances."""
-    coefficients = points[..., :-n_traits].reshape(*points.shape[:-1], n_traits, -1)
-    return coefficients, np.expm1(points[..., -n_traits:])
+_FIRST_DRIFT_SCALES = (0.1, 0.02)
+_DRIFT_SCALE_STEP = 1.0
+"""The standard deviation of a proposal for the logarithm of a scale of the drift."""
 
 
-def as_sites(
-    population: Population, points: np.ndarray, slope_scales: np.ndarray
-) -> dict[str, Array]:
+class Parts(NamedTuple):
+    """Of a point."""
+
+    coefficients: Float[np.ndarray, "*draw trait coefficient"]
+    modes: Float[np.ndarray, "*draw mode"]
+    variances: Float[np.ndarray, "*draw component"]
+
+    @property
+    def trend(self) -> Float[np.ndarray, "*draw round"]:
+        n_rounds = self.modes.shape[-1]
+        return self.modes @ trend_basis(n_rounds).T if n_rounds else self.modes
+
+
+def split_point(population: Population, points: Float[np.ndarray, "*draw coordinate"]) -> Parts:
+    n_linear = points.shape[-1] - len(population.components)
+    coefficients, modes, log_variances = np.split(
+        points, [n_linear - population.n_rounds, n_linear], axis=-1
+    )
+    by_trait = coefficients.reshape(*points.shape[:-1], len(population.traits), -1)
+    return Parts(by_trait, modes, np.expm1(log_variances))
+
+
+class Sweeps(NamedTuple):
+    points: Float[np.ndarray, "sweep coordinate"]
+    slope_scales: Float[np.ndarray, "sweep group"]
+    drift_scales: Float[np.ndarray, "sweep scale"]
+
+    def take(self, index: slice) -> Sweeps:
+        return Sweeps(*(values[index] for values in self))
+
+
+def as_sites(population: Population, sweeps: Sweeps) -> dict[str, Array]:
     """Draws under the names that the prior's program gives them."""
-    coefficients, variances = split_point(points, len(population.traits))
-    sites = population.reported_slopes(coefficients[..., 1:])
-    for j, trait in enumerate(population.traits):
-        sites[f"{trait}_loc"] = coefficients[:, j, 0]
-        sites[f"{trait}_scale"] = np.sqrt(variances[:, j])
-    if slope_scales.size:
-        sites["slope_scale"] = slope_scales
-        sites["slope_offset"] = coefficients[..., 1:] / slope_scales[:, population.slope_groups]
+    parts = split_point(population, sweeps.points)
+    slopes = parts.coefficients[..., 1:]
+    sites = population.reported_slopes(slopes)
+    for j, name in enumerate(population.components):
+        if name in population.traits:
+            sites[f"{name}_loc"] = parts.coefficients[:, j, 0]
+        sites[f"{name}_scale"] = np.sqrt(parts.variances[:, j])
+    if sweeps.slope_scales.size:
+        sites["slope_scale"] = sweeps.slope_scales
+        sites["slope_offset"] = slopes / sweeps.slope_scales[:, population.slope_groups]
+    if population.n_rounds:
+        sites |= dict(zip(SCALE_SITES, sweeps.drift_scales.T, strict=True))
+        sites["drift_offset"] = parts.modes / mode_sds(sweeps.drift_scales, population.n_rounds)
+        sites["trend"] = parts.trend
     return sites
 
 
@@ -61,7 +98,11 @@ class Quadratic(NamedTuple):
 
 
 def expand(
-    at: np.ndarray, design: Float[np.ndarray, "arm coefficient"], integrals: ArmIntegrals
+    population: Population,
+    at: np.ndarray,
+    design: Float[np.ndarray, "arm coefficient"],
+    integrals: ArmIntegrals,
+    on_trend: TrendInformation | None,
 ) -> Quadratic:
     """By the chain rule, from each arm's score s and curvature c in its own mean.
 
@@ -69,8 +110,12 @@ def expand(
 
         [ A     A B           ]    A: that of the coefficients, the sum over arms of c (x) x x'
         [ B'A   B'A B + R'R   ]    B, R: the slopes and residuals of the variances' scores on s
+
+    A trend enters as the variances do, with its B and R'R from `on_trend`.
     """
-    _, score, curvature = integrals
+    _, score, curvature, trend_score = integrals
+    loadings = population.loadings
+    variances = slice(-len(loadings), None)
     n_traits, n_coefficients = score.shape[1], design.shape[1]
 
     # The coefficients have the observed information, made positive definite.
@@ -79,54 +124,111 @@ def expand(
     of_coefficients = (eigenvectors * np.abs(eigenvalues)) @ eigenvectors.T
 
     # An arm's evidence Z has dZ/dV = (d2Z/dm2) / 2, so its score for a variance is (s**2 - c) / 2.
-    variance_score = (score**2 - np.diagonal(curvature, axis1=1, axis2=2)) / 2
-    variance_score *= np.exp(at[-n_traits:])  # For log(1 + variance).
+    own_curvature = (loadings @ curvature * loadings).sum(axis=-1)
+    variance_score = ((score @ loadings.T) ** 2 - own_curvature) / 2
+    variance_score *= np.exp(at[variances])  # For log(1 + variance).
     # A variance acts partly as a shift of the means: regress its score on theirs. Only the residual
     # tells of the variance itself, and its outer product is the information in it.
     as_shift = np.linalg.solve(score.T @ score + 1e-3 * np.eye(n_traits), score.T @ variance_score)
     residual = variance_score - score @ as_shift
+    residual_information = residual.T @ residual
+    mode_score = np.empty(0)
+    if on_trend:
+        basis = trend_basis(population.n_rounds)
+        mode_score = trend_score.sum(axis=0, dtype=float) @ basis
+        as_shift = np.hstack([on_trend.as_shift @ basis, as_shift])
+        of_modes = basis.T @ on_trend.residual @ basis
+        residual_information = linalg.block_diag(of_modes, residual_information)
+
+    others = slice(n_traits * n_coefficients, None)
     to_coefficients = np.eye(n_traits * n_coefficients, len(at))
-    to_coefficients[::n_coefficients, -n_traits:] = as_shift
+    to_coefficients[::n_coefficients, others] = as_shift
     information = to_coefficients.T @ of_coefficients @ to_coefficients
-    information[-n_traits:, -n_traits:] += residual.T @ residual
-    return Quadratic(at, np.r_[(score.T @ design).ravel(), variance_score.sum(axis=0)], information)
+    information[others, others] += residual_information
+    whole_score = np.r_[(score.T @ design).ravel(), mode_score, variance_score.sum(axis=0)]
+    return Quadratic(at, whole_score, information)
+
+
+def coefficient_sds(population: Population, slope_scales: np.ndarray) -> np.ndarray:
+    """Under the prior, in which they are normal given the scales."""
+    of_means = np.full((len(population.traits), 1), LOC_SD)
+    return np.hstack([of_means, slope_scales[population.slope_groups]]).ravel()
+
+
+def with_mode_sds(of_coefficients: np.ndarray, n_rounds: int, drift_scales: np.ndarray) -> Array:
+    if not n_rounds:
+        return of_coefficients
+    return np.concatenate([of_coefficients, mode_sds(drift_scales, n_rounds)])
+
+
+def log_normal_integral(linear: np.ndarray, information: np.ndarray, prior_sd: Array) -> float:
+    """log E[exp(linear . x - x . information . x / 2)], for independent x ~ Normal(0, prior_sd)."""
+    precision = np.outer(prior_sd, prior_sd) * information + np.eye(len(linear))
+    root = linalg.cholesky(precision, lower=True, check_finite=False)
+    whitened = linalg.solve_triangular(root, prior_sd * linear, lower=True, check_finite=False)
+    return whitened @ whitened / 2 - np.log(root.diagonal()).sum()
 
 
 def gibbs(
     population: Population, likelihood: Quadratic, n_sweeps: int, rng: np.random.Generator
-) -> tuple[Float[np.ndarray, "sweep coordinate"], Float[np.ndarray, "sweep group"]]:
-    """Successive draws of the point, and of the scales of the slopes.
+) -> Sweeps:
+    """Successive draws of the point, and of the scales of the slopes and the drift.
 
-    A sweep draws all coefficients from their normal conditional, then each variance, then the
-    scales.
+    A sweep draws the scales of any drift, then all coefficients and modes from their normal
+    conditional, then each variance, then the scales of the slopes.
     """
-    n_traits = len(population.traits)
-    n = len(likelihood.at) - n_traits  # The number of coefficients.
+    n = len(likelihood.at) - len(population.components)  # The coefficients and the modes.
     information = likelihood.information
     linear = likelihood.score + information @ likelihood.at
     group = population.slope_groups
     group_sizes = np.bincount(group.ravel())
 
     point = likelihood.at.copy()
-    scales = np.full(len(group_sizes), _FIRST_SLOPE_SCALE)
-    points = np.empty((n_sweeps, len(point)))
-    all_scales = np.empty((n_sweeps, len(scales)))
-    for sweep in range(n_sweeps):
-        prior_sd = np.c_[np.full(n_traits, LOC_SD), scales[group]].ravel()
-        precision = information[:n, :n] + np.diag(prior_sd**-2)
-        point[:n] = _draw_normal(linear[:n] - information[:n, n:] @ point[n:], precision, rng)
+    slope_scales = np.full(len(group_sizes), _FIRST_SLOPE_SCALE)
+    drift_scales = np.array(_FIRST_DRIFT_SCALES if population.n_rounds else ())
+    rows = []
+    for _ in range(n_sweeps):
+        given_variances = linear[:n] - information[:n, n:] @ point[n:]
+        sds_under = partial(
+            with_mode_sds, coefficient_sds(population, slope_scales), population.n_rounds
+        )
+        if population.n_rounds:
+            integral = partial(log_normal_integral, given_variances, information[:n, :n])
+            drift_scales = _draw_drift_scales(drift_scales, integral, sds_under, rng)
+        precision = information[:n, :n] + np.diag(sds_under(drift_scales) ** -2)
+        point[:n] = _draw_normal(given_variances, precision, rng)
         for j in range(n, len(point)):
             point[j] = 0  # So that the product below is over the other coordinates.
             point[j] = _draw_log_variance(
                 linear[j] - information[j] @ point, information[j, j], rng
             )
         if len(group_sizes):
-            slopes = point[:n].reshape(n_traits, -1)[:, 1:]
+            slopes = split_point(population, point).coefficients[:, 1:]
             sums_of_squares = np.bincount(group.ravel(), slopes.ravel() ** 2)
-            scales = _draw_slope_scales(sums_of_squares, group_sizes, rng)
-        points[sweep] = point
-        all_scales[sweep] = scales
-    return points, all_scales
+            slope_scales = _draw_slope_scales(sums_of_squares, group_sizes, rng)
+        rows.append((point.copy(), slope_scales, drift_scales))
+    return Sweeps(*map(np.array, zip(*rows, strict=True)))
+
+
+def _draw_drift_scales(
+    scales: np.ndarray,
+    log_integral: Callable[[Array], float],
+    sds_under: Callable[[np.ndarray], Array],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """A Metropolis step for each. The trend is integrated out, or small scales would trap it."""
+
+    def log_density(scales: np.ndarray) -> float:
+        standardised = (np.log(scales) - LOG_SCALE_MEDIANS) / LOG_SCALE_SD
+        return log_integral(sds_under(scales)) - standardised @ standardised / 2
+
+    at_scales = log_density(scales)
+    for direction in np.eye(len(scales)):
+        proposal = scales * np.exp(_DRIFT_SCALE_STEP * rng.standard_normal() * direction)
+        at_proposal = log_density(proposal)
+        if np.log(rng.random()) < at_proposal - at_scales:
+            scales, at_scales = proposal, at_proposal
+    return scales
 
 
 def _draw_normal(linear: np.ndarray, precision: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,0 +1,67 @@
+"""What `backtest` and `forecast` share: running a backtest, and showing it."""
+
+from typing import TYPE_CHECKING
+
+import tsrmab_ppl as tp
+
+from .arguments import sampler_options
+from .flags import Shared
+from .inputs import Inputs
+from .notes import print_notes
+from .printing import format_number, print_columns, records, say, say_wrapped
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def run_backtest(
+    inputs: Inputs,
+    shared: Shared,
+    seed: int,
+    rounds: int,
+    budget: int | None,
+    cuts: list[int] | None = None,
+) -> "pd.DataFrame":
+    print_notes()
+    arguments = inputs.history, inputs.prior, rounds, cuts, shared["method"], seed
+    return tp.backtest(*arguments, budget=budget, **sampler_options(shared))
+
+
+def as_json(table: "pd.DataFrame | None") -> dict[str, object]:
+    if table is None:
+        return dict.fromkeys(("backtest", "trusted", "verdict"))
+    return {
+        "backtest": records(table),
+        "trusted": table.attrs["trusted"],
+        "verdict": table.attrs["verdict"],
+    }
+
+
+def print_backtest(table: "pd.DataFrame") -> None:
+    from ..base.checks import counted
+
+    say(f"Backtest: good readings in the {counted(table.attrs['rounds'], 'round')} after each cut")
+    intervals = table[["mean", "low", "high"]].to_numpy()
+    print_columns(
+        {
+            "cut": table.index,
+            "from": table.attrs["from"],
+            "happened": [f"{count:,}" for count in table["actual"]],
+            "forecast (90% interval)": [
+                f"{mean:,.0f} ({low:,.0f} to {high:,.0f})" for mean, low, high in intervals
+            ],
+            "last value": [f"{count:,}" for count in table["last_value"]],
+            "interval": table["covered"].map({True: "held", False: "missed"}),
+        }
+    )
+    if "effect_all" in table:
+        say()
+        say("What a pull added to P(good) in those rounds, by the randomisation alone")
+        headings = {"effect_listed": "among those we would have listed", "effect_all": "among all"}
+        effects = {
+            heading: [format_number(x, 3, se) for x, se in table[[name, f"{name}_se"]].to_numpy()]
+            for name, heading in headings.items()
+        }
+        print_columns({"cut": table.index, **effects})
+    say()
+    say_wrapped(table.attrs["verdict"])

@@ -1,0 +1,216 @@
+"""The hyperparameters' likelihood, with the arms integrated out; and the search for its bulk."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from ....base.arrays import blocks, bucket, ceil_divide, concatenated
+from ....base.threads import in_threads
+from ....model.arms import Arms
+from ....model.counts import counts_of
+from ....model.drift import panel_of
+from ....model.history import History, of_arms, of_chosen_arms
+from ....priors.checked import CheckedPrior
+from ....priors.hierarchical import under_trend
+from ...fit import FitError
+from .arm_integrals import ArmBlock, ArmIntegrals, standard_points
+from .hyperparameters import Quadratic, Sweeps, expand, gibbs, split_point
+from .trend_information import TrendInformation, trend_information
+
+_MOST_NEWTON_STEPS = 40
+_SETTLED = 0.5
+"""The search ends when its next step is below this many posterior standard deviations."""
+_SAMPLED_ARMS = 4096
+"""With many more arms, a sample of about this many finds the neighbourhood first."""
+_FIRST_LOG_VARIANCE = 0.7
+"""log(1 + variance), for a variance of about 1."""
+
+_SEARCH_SWEEPS = 100
+_SEARCH_BURN_IN = 20
+
+_TERMS_A_BLOCK = 2**15
+_FEW_TERMS = 2**13
+"""A problem this small can afford three times the importance points."""
+_TERMS_FOR_AVERAGING = 2**19
+_COST_OF_A_ROUND = 3
+"""With drift, a step of the filter costs about as much as this many terms from counts."""
+_ARMS_FOR_TREND = 2048
+"""The information on a trend is scaled up from a sample of at most this many arms."""
+
+
+class MarginalLikelihood:
+    """log P(data | hyperparameters). A *point* is a value of those, as in `hyperparameters`."""
+
+    def __init__(self, prior: CheckedPrior, history: History, rng: np.random.Generator) -> None:
+        population = prior.population
+        assert population
+        self._population = population
+        self._history = history
+        self._n_traits = len(population.traits)
+        self._n_components = len(population.components)
+        self._on_trend: TrendInformation | None = None
+        self._n_arms = history.n_arms
+        self._design = population.design_matrix(history.n_arms)
+
+        # A block's memory follows its terms: rounds, readings, or the entries of its counts.
+        arm_of_term = history.readings.arm if prior.noisy else counts_of(history).arm
+        terms_per_arm = bucket(population.n_rounds or int(np.bincount(arm_of_term).max(initial=1)))
+        self._n_terms = history.n_arms * terms_per_arm
+        widest = min(bucket(history.n_arms), 512)
+        width = int(np.clip(_TERMS_A_BLOCK // terms_per_arm, 8, widest))
+        n_points = 96 if self._n_terms <= _FEW_TERMS and not prior.noisy else 32
+        self._width = width
+        noise = standard_points(width, n_points, self._n_traits, rng)
+        self._blocks = [
+            ArmBlock(
+                population.traits, arms, prior.readings_of(of_arms(history, arms), width), noise
+            )
+            for arms in blocks(history.n_arms, width)
+        ]
+
+    def _integrate(
+        self, arm_blocks: Sequence[ArmBlock], point: np.ndarray, adapt: bool = True
+    ) -> ArmIntegrals:
+        parts = split_point(self._population, point)
+        covariance = np.asarray(self._population.covariance(parts.variances))
+
+        def integrate(block: ArmBlock) -> ArmIntegrals:
+            mean = self._design[block.arms] @ parts.coefficients.T
+            return block.integrate(mean, covariance, parts.trend, adapt)
+
+        integrals = ArmIntegrals(*concatenated(in_threads(integrate, arm_blocks)))
+        if not all(np.isfinite(values).all() for values in integrals):
+            raise FitError("method 'pooled' could not integrate some arm out; use 'nuts'")
+        return integrals
+
+    def log_likelihood(self, point: np.ndarray) -> float:
+        return float(self._integrate(self._blocks, point, adapt=False).log_evidence.sum())
+
+    def _information_on_trend(
+        self, arms: np.ndarray, point: np.ndarray, integrals: ArmIntegrals
+    ) -> TrendInformation:
+        """In these `arms`, to which the `integrals` belong."""
+        parts = split_point(self._population, point)
+        covariance = np.asarray(self._population.covariance(parts.variances))
+        sampled = np.arange(0, len(arms), ceil_divide(len(arms), _ARMS_FOR_TREND))
+        sample = of_chosen_arms(self._history, arms[sampled])
+        panels = [
+            panel_of(of_arms(sample, block), self._width)
+            for block in blocks(len(sampled), self._width)
+        ]
+        means = self._design[arms[sampled]] @ parts.coefficients.T
+        posterior_means = means + integrals.score[sampled] @ covariance
+        as_shift, residual = trend_information(
+            self._population.traits, panels, posterior_means, parts.trend, covariance
+        )
+        return TrendInformation(as_shift, residual * len(arms) / len(sampled))
+
+    def search(self) -> tuple[Quadratic, bool]:
+        """The quadratic about the posterior mean, and whether the search came to rest there."""
+        n_linear = self._n_traits * self._design.shape[1] + self._population.n_rounds
+        point = np.r_[np.zeros(n_linear), np.full(self._n_components, _FIRST_LOG_VARIANCE)]
+        stride = self._n_arms // _SAMPLED_ARMS
+        if stride > 1:
+            point, _, _ = self._newton(self._blocks[::stride], point)
+        _, quadratic, has_settled = self._newton(self._blocks, point)
+        return self._averaged(quadratic), has_settled
+
+    def _newton(
+        self, arm_blocks: Sequence[ArmBlock], point: np.ndarray
+    ) -> tuple[np.ndarray, Quadratic, bool]:
+        """Expand at the point, find the posterior mean under that quadratic, and move toward it."""
+        arms = np.r_[*(block.arms for block in arm_blocks)]
+        design = self._design[arms]
+        for _ in range(2):  # The arms' proposals adapt at each integration.
+            self._integrate(arm_blocks, point)
+        last_step = np.zeros_like(point)
+        damping = 1.0
+        for _ in range(_MOST_NEWTON_STEPS):
+            integrals = self._integrate(arm_blocks, point)
+            if self._population.n_rounds:
+                self._on_trend = self._information_on_trend(arms, point, integrals)
+            quadratic = expand(self._population, point, design, integrals, self._on_trend)
+            # The same random numbers each time let the search settle.
+            draws = self._draws_under(quadratic, _SEARCH_SWEEPS, seed=0)
+            goal = draws.mean(axis=0)
+            step = (goal - point) / draws.std(axis=0).clip(1e-9)
+            if np.abs(step).max() < _SETTLED:
+                return point, quadratic, True
+            has_turned_back = step @ last_step < 0
+            damping = damping / 2 if has_turned_back else min(1.5 * damping, 1)
+            point = self._toward(point, goal, design, damping)
+            last_step = step
+        return point, quadratic, False
+
+    def _draws_under(self, quadratic: Quadratic, n_sweeps: int, seed: int) -> np.ndarray:
+        rng = np.random.default_rng(seed)
+        sweeps = gibbs(self._population, quadratic, _SEARCH_BURN_IN + n_sweeps, rng)
+        return sweeps.points[_SEARCH_BURN_IN:]
+
+    def _toward(
+        self, point: np.ndarray, goal: np.ndarray, design: np.ndarray, damping: float
+    ) -> np.ndarray:
+        """A step that moves the arms' means by 1 at most, and a variance about threefold."""
+        step = goal - point
+        moves = split_point(self._population, step)
+        mean_moves = np.sqrt(((design @ moves.coefficients.T) ** 2).mean(axis=0))
+        mean_moves = np.r_[mean_moves, np.abs(moves.trend).max(initial=0)]
+        log_variance = point[-self._n_components :]
+        log_variance_step = step[-self._n_components :]
+        allowed = np.where(log_variance_step > 0, 2, 0.7) * (log_variance + 0.05).clip(max=1)
+        return point + step * damping / max(1, *mean_moves, *np.abs(log_variance_step) / allowed)
+
+    def _averaged(self, quadratic: Quadratic) -> Quadratic:
+        """Take the slope and curvature as averages over the posterior, not at its mean.
+
+        With few arms, those at the mean alone make the variances too small. With many it matters
+        little, and would cost much.
+        """
+        cost = self._n_terms * (_COST_OF_A_ROUND if self._population.n_rounds else 1)
+        fewest_points = 8 if self._n_arms <= _SAMPLED_ARMS else 0
+        n_points = min(96, max(_TERMS_FOR_AVERAGING // cost, fewest_points))
+        if n_points < 4:
+            return quadratic
+        thinning = 5
+        for seed, share in enumerate((1, 1, 0.5)):  # The last pass averages with the one before.
+            points = self._draws_under(quadratic, thinning * n_points, seed)[::thinning]
+            expansions = [self._expansion_at(point) for point in points]
+            means = (np.mean(part, axis=0) for part in zip(*expansions, strict=True))
+            quadratic = Quadratic(
+                *(old + share * (new - old) for old, new in zip(quadratic, means, strict=True))
+            )
+        return quadratic
+
+    def _expansion_at(self, point: np.ndarray) -> Quadratic:
+        integrals = self._integrate(self._blocks, point, adapt=False)
+        return expand(self._population, point, self._design, integrals, self._on_trend)
+
+    def is_close_to(self, quadratic: Quadratic, points: np.ndarray) -> bool:
+        """Whether the quadratic follows the real log likelihood, at some of the draws."""
+        n_checks = 8 if self._n_arms <= _SAMPLED_ARMS else 3
+        errors = [
+            self.log_likelihood(point) - quadratic(point)
+            for point in points[:: len(points) // n_checks + 1]
+        ]
+        # Over the posterior the log likelihood itself varies by sqrt(dimension / 2), and the error
+        # must be well below that. The 2 allows for the noise of the importance sampling.
+        return bool(np.std(errors) < 2 + np.sqrt(points.shape[1]) / 2)
+
+    def draw_arms(self, sweeps: Sweeps, rng: np.random.Generator) -> Arms:
+        """One draw of every arm for each sweep."""
+        parts = split_point(self._population, sweeps.points)
+        covariances = np.asarray(self._population.covariance(parts.variances))
+        trends = parts.trend
+
+        def draw_block(job: tuple[ArmBlock, int]) -> Arms:
+            block, seed = job
+            means = np.tensordot(self._design[block.arms], parts.coefficients, (1, 2))
+            return block.sample(means, covariances, trends, seed)
+
+        seeds = rng.integers(2**63, size=len(self._blocks))
+        by_block = in_threads(draw_block, zip(self._blocks, seeds, strict=True))
+        arms = jax.tree.map(lambda *values: np.concatenate(values, axis=1), *by_block)
+        return under_trend(arms, trends, sweeps.drift_scales) if trends.size else arms

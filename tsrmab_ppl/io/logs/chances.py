@@ -1,0 +1,58 @@
+"""The column of a log that gives the probability with which each pull was to be made."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...model.chances import Chances, contradicts
+from ...model.history import History, cells_of, rounds_played, times_of
+from ..cells.values import is_blank, plain_number
+from ..files.tables import Column
+
+NO_ARM = -1
+"""For a row whose arm has no reading or pull in the whole log."""
+
+
+def read_chances(
+    column: Column,
+    episode: Int[np.ndarray, " row"],
+    round_: Int[np.ndarray, " row"],
+    arm: Int[np.ndarray, " row"],
+    history: History,
+) -> Chances:
+    """One chance for each arm and round that has any, checked against the history's pulls."""
+    table = column.table
+    by_row = Chances(episode, round_, arm, _probabilities(column))
+    is_in_log = (round_ >= 0) & (times_of(by_row, history) < rounds_played(history))
+    rows = np.flatnonzero(~np.isnan(by_row.chance) & (arm != NO_ARM) & is_in_log)
+    chances = by_row.take(rows)
+    cells = cells_of(chances, history)
+
+    _, first, same_cell = np.unique(cells, return_index=True, return_inverse=True)
+    disagrees = chances.chance != chances.chance[first][same_cell]
+    if disagrees.any():
+        later = disagrees.argmax()
+        earlier_place = table.place(rows[first[same_cell[later]]])
+        cause = f"this row disagrees with {earlier_place} on the chance of one arm in one round"
+        raise table.error(rows[later], cause)
+
+    pulled = np.isin(cells, cells_of(history.pulls, history))
+    # The pulls of the last rounds may be still to come.
+    is_decided = times_of(chances, history) <= times_of(history.pulls, history).max(initial=-1)
+    is_impossible = contradicts(chances.chance, pulled) & is_decided
+    if is_impossible.any():
+        entry = is_impossible.argmax()
+        done = "pulled" if pulled[entry] else "not pulled"
+        cause = f"{column.name!r} is {chances.chance[entry]:g}, but the arm was {done}"
+        raise table.error(rows[entry], cause)
+    return chances.take(first[is_decided[first] | (chances.chance[first] < 1)])
+
+
+def _probabilities(column: Column) -> Float[np.ndarray, " row"]:
+    by_text = []
+    for text in column.texts:
+        number = float(plain_number(text.casefold().removesuffix("%").strip()) or "nan")
+        probability = number / 100 if text.endswith("%") else number
+        if not (0 <= probability <= 1 or is_blank(text)):
+            raise column.error(text, "is not a chance: write a number from 0 to 1, or nothing")
+        by_text.append(probability)
+    return column.per_cell(by_text, float)

@@ -1,0 +1,110 @@
+"""Arms whose chains change over the rounds, all by the same amount on the logit scale:
+
+    logit P(good in round t + 1 | state, action) = the arm's own logit + shift[t].
+
+A gap between readings then has no closed form, so the forward filter here steps round by round.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..base.arrays import Array, Floats, ceil_divide, namespace, pytree, scan, static
+from ..base.checks import check_cells
+from .arms import Arms, DriftingArms, active_chain, initial_belief, parameters, unchecked
+from .belief import NO_READING, bayes_rule, emission, predict, unless_given
+from .history import History, is_given, rounds_played, times_of
+
+_TRANSITIONS = ("p01", "p11", "active_p01", "active_p11")
+_ROUND_GRAIN = 16
+"""Rounds are padded to a multiple of this, so that like logs share compiled code."""
+
+
+def with_odds_times(probability: Array, factor: Array) -> Array:
+    return probability * factor / (1 - probability + probability * factor)
+
+
+def shifted(arms: Arms, shift: Array) -> Arms:
+    """Arms that do not drift, with `shift` added to the logit of every transition probability."""
+    factor = namespace(shift).exp(shift)
+    values = parameters(arms)
+    moves = {name: with_odds_times(values[name], factor) for name in _TRANSITIONS if name in values}
+    return unchecked(**values | moves)
+
+
+def in_round(arms: Arms, time: int | np.ndarray) -> Arms:
+    """The chains that move the arms out of a round, for parameters shaped (arm, *point)."""
+    return shifted(arms, arms.drift.shift[time]) if isinstance(arms, DriftingArms) else arms
+
+
+@pytree
+class Panel:
+    """A history with a cell for every arm in every round, counted through all episodes."""
+
+    reading: Int[Array, "round arm"]
+    pulled: Bool[Array, "round arm"]
+    is_given: Bool[Array, "round arm"]
+    episode_length: int | None = static()
+    """None if there is one episode."""
+
+    @property
+    def arm(self) -> np.ndarray:
+        """The arm of each term of the log likelihood."""
+        return np.arange(self.reading.shape[1])
+
+
+def panel_of(history: History, width: int = 0) -> Panel:
+    """With a `width` of at least the arms, both axes are padded with empty cells."""
+    n_rounds = max(rounds_played(history), 1)
+    shape = n_rounds, history.n_arms
+    if width:
+        shape = ceil_divide(n_rounds, _ROUND_GRAIN) * _ROUND_GRAIN, width
+    check_cells("the readings by round and arm", *shape)
+    reading = np.full(shape, NO_READING, dtype=np.int8)
+    pulled = np.zeros(shape, dtype=bool)
+    given = np.zeros(shape, dtype=bool)
+    read_cells = times_of(history.readings, history), history.readings.arm
+    reading[read_cells] = history.readings.reward
+    given[read_cells] = is_given(history)
+    pulled[times_of(history.pulls, history), history.pulls.arm] = True
+    return Panel(reading, pulled, given, history.shape[1] if history.shape[0] > 1 else None)
+
+
+class FilteredRounds(NamedTuple):
+    predicted: Float[Array, "round arm *point"]
+    """P(good) before each round's reading."""
+    log_marginal: Float[Array, "round arm *point"]
+    """log P(each reading | those before it); 0 where there is none."""
+
+
+def filter_panel(arms: Arms, shift: Float[Array, "round ..."], panel: Panel) -> FilteredRounds:
+    """The forward algorithm, for parameters shaped (arm, *point). `shift[t]` broadcasts to them."""
+    xp = namespace(arms.p01, shift)
+    n_rounds = len(panel.reading)
+    if len(shift) != n_rounds:
+        raise ValueError(f"the drift covers {len(shift)} rounds, but the history has {n_rounds}")
+    point_axes = (1,) * (arms.p01.ndim - 1)
+    cells = jax.tree.map(lambda values: values.reshape(values.shape + point_axes), panel)
+    is_reset = np.arange(n_rounds) % (panel.episode_length or n_rounds) == 0
+    after_bad, after_good = active_chain(arms)
+
+    def one_round(belief: Floats, row: tuple[Array, ...]) -> tuple[Floats, tuple[Floats, Floats]]:
+        reading, pulled, given, resets, this_shift = row
+        if panel.episode_length:
+            belief = xp.where(resets, initial_belief(shifted(arms, this_shift)), belief)
+        predicted, evidence = unless_given(belief, reading, given)
+        filtered, marginal = bayes_rule(predicted, *emission(arms, evidence))
+        factor = xp.exp(this_shift)
+        from_bad = with_odds_times(xp.where(pulled, after_bad, arms.p01), factor)
+        from_good = with_odds_times(xp.where(pulled, after_good, arms.p11), factor)
+        return predict(filtered, from_bad, from_good).astype(belief.dtype), (predicted, marginal)
+
+    first = initial_belief(shifted(arms, shift[0]))
+    rows = cells.reading, cells.pulled, cells.is_given, is_reset, shift
+    _, (predicted, marginal) = scan(one_round, first, rows)
+    # Rounding can make a very rare reading impossible, which would spoil every gradient.
+    return FilteredRounds(predicted, xp.log(xp.maximum(marginal, np.finfo(marginal.dtype).tiny)))

@@ -1,0 +1,246 @@
+"""Forecasts made at earlier points of a log, set against what then happened."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from ..base.arrays import blocks
+from ..base.checks import as_count, as_optional_count, as_rng, counted
+from ..base.progress import ProgressChoice, showing
+from ..base.threads import in_threads
+from ..inference.checks.convergence import FOR_ONE_DRAW
+from ..inference.effects import compare_by_weights, randomised_rounds
+from ..inference.fit import Fit, InferenceWarning
+from ..inference.methods.interface import ChainLength, Method
+from ..inference.methods.table import MethodChoice, as_method, usable_methods
+from ..model.arms import at_present, map_parameters
+from ..model.belief import NO_READING, condition, next_belief
+from ..model.forward_filter import belief_after
+from ..model.history import (
+    History,
+    arm_labels,
+    as_history,
+    history_before,
+    round_names,
+    times_of,
+)
+from ..model.memory import memory_now
+from ..model.program import Prior, for_arms
+from ..model.rules import Rules
+from ..policies.mappings import as_mapping
+from .forecast import CELLS_AT_ONCE, n_futures_for, shift_ahead
+from .held_out import HeldOut, Replayer, held_out
+from .verdict import judge
+
+FEWEST_FITTED = 5
+"""Rounds with readings before the earliest cut that is chosen for the user."""
+_N_CUTS = 3
+_FIT_LENGTH = ChainLength(draws=250, chains=2, warmup=250)
+_QUICK_METHODS = ("quadrature", "pooled")
+
+
+def backtest(
+    history: History,
+    prior: Prior,
+    rounds: int,
+    cuts: Sequence[int] | None = None,
+    method: MethodChoice = "auto",
+    seed: int = 0,
+    *,
+    budget: int | None = None,
+    draws: int | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    progress: ProgressChoice = None,
+) -> pd.DataFrame:
+    """Fit the log up to each cut, forecast the next `rounds`, and compare with what happened.
+
+    It counts the good readings of the arms that had been read before the cut. The forecast replays
+    each held-out round's rates of pulls and readings by state, and uses nothing else of it.
+
+    Args:
+        cuts: The numbers of rounds to fit. By default three, from a third of the log to its end.
+        method, draws, chains, warmup: As for `infer`. Here "auto" takes quadrature or pooled
+            wherever it can, and chains are shorter.
+        budget: The length of each round's call list, for `effect_listed`. By default, as many as
+            the log pulled.
+
+    Returns:
+        A row for each `cut`: the `actual` count; the forecast's `mean` and 90% interval from `low`
+        to `high`; `last_value`, which repeats the last fitted round; and whether the interval
+        `covered`. If the history has chances and pulls can change an arm, `effect_listed` is the
+        weighted effect among the arms that the Whittle index would have listed, and `effect_all`
+        that among all; `effect_listed_se` and `effect_all_se` are their errors.
+        `.attrs["trusted"]` and `.attrs["verdict"]` sum it up.
+
+    Warns:
+        InferenceWarning: If the forecasts missed, so that the next should not be trusted.
+    """
+    history = as_history(history)
+    rounds = as_count("rounds", rounds)
+    budget = as_optional_count("budget", budget)
+    if budget and history.chances is None:
+        raise ValueError("budget serves only the weighted effects, which need the log's chances")
+    cuts = _as_cuts(history, rounds, cuts)
+    rng = as_rng(seed)
+    results = []
+    with showing(progress, "Backtesting") as shown:
+        for cut in cuts:
+            before = history_before(history, cut)
+            chosen = _method_for(before, prior, method, (draws, chains, warmup))
+            results.append(_at_cut(history, before, cut, rounds, chosen, budget, rng))
+            shown.progress(len(results), len(cuts))
+
+    table = pd.DataFrame([result.row for result in results], pd.Index(cuts, name="cut"))
+    n_doubtful = sum(result.is_doubtful for result in results)
+    trusted, verdict = judge(table, rounds, chosen.prior.drifts, history.entry, n_doubtful)
+    first_rounds = round_names(history, cuts)
+    table.attrs = {"rounds": rounds, "from": first_rounds, "trusted": trusted, "verdict": verdict}
+    if not trusted:
+        warnings.warn(verdict, InferenceWarning, stacklevel=2)
+    return table
+
+
+def _read_times(history: History) -> Int[np.ndarray, " time"]:
+    return np.unique(times_of(history.readings, history))
+
+
+def rounds_to_hold_out(history: History, wanted: int) -> int:
+    """As many as `wanted`, up to a third of the log; 0 if it is too short for any backtest."""
+    a_third = (int(_read_times(history).max(initial=-1)) + 1) // _N_CUTS
+    return min(wanted, a_third, _room(history))
+
+
+def _room(history: History) -> int:
+    """The most rounds that can be held out, with enough before them to fit."""
+    times = _read_times(history)
+    return int(times[-1] - times[FEWEST_FITTED - 1]) if len(times) > FEWEST_FITTED else 0
+
+
+def _as_cuts(history: History, rounds: int, cuts: Sequence[int] | None) -> list[int]:
+    times = _read_times(history)
+    end = int(times.max(initial=-1)) + 1
+    if cuts is None:
+        if rounds > _room(history):
+            raise ValueError(
+                f"this log is too short for a backtest of {counted(rounds, 'round')}, which needs "
+                f"readings in {FEWEST_FITTED} rounds before those; it has them in {len(times)}"
+            )
+        latest = end - rounds
+        earliest = min(times[max(FEWEST_FITTED, len(times) // 3) - 1] + 1, latest)
+        return sorted(set(np.linspace(earliest, latest, _N_CUTS).round().astype(int).tolist()))
+    checked = sorted({as_count("a cut", cut) for cut in np.ravel(np.array(cuts, object))})
+    if not checked:
+        raise ValueError("cuts is empty; give the numbers of rounds to fit, or None")
+    if checked[-1] + rounds > end:
+        raise ValueError(
+            f"this log is too short for a backtest of {counted(rounds, 'round')} after cut "
+            f"{checked[-1]}: its readings end after {counted(end, 'round')}"
+        )
+    if checked[0] <= times[0]:
+        raise ValueError(f"cut {checked[0]} leaves no reading to fit")
+    return checked
+
+
+def _method_for(
+    before: History, prior: Prior, method: MethodChoice, length: tuple[int | None, ...]
+) -> Method:
+    with warnings.catch_warnings():  # What it says of covariates is about the whole log.
+        warnings.filterwarnings("ignore", "Covariate ")
+        prior = for_arms(prior, before)
+    draws, chains, warmup = length
+    chosen = as_method(prior, before.n_arms, method, draws, chains, warmup, before)
+    quick = [name for name in usable_methods(chosen.prior, before) if name in _QUICK_METHODS]
+    if method == "auto" and quick:
+        return as_method(prior, before.n_arms, quick[0], draws, chains, warmup, before)
+    return chosen
+
+
+class _AtCut(NamedTuple):
+    row: dict[str, float]
+    is_doubtful: bool
+    """Whether the fit failed its diagnostics."""
+
+
+def _at_cut(
+    history: History,
+    before: History,
+    cut: int,
+    rounds: int,
+    method: Method,
+    budget: int | None,
+    rng: np.random.Generator,
+) -> _AtCut:
+    fit = method.fit(before, rng, _FIT_LENGTH)
+    log = held_out(history, before, cut, rounds)
+    replayer = Replayer.of(log)
+    systems = fit.sample(n_futures_for(history), rng)
+    belief = belief_after(at_present(systems), before, memory_now(before, None))[:, log.arms]
+    shift = shift_ahead(systems, 1, rounds, rng)
+
+    def totals_in(job: tuple[slice, int]) -> np.ndarray:
+        block, seed = job
+        arguments = systems[block][:, log.arms], belief[block], shift[:, block]
+        return replayer.good_readings(*arguments, np.random.default_rng(seed)).sum(axis=0)
+
+    parts = list(blocks(len(belief), CELLS_AT_ONCE // len(log.arms)))
+    jobs = zip(parts, rng.integers(2**63, size=len(parts)), strict=True)
+    totals = np.concatenate(in_threads(totals_in, jobs))
+    low, high = np.quantile(totals, [0.05, 0.95])
+    actual = int(np.sum(log.reading[1:] == 1))
+    row = {
+        "actual": actual,
+        "mean": totals.mean(),
+        "low": low,
+        "high": high,
+        "last_value": rounds * int(np.sum(log.reading[0] == 1)),
+        "covered": bool(low <= actual <= high),
+    }
+    if history.chances is not None and method.prior.reacts_to_pulls:
+        row |= _effects(history, cut, log, _listed(fit, before, log, budget))
+    problem = fit.diagnostics and fit.diagnostics.problem(FOR_ONE_DRAW, arm_labels(history))
+    return _AtCut(row, bool(problem or fit.doubt))
+
+
+def _listed(
+    fit: Fit, before: History, log: HeldOut, budget: int | None
+) -> Bool[np.ndarray, "round known"]:
+    """The arms with the highest Whittle index in each held-out round, at the posterior mean.
+
+    A round's list uses the fit, and the log up to that round's readings.
+    """
+    mean = fit.mean()
+    belief = belief_after(mean, before, memory_now(before, None))[log.arms]
+    arms = map_parameters(lambda values: values[log.arms], mean)
+    rules = Rules(len(log.arms), 1, None, earn="all", see="all")
+    index = as_mapping("whittle", rules, noisy=arms.noisy).require_index("backtest")
+    listed = np.zeros(log.pulled[1:].shape, dtype=bool)
+    for t, (reading, pulled) in enumerate(zip(log.reading[1:], log.pulled[1:], strict=True)):
+        belief, _ = condition(arms, belief, reading)
+        # An arm that is not read has probably left, so it comes last.
+        best_first = np.lexsort((-index(arms, belief), reading == NO_READING))
+        listed[t, best_first[: budget or pulled.sum()]] = True
+        belief = next_belief(arms, belief, pulled)
+    return listed
+
+
+def _effects(
+    history: History, cut: int, log: HeldOut, listed: Bool[np.ndarray, "round known"]
+) -> dict[str, float]:
+    assert history.chances is not None
+    rounds = randomised_rounds(history, history.chances)
+    in_window = (rounds.time >= cut) & (rounds.time < cut + len(listed))
+    everyone = rounds.take(in_window & np.isin(rounds.arm, log.arms))
+    is_listed = listed[everyone.time - cut, np.searchsorted(log.arms, everyone.arm)]
+    columns = {}
+    for name, group in (("effect_listed", everyone.take(is_listed)), ("effect_all", everyone)):
+        result = compare_by_weights(group) if group.can_compare else None
+        columns[name] = result.effect if result else np.nan
+        columns[f"{name}_se"] = result.se if result else np.nan
+    return columns
