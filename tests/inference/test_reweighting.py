@@ -6,11 +6,13 @@ import pytest
 import tsrmab_ppl as tp
 from tsrmab_ppl.base.arrays import normalised
 from tsrmab_ppl.inference.fit import SampledFit, in_chains
+from tsrmab_ppl.inference.methods.adaptive_importance import resampled_arms
 from tsrmab_ppl.inference.methods.interface import FULL_LENGTH, Method
 from tsrmab_ppl.inference.methods.table import METHODS
 from tsrmab_ppl.model.arms import transposed
 from tsrmab_ppl.model.forward_filter import belief_after
 from tsrmab_ppl.model.memory import memory_now
+from tsrmab_ppl.priors.beta import beta_shapes
 
 PRIOR = tp.BetaPrior((1, 3), (3, 1), noisy=True)
 FITTED = []
@@ -77,3 +79,18 @@ def test_the_particles_are_saved(learner, tmp_path):
         play(each, slice(103, 140))
     points = [each._player.state.posterior.points.p11 for each in (learner, loaded)]
     np.testing.assert_array_equal(*points)
+
+
+def test_adaptive_importance_sampling_agrees_with_weighting_the_prior():
+    arms = tp.Arms([0.1, 0.3], [0.9, 0.6], false_good=0.1, false_bad=0.1)
+    history = tp.simulate(arms, "myopic", 2, 10, 6)
+    rng = np.random.default_rng(0)
+    draws, n_effective = resampled_arms(beta_shapes(PRIOR), history, 4000, rng)
+    candidates = np.array([rng.beta(*ab, (100_000, 2)) for ab in beta_shapes(PRIOR).values()])
+    candidates[2:] /= 2
+    everywhere = tp.Arms(*candidates[:2], None, None, None, *candidates[2:])
+    weights = normalised(tp.log_likelihood(everywhere, history).T).T
+    for name, values in zip(beta_shapes(PRIOR), candidates, strict=True):
+        drawn = getattr(draws, name)
+        error = drawn.std(axis=0) * np.sqrt(1 / n_effective + 1 / 4000 + (weights**2).sum(axis=0))
+        assert (abs(drawn.mean(axis=0) - (weights * values).sum(axis=0)) < 4 * error).all()

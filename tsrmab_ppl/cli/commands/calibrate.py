@@ -21,7 +21,7 @@ from ..printing import format_number, print_columns, print_json, records, say
 Simulations = Annotated[int, Option(help="Systems to draw and fit.")]
 ArmCount = Annotated[int, Option("--arms", "--n-arms", help="The number of arms.")]
 IgnoreGaps = Annotated[bool, Option("--ignore-gaps", help="Fit wrongly, as a control.")]
-Entry = Annotated[str, Option(help="given starts the arms away from their stationary state.")]
+Entry = Annotated[str, Option("--entry", help="given starts arms away from a stationary draw.")]
 
 _HEADINGS = {"p_value": "p-value", "coverage_50": "50% covers", "coverage_90": "90% covers"}
 
@@ -40,7 +40,7 @@ def calibrate(
     policy: flags.Policy = "whittle",
     scheduler: flags.Scheduler = None,
     checkpoint: flags.Checkpoint = None,
-    entry: Entry = "stationary",
+    start: Entry = "stationary",
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Test an inference method by simulation-based calibration. By default: Beta prior, NUTS."""
@@ -64,7 +64,7 @@ def calibrate(
             ignore_gaps=ignore_gaps,
             checkpoint=checkpoint,
             progress=progress,
-            entry=entry,
+            entry=start,
             **sampler_options(shared),
             **rule_options(shared),
         )

@@ -10,26 +10,25 @@ importance sampling.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 from scipy.special import log_softmax, logsumexp
 
-from ...base.arrays import Array, blocks, normalised
+from ...base.arrays import Array, blocks
 from ...base.threads import in_threads
 from ...model.arms import Arms, transposed
 from ...model.belief import NO_READING
 from ...model.forward_filter import forward_filter, sequences_of
 from ...model.history import History, from_pulls, is_given, of_arms
-from ...priors.beta import BetaPrior, beta_log_density, beta_shapes
+from ...priors.beta import BetaPrior, beta_shapes
 from ...priors.checked import CheckedPrior
 from ...priors.derivatives import arms_share_parameters, nan_gradient
 from ...priors.hierarchical import LOC_SD, arms_from_traits
 from ..fit import FitError
+from ..methods.adaptive_importance import ImportanceSample, adaptive_sample, log_density_of_logits
 from ..methods.interface import ChainLength, Method
 from .smc import evidence_by_smc
 
@@ -137,21 +136,6 @@ def _evidence_from_refits(data: Stretches, method: Method) -> RunningEvidence:
     return evidence_before[1:]
 
 
-class _ImportanceSample(NamedTuple):
-    """For a batch of posteriors."""
-
-    points: Float[np.ndarray, "batch point dimension"]
-    log_proposal: Float[np.ndarray, "batch point"]
-    """Up to a constant."""
-    running_log_likelihood: Float[np.ndarray, "stretch batch point"]
-
-    def log_evidence(self, log_prior: Callable[[np.ndarray], Array]) -> RunningEvidence:
-        """The self-normalised estimate, summed over the batch."""
-        log_weights = log_prior(self.points) - self.log_proposal
-        weighted = logsumexp(self.running_log_likelihood + log_weights, axis=2)
-        return (weighted - logsumexp(log_weights, axis=1)).sum(axis=1)
-
-
 class TraitSample:
     """Logits of each arm's parameters, which cover both the prior and its posterior.
 
@@ -161,9 +145,10 @@ class TraitSample:
     def __init__(self, data: Stretches, flat_prior: BetaPrior) -> None:
         self._data = data
         self._shapes = beta_shapes(flat_prior)
+        self._log_beta = partial(log_density_of_logits, self._shapes)
 
     @cached_property
-    def _sample(self) -> _ImportanceSample:
+    def _sample(self) -> ImportanceSample:
         names = tuple(self._shapes)
 
         def log_likelihood(traits: np.ndarray) -> np.ndarray:
@@ -171,12 +156,7 @@ class TraitSample:
             return self._data.running_log_likelihood(arms)
 
         centre = np.zeros((self._data.history.n_arms, len(names)))
-        return _adaptive_sample(log_likelihood, self._log_beta, centre, 2.0, self._data.rng)
-
-    def _log_beta(self, traits: np.ndarray) -> np.ndarray:
-        by_parameter = zip(self._shapes.values(), np.moveaxis(traits, -1, 0), strict=True)
-        terms = [beta_log_density(ab, logits) - special.betaln(*ab) for ab, logits in by_parameter]
-        return np.sum(terms, axis=0)
+        return adaptive_sample(log_likelihood, self._log_beta, centre, 2.0, self._data.rng)
 
     def evidence_of_beta(self) -> RunningEvidence:
         return self._sample.log_evidence(self._log_beta)
@@ -212,54 +192,5 @@ class TraitSample:
             return (half_normal_on_log - (loc / LOC_SD) ** 2 / 2).sum(axis=-1)
 
         centre = np.repeat([[0, -0.5]], n_traits, axis=1)
-        sample = _adaptive_sample(log_likelihood, log_prior, centre, 1.3, self._data.rng)
+        sample = adaptive_sample(log_likelihood, log_prior, centre, 1.3, self._data.rng)
         return sample.log_evidence(log_prior)
-
-
-class _NormalProposal(NamedTuple):
-    centre: Float[np.ndarray, "batch dimension"]
-    root: Float[np.ndarray, "batch dimension dimension"]
-    """The Cholesky factor of its covariance."""
-    n_points: int
-
-    def sample(self, rng: np.random.Generator) -> np.ndarray:
-        batch, dimension = self.centre.shape
-        noise = rng.standard_normal((batch, self.n_points, dimension))
-        return self.centre[:, None] + noise @ self.root.swapaxes(1, 2)
-
-    def log_share(self, points: np.ndarray) -> np.ndarray:
-        """Its term in the mixture of all proposals."""
-        whitened = (points - self.centre[:, None]) @ np.linalg.inv(self.root).swapaxes(1, 2)
-        log_height = np.log(self.n_points) - np.linalg.slogdet(self.root)[1]
-        return log_height[:, None] - (whitened**2).sum(axis=-1) / 2
-
-
-def _adaptive_sample(
-    running_log_likelihood: Callable[[np.ndarray], np.ndarray],
-    log_prior: Callable[[np.ndarray], np.ndarray],
-    centre: Float[np.ndarray, "batch dimension"],
-    spread: float,
-    rng: np.random.Generator,
-) -> _ImportanceSample:
-    """Adaptive multiple importance sampling: each proposal is fitted to all the points so far."""
-    batch, dimension = centre.shape
-    root = np.tile(spread * np.eye(dimension), (batch, 1, 1))
-    points = np.empty((batch, 0, dimension))
-    proposals, likelihoods = [], []
-    for n_points in (2 * _DRAWS, *[_DRAWS] * min(2 + dimension, 8)):
-        proposals.append(_NormalProposal(centre, root, n_points))
-        new_points = proposals[-1].sample(rng)
-        points = np.concatenate([points, new_points], axis=1)
-        likelihoods.append(running_log_likelihood(new_points))
-        log_proposal = logsumexp([proposal.log_share(points) for proposal in proposals], axis=0)
-        of_whole_log = np.hstack([running[-1] for running in likelihoods])
-        log_weights = of_whole_log + log_prior(points) - log_proposal
-        # Capping the heaviest keeps a few points from deciding the next proposal.
-        cap = np.sort(log_weights, axis=1)[:, -5 * dimension, None]
-        weights = np.asarray(normalised(np.minimum(log_weights, cap)))[..., None]
-        centre = (weights * points).sum(axis=1)
-        deviations = points - centre[:, None]
-        covariance = (weights * deviations).swapaxes(1, 2) @ deviations
-        # A proposal should be a little wider than its target.
-        root = np.linalg.cholesky(1.2 * covariance + 1e-6 * np.eye(dimension))
-    return _ImportanceSample(points, log_proposal, np.concatenate(likelihoods, axis=2))

@@ -101,7 +101,9 @@ def doubt_on_drift(history: History, prior: CheckedPrior) -> str:
         return ""
     sample = with_entry(_sample(history), "given")
     names = tuple(name for name in _chain_parameters(prior) if name != "initial")
-    residuals = residuals_of(sample, names) if len(sample.readings.arm) > sample.n_arms else []
+    if len(sample.readings.arm) == sample.n_arms:  # Every reading is a first one.
+        return ""
+    residuals = residuals_of(sample, names)
     is_tested = ~np.isnan(residuals)
     if len(np.unique(sample.readings.round[is_tested])) < FEWEST_ROUNDS_FOR_DRIFT - 1:
         return ""

@@ -17,15 +17,18 @@ import numpy as np
 from ....base.arrays import Array, blocks, float64, stacked
 from ....base.progress import StepCounter
 from ....base.threads import in_threads
+from ....model.arms import Arms
 from ....model.drift import Panel
 from ....model.history import History
 from ....model.likelihood import Readings
+from ....priors.beta import BetaPrior, beta_shapes
 from ....priors.checked import CheckedPrior
 from ....priors.derivatives import nan_gradient
-from ...checks.convergence import diagnose_chains, mixing
+from ...checks.convergence import Diagnostics, blank_diagnostics, diagnose_chains, mixing
 from ...checks.mirror_mode import arms_with_mirror
 from ...fit import Fit, FitError, fit_from_points
 from ...online.refits import BatchedMethod, Refit
+from ..adaptive_importance import resampled_arms
 from ..interface import FULL_LENGTH, ChainLength, Method
 from ..random_keys import keys_from
 from ..target import Target, TargetGroup, prior_frame, target_of
@@ -83,6 +86,22 @@ class Nuts(BatchedMethod):
             two_modes = arms_with_mirror(self.prior, fit, history)
             fit.diagnostics = fit.diagnostics._replace(two_modes=two_modes)
         return fit
+
+    def refit_draws(
+        self, history: History, n_draws: int, uniform: float, when: str
+    ) -> tuple[Arms, Diagnostics | None]:
+        """Under `BetaPrior`, try importance sampling first.
+
+        It has the same target, and its cost grows only as the record does. A chain's grows faster,
+        since its trajectories lengthen too.
+        """
+        program = self.prior.program
+        if type(program) is BetaPrior and not self.length.is_set:
+            rng = np.random.default_rng(int(uniform * 2**53))
+            if resampled := resampled_arms(beta_shapes(program), history, n_draws, rng):
+                draws, n_effective = resampled
+                return draws, blank_diagnostics(history.n_arms)._replace(ess=n_effective)
+        return super().refit_draws(history, n_draws, uniform, when)
 
     def _refit_length(self, n_draws: int) -> ChainLength:
         default = _ONE_ARM_REFIT if self.prior.independent else _JOINT_REFIT
