@@ -23,6 +23,10 @@ def code(text, language):
 COMMANDS = sorted(set(re.findall(r"^tsrmab (.*)", code("".join(PAGES.values()), "sh"), re.M)))
 
 
+def slow_if(is_long, value):
+    return pytest.param(value, marks=[pytest.mark.slow] if is_long else [])
+
+
 @pytest.fixture
 def _beside_the_examples(tmp_path, monkeypatch):
     """An empty folder, after the README's first command."""
@@ -40,7 +44,7 @@ def test_python_examples_run(page, capsys):
 
 
 @pytest.mark.usefixtures("_beside_the_examples")
-@pytest.mark.parametrize("line", COMMANDS)
+@pytest.mark.parametrize("line", [slow_if("--drift" in line, line) for line in COMMANDS])
 @pytest.mark.optimised
 def test_commands_run(line):
     result = CliRunner().invoke(app, shlex.split(line, comments=True), catch_exceptions=False)
