@@ -5,9 +5,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from rich.cells import cell_len
-
 from ..plots.text import printable
+from .table_layout import table_lines
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,17 +31,13 @@ def format_number(value: float, digits: int = 2, se: float = 0) -> str:
 def print_table(
     header: Sequence[str], rows: Sequence[Sequence[object]], left_aligned: int = 1
 ) -> None:
-    """Aligned columns, the first `left_aligned` of them flush left. No cell is ever cut short."""
-    lines = [[printable(str(cell)) for cell in row] for row in (header, *rows)]
-    # `cell_len` is the width on a terminal, where some characters take two places.
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    for line in lines:
-        padded = []
-        for column, cell in enumerate(line):
-            padding = " " * (widths[column] - cell_len(cell))
-            padded.append(cell + padding if column < left_aligned else padding + cell)
-        print("  ".join(padded).rstrip())
+    """Aligned columns, the first `left_aligned` of them flush left. No cell is ever cut short.
+
+    Columns that would make the table too wide for a terminal continue in further blocks.
+    """
+    cells = [[printable(str(cell)) for cell in row] for row in (header, *rows)]
+    for line in table_lines(cells, left_aligned):
+        print(line)
 
 
 def print_columns(columns: Mapping[str, Iterable[object]]) -> None:
