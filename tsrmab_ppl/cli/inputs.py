@@ -10,6 +10,7 @@ from .notes import note, progress_bar
 if TYPE_CHECKING:
     import numpy as np
 
+    from ..io.roster.contacts import Contacts
     from ..io.roster.reading import Roster
     from ..model.history import History
     from ..model.program import Prior
@@ -22,6 +23,8 @@ class Inputs(NamedTuple):
     """By arm, whether the roster lists it; None without a roster."""
     barred: "np.ndarray | None"
     """By arm, whether the roster says that it may not be pulled; None without a roster."""
+    contacts: "Contacts"
+    """The roster's names and phone numbers."""
 
 
 def read_inputs(
@@ -35,11 +38,13 @@ def read_inputs(
     import pandas as pd
 
     from ..io.logs import read_log
+    from ..io.roster.contacts import NO_CONTACTS
     from ..model.program import for_arms
 
     on_roster = None
     barred = None
     covariates = None
+    contacts = NO_CONTACTS
     with progress_bar("Reading"):
         history = read_log(
             log,
@@ -48,7 +53,7 @@ def read_inputs(
             **flag_values(shared, *flags.names(flags.LogGroup)),
         )
         if roster := with_roster(history, shared):
-            history, on_roster, barred, covariates = roster
+            history, on_roster, barred, covariates, contacts = roster
         elif shared["action"]:
             # Even with no columns, covariates select the form of the hierarchical prior in which
             # a pull adds an effect to the arm's own logits.
@@ -56,7 +61,7 @@ def read_inputs(
     for sentence in history.notes:
         note(sentence)
     prior = for_arms(build_prior(shared, default_prior, covariates), history)
-    return Inputs(history, prior, on_roster, barred)
+    return Inputs(history, prior, on_roster, barred, contacts)
 
 
 def with_roster(history: "History", shared: flags.Shared) -> "Roster | None":

@@ -6,4 +6,5 @@ rewards        good and bad states, from 0 and 1, labels or a threshold
 actions        pulls and rests
 availability   who may be pulled
 names          which spellings name the same arm
+phones         the phone numbers in a cell, and what to dial for each
 """

@@ -60,7 +60,7 @@ def _looks_generated(name: str) -> bool:
 def arm_column(table: Table, columns: list[int]) -> Column:
     """Each row's arm. A name from several columns has a slash between its parts."""
     for i in columns:
-        if _has_lost_digits(table.cells[i]):
+        if has_lost_digits(table.cells[i]):
             cause = "holds ids as floats, too long to be told apart; store them as text"
             raise table.error(HEADER, f"column {table.header[i]!r} {cause}")
     if len(columns) == 1:
@@ -68,7 +68,8 @@ def arm_column(table: Table, columns: list[int]) -> Column:
     return table.joined(columns, lambda *parts: "/".join(part.replace("/", "//") for part in parts))
 
 
-def _has_lost_digits(ids: pd.Series) -> bool:
+def has_lost_digits(ids: pd.Series) -> bool:
+    """Whether a column holds floats that are too large for each of their digits to be kept."""
     if ids.dtype.kind != "f":
         return False
     largest_exact = 2 ** (np.finfo(ids.max()).nmant + 1)

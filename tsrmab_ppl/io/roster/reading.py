@@ -15,6 +15,8 @@ from ..files.sources import Source
 from ..files.tables import Table
 from ..notes import by_importance, quoted
 from .columns import find_availability_columns, find_id_columns, read_with_header
+from .contact_columns import ContactColumns, find_contact_columns
+from .contacts import Contacts, read_contacts
 from .covariates import read_covariate
 from .ids import KnownNames, match_ids
 from .margins import without_margins
@@ -30,6 +32,8 @@ class Roster(NamedTuple):
     """Whether the roster says that it may not be pulled."""
     covariates: pd.DataFrame
     """A row for each arm of `history`, blank for those that are not listed."""
+    contacts: Contacts
+    """The members' names and phone numbers."""
 
 
 def read_roster(
@@ -74,11 +78,15 @@ def read_roster(
     barred = np.zeros(with_newcomers.n_arms, dtype=bool)
     for i, flag in flag_of_column.items():
         barred[members.arm] |= read_barred(members.table.read(i), flag)
-    of_members = _covariates(members, descriptive_columns, date_order, missing)
+    arm_names = list(with_newcomers.arm_names or ())
+    lasting_columns = [i for i in descriptive_columns if i not in members.event_columns]
+    contact_columns = find_contact_columns(members.table, id_columns, lasting_columns)
+    contacts = read_contacts(members.table, contact_columns, [arm_names[k] for k in members.arm])
+    of_members = _covariates(members, descriptive_columns, contact_columns, date_order, missing)
     of_all_arms = of_members.reindex(np.arange(with_newcomers.n_arms))
-    covariates = of_all_arms.set_axis(list(with_newcomers.arm_names or ()))
+    covariates = of_all_arms.set_axis(arm_names)
 
-    roster = Roster(with_newcomers, listed, barred, covariates)
+    roster = Roster(with_newcomers, listed, barred, covariates, contacts)
     summary = _summary(members.table, roster, len(new_names), list(flag_of_column))
     log_summary = history.notes[:1]
     other_notes = by_importance([*history.notes[1:], *table.notes])
@@ -97,7 +105,11 @@ def _listed(
 
 
 def _covariates(
-    members: Members, columns: list[int], date_order: str | None, missing: Sequence[str]
+    members: Members,
+    columns: list[int],
+    contact_columns: ContactColumns,
+    date_order: str | None,
+    missing: Sequence[str],
 ) -> pd.DataFrame:
     """A row for each member, labelled by the number of its arm."""
     covariates = pd.DataFrame(index=members.arm)
@@ -106,6 +118,8 @@ def _covariates(
         warn_if_unheeded(column)
         # Having left or opted out is an outcome, so it is never a covariate.
         if i in members.event_columns or flag_for(column.name):
+            continue
+        if contact_columns.includes(i):
             continue
         values = read_covariate(column, date_order, missing)
         covariates.insert(len(covariates.columns), column.name, values, allow_duplicates=True)
