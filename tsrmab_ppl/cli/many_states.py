@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .. import tabular
+    from ..io.roster.contacts import Contacts
     from ..tabular.priors import TabularPrior
 
 _TWO_STATE_FLAGS = ("noisy", "learn_initial")
@@ -29,6 +30,7 @@ class _Log(NamedTuple):
     state_rewards: list[float]
     allowed: "np.ndarray | None"
     """By the roster."""
+    contacts: "Contacts"
 
 
 def _parse_states(values: list[str]) -> dict[str, float]:
@@ -83,6 +85,7 @@ def _read(
     new_arms: list[str] | None,
 ) -> _Log:
     from .. import tabular
+    from ..io.roster.contacts import NO_CONTACTS
     from ..tabular.history import history_of_log
 
     rewards = _parse_states(states)
@@ -99,7 +102,8 @@ def _read(
     if roster and len(roster.covariates.columns):
         note("With --state, the roster's covariates are not used.")
     allowed = roster.listed & ~roster.barred if roster else None
-    return _Log(history, prior, list(rewards.values()), allowed)
+    contacts = roster.contacts if roster else NO_CONTACTS
+    return _Log(history, prior, list(rewards.values()), allowed, contacts)
 
 
 def _fit(log: _Log, shared: flags.Shared, seed: int) -> "tabular.Posterior":
@@ -240,10 +244,9 @@ def recommend_many_states(
         _print_table(shown.head(MAX_PRINTED_ARMS))
     if folder:
         lead = f"Pull the first {len(chosen):,} of these for {round_name}."
-        folder.write_table("recommendation.csv", advice.reset_index())
-        folder.write_page(
-            "recommendation.html", render_tabular_page(posterior, log.name, lead, shown, notes.all)
-        )
+        folder.write_table("recommendation.csv", inputs.contacts.appended_to(advice))
+        page = render_tabular_page(posterior, log.name, lead, shown, notes.all, inputs.contacts)
+        folder.write_page("recommendation.html", page)
         folder.announce()
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..inference.posterior import Posterior, covariate_slopes
+from ..io.notes import WARNING
+from ..io.roster.contacts import Contacts
 from ..model.history import History, arm_labels, round_names
 from ..model.memory import READ_AT_REST
 from ..planning.request import Request
@@ -18,15 +20,24 @@ _MAX_PASSED_OVER_LISTED = 2000
 _NEXT_IN_LINE_LISTED = 20
 
 _NEVER = -1
+_ROUNDING = 1e-9
+"""A probability this near to 0 or 1 is a certainty."""
 
 
 def render_calls(
-    posterior: Posterior, request: Request, advice: pd.DataFrame, title: str, notes: Sequence[str]
+    posterior: Posterior,
+    request: Request,
+    advice: pd.DataFrame,
+    contacts: Contacts,
+    title: str,
+    notes: Sequence[str],
 ) -> str:
     """The page for the full `advice` on a `request`. The `notes` say how it came about."""
     history = posterior.history
     rules = request.turn.rules
     members = advice.join(_member_facts(history, request))
+    is_certain = ~members["p_good"].between(_ROUNDING, 1 - _ROUNDING)
+    members["state_is_known"] = members["read_now"] & is_certain
 
     is_called = members["pull"]
     scores_high_enough = members["score"].rank(ascending=False, method="first") <= rules.budget
@@ -44,20 +55,26 @@ def render_calls(
         title=title,
         round_name=round_names(history, [request.time])[0],
         rules=rules,
-        notes=notes,
+        warnings=[note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)],
+        other_notes=[note for note in notes if not note.startswith(WARNING)],
+        phone_headings=contacts.phone_headings,
         calls=calls,
-        calls_listed=_first_rows(calls, _MAX_CALLS_LISTED),
+        calls_listed=_first_rows(calls, contacts, _MAX_CALLS_LISTED),
         passed_over=passed_over,
-        passed_over_listed=_first_rows(passed_over, _MAX_PASSED_OVER_LISTED),
-        next_in_line=_first_rows(next_in_line, _NEXT_IN_LINE_LISTED),
+        passed_over_listed=_first_rows(passed_over, contacts, _MAX_PASSED_OVER_LISTED),
+        next_in_line=_first_rows(next_in_line, contacts, _NEXT_IN_LINE_LISTED),
         n_in_cooldown=int((members["limit"] == "cooldown").sum()),
         n_available=len(members),
         unavailable=list(unavailable),
     )
 
 
-def _first_rows(members: pd.DataFrame, n_rows: int) -> list[dict[str, object]]:
-    return members.head(n_rows).reset_index().to_dict("records")
+def _first_rows(members: pd.DataFrame, contacts: Contacts, n_rows: int) -> list[dict[str, object]]:
+    listed = members.head(n_rows)
+    rows = listed.reset_index().to_dict("records")
+    for row, contact in zip(rows, contacts.of_arms(list(listed.index)), strict=True):
+        row["contact"] = contact
+    return rows
 
 
 def _member_facts(history: History, request: Request) -> pd.DataFrame:

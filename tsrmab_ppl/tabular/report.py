@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from ..base.checks import require_type
+from ..io.roster.contacts import NO_CONTACTS, Contacts
 from ..model.history import arm_labels, arm_numbers
 from ..plots.canvas import panels
 from ..plots.pages import render_page
@@ -81,10 +82,16 @@ def _draw_matrix(
 
 
 def render_tabular_page(
-    posterior: Posterior, title: str, lead: str, table: pd.DataFrame, notes: Sequence[str]
+    posterior: Posterior,
+    title: str,
+    lead: str,
+    table: pd.DataFrame,
+    notes: Sequence[str],
+    contacts: Contacts = NO_CONTACTS,
 ) -> str:
-    """A page with a sentence, a table by arm, and the picture."""
-    shown = table.head(_MOST_LISTED_ARMS).reset_index()
+    """A page with a sentence, a table by arm with any names and phone numbers, and the picture."""
+    shown = table.head(_MOST_LISTED_ARMS)
+    arms = list(shown.index)
     cells = shown.map(lambda value: f"{value:.3f}" if isinstance(value, float) else str(value))
     return render_page(
         "many_states.html",
@@ -94,6 +101,7 @@ def render_tabular_page(
         problem=posterior.problem,
         notes=notes,
         headings=list(shown.columns),
-        rows=cells.to_numpy().tolist(),
+        rows=zip(arms, contacts.of_arms(arms), cells.to_numpy().tolist(), strict=True),
+        phone_headings=contacts.phone_headings,
         n_left_out=len(table) - len(shown),
     )

@@ -107,8 +107,8 @@ def recommend(
     if folder:
         from ...plots.calls import render_calls
 
-        folder.write_table("recommendation.csv", advice.reset_index())
-        page = render_calls(posterior, request, full_advice, log.name, notes.all)
+        folder.write_table("recommendation.csv", inputs.contacts.appended_to(advice))
+        page = render_calls(posterior, request, full_advice, inputs.contacts, log.name, notes.all)
         folder.write_page("recommendation.html", page)
         folder.announce()
 
