@@ -133,6 +133,13 @@ def test_a_phone_stored_as_a_number_keeps_its_digits(tmp_path, writer, kind):
     assert list(contacts.cells["phone"]) == ["9800000000", "", "919876543210"]
 
 
+@pytest.mark.parametrize("cell", ["9,876,543,210", "9,87,65,43,210", "9.876543210E+09"])
+def test_a_spreadsheets_number_format_is_taken_off(cell):
+    roster = read({"phone": cell})
+    assert set(roster.contacts.cells["phone"]) == {"9876543210"}
+    assert "Warning" not in notes(roster)
+
+
 @pytest.mark.parametrize(
     "phones", [["9.87654E+09"] * 3, np.array([9876543210, 9876543211, 9123456789], np.float32)]
 )

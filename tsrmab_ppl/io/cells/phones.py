@@ -17,7 +17,9 @@ _NUMBER = re.compile(
 )
 _TRUNK_ZERO = "(0)"  # In +44 (0)20 7946 0000, it is not dialled.
 _SAVED_AS_FLOAT = re.compile(r"(?P<digits>\+?\d{7,})[.,]00?")  # 9876543210.0
-_ROUNDED = re.compile(r"\d([.,]\d+)?e\+?\d+", re.IGNORECASE)  # 9.87654E+09
+_WITH_COMMAS = re.compile(r"\d{1,3}(,\d{2,3})+,\d{3}")  # 9,876,543,210 or 9,87,65,43,210
+# 9.87654E+09
+_WITH_EXPONENT = re.compile(r"(?P<first>\d)[.,]?(?P<rest>\d*)[eE]\+?(?P<power>\d\d?)")
 _DECIMAL = re.compile(r"[+-]?\d+[.,]\d+")
 
 
@@ -62,11 +64,17 @@ def could_be_phone(cell: str) -> bool:
 
 
 def is_rounded(cell: str) -> bool:
-    """Whether a spreadsheet wrote a long number with an exponent, which drops its last digits."""
-    return bool(_ROUNDED.fullmatch(cell))
+    """Whether a spreadsheet wrote a long number with an exponent, and dropped its last digits."""
+    return bool(_WITH_EXPONENT.fullmatch(without_number_format(cell)))
 
 
-def without_float_ending(cell: str) -> str:
-    """A number without the ".0" that it gained by being saved as a float."""
-    match = _SAVED_AS_FLOAT.fullmatch(cell)
-    return match["digits"] if match else cell
+def without_number_format(cell: str) -> str:
+    """A phone number without the marks that it gained by being saved as a quantity."""
+    if as_float := _SAVED_AS_FLOAT.fullmatch(cell):
+        return as_float["digits"]
+    if _WITH_COMMAS.fullmatch(cell):
+        return cell.replace(",", "")
+    scientific = _WITH_EXPONENT.fullmatch(cell)
+    if scientific and len(scientific["rest"]) == int(scientific["power"]):
+        return scientific["first"] + scientific["rest"]
+    return cell

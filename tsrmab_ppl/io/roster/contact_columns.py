@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ..cells.headers import plain_name
 from ..cells.names import evenly_sampled
-from ..cells.phones import could_be_phone, without_float_ending
+from ..cells.phones import could_be_phone, without_number_format
 from ..cells.values import has_digit, is_unknown, plain_value
 from ..files.tables import Column, Table
 from ..time.dates import is_date
@@ -68,7 +68,7 @@ def find_contact_columns(
         part = _name_part(column.name)
         if _holds_phones(column):
             phones.append(i)
-        elif part is not None and _mostly(_could_be_name, _known_texts(column)):
+        elif part is not None and _mostly(_could_be_name, _sample(column)):
             names[i] = part
         elif i not in id_columns and _names_people(column):
             names[i] = NamePart.WHOLE
@@ -87,7 +87,7 @@ def _names_people(column: Column) -> bool:
     """Whether a column such as `member`, beside `member_id`, has names and not a few categories."""
     if not re.fullmatch(_PERSON, plain_name(column.name)):
         return False
-    names = [text for text in _known_texts(column) if _could_be_name(text) and not has_digit(text)]
+    names = [text for text in column.texts if _could_be_name(text) and not has_digit(text)]
     return len(names) > column.table.n_rows / 2
 
 
@@ -99,25 +99,25 @@ def _could_be_name(text: str) -> bool:
 def _holds_phones(column: Column) -> bool:
     """Numbers with a plus sign need no heading to vouch for them."""
     heading = plain_name(column.name)
-    with_digits = [text for text in column.texts if has_digit(text)]
+    with_digits = [text for text in _sample(column) if has_digit(text)]
     if _PHONE_HEADING.search(heading) and not _NOT_DIALLED.search(heading):
         return _mostly(_is_phone, with_digits)
     return _mostly(_is_international_phone, with_digits)
 
 
 def _is_phone(text: str) -> bool:
-    return could_be_phone(without_float_ending(text)) and not is_date(text)
+    return could_be_phone(without_number_format(text)) and not is_date(text)
 
 
 def _is_international_phone(text: str) -> bool:
     return bool(_INTERNATIONAL.fullmatch(text)) and _is_phone(text)
 
 
-def _known_texts(column: Column) -> list[str]:
-    return [text for text in column.texts if not is_unknown(text)]
+def _sample(column: Column) -> list[str]:
+    """Some of a column's distinct texts, but none that says "unknown"."""
+    return [text for text in evenly_sampled(column.texts, _SAMPLE_TEXTS) if not is_unknown(text)]
 
 
 def _mostly(test: Callable[[str], bool], texts: Sequence[str]) -> bool:
-    """Whether there are texts, and at least half of a sample pass the test."""
-    sample = evenly_sampled(texts, _SAMPLE_TEXTS)
-    return bool(sample) and sum(map(test, sample)) >= len(sample) / 2
+    """Whether there are texts, and at least half of them pass the test."""
+    return bool(texts) and sum(map(test, texts)) >= len(texts) / 2

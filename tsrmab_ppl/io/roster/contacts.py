@@ -9,7 +9,7 @@ from jaxtyping import Shaped
 
 from ...base.checks import counted
 from ..cells.names import has_lost_digits
-from ..cells.phones import Piece, is_rounded, split_numbers, without_float_ending
+from ..cells.phones import Piece, is_rounded, split_numbers, without_number_format
 from ..files.tables import Table
 from ..sheets import keeping_digits
 from .contact_columns import ContactColumns, NamePart
@@ -119,7 +119,7 @@ def _read_phones(table: Table, position: int) -> Shaped[np.ndarray, " row"]:
             f"A spreadsheet has rounded {counted(n_rounded, 'phone number')} in {column.name!r}, "
             f"which cannot be dialled. {remedy}"
         )
-    return column.per_cell([without_float_ending(text) for text in column.texts], object)
+    return column.per_cell([without_number_format(text) for text in column.texts], object)
 
 
 def _note_columns(table: Table, columns: ContactColumns) -> None:
