@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 import tsrmab_ppl as tp
 from tsrmab_ppl.cli import app
+from tsrmab_ppl.cli.commands.fit import _print_slopes
 from tsrmab_ppl.cli.prior_comparison import PriorComparison, _advice
 from tsrmab_ppl.io.netcdf import write_netcdf
 
@@ -69,3 +70,13 @@ def test_only_a_large_posterior_is_rounded_and_it_loses_no_variable(n_arms, tmp_
     assert saved["posterior"]["p"].max() < 1 and saved["posterior"].attrs == posterior.attrs
     assert np.array_equal(saved["posterior"]["p"], p) == (n_arms == 3)
     assert n_arms == 3 or path.stat().st_size < 0.32 * p.nbytes
+
+
+def test_each_slope_is_printed_under_its_own_trait(capsys):
+    keys = [(trait, term) for trait in ("p11", "effect_p01") for term in ("zone", "age")]
+    index = pd.MultiIndex.from_tuples(keys, names=["trait", "term"])
+    _print_slopes(pd.DataFrame({"mean": [1, 2, 3, 4], "low": 0, "high": 9}, index))
+    header, _, zone, age = capsys.readouterr().out.splitlines()[-4:]
+    assert header.split() == ["covariate", "p11", "effect_p01"]
+    assert zone.split()[:2] + zone.split()[4:5] == ["zone", "+1.00", "+3.00"]
+    assert age.split()[:2] + age.split()[4:5] == ["age", "+2.00", "+4.00"]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from ..plots.text import printable
-from .table_layout import table_lines
+from .table_layout import MAX_WIDTH, table_lines
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +22,7 @@ def say(text: str = "") -> None:
 
 def say_wrapped(text: str) -> None:
     """Some sentences, in lines no wider than a table."""
-    for line in textwrap.wrap(text, 100, break_on_hyphens=False):
+    for line in textwrap.wrap(text, MAX_WIDTH, break_on_hyphens=False):
         say(line)
 
 

@@ -29,7 +29,7 @@ def judge(
 
     record = (
         f"In a backtest over {counted(rounds, 'round')}, the 90% interval held what happened in "
-        f"{table['covered'].sum()} of {counted(len(table), 'trial')}. The forecast was off by "
+        f"{table['covered'].sum()} of {counted(len(table), 'case')}. The forecast was off by "
         f"{errors.abs().mean():.0%} on average, and repeating the last round by "
         f"{last_value_errors.abs().mean():.0%}."
     )

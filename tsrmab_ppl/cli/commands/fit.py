@@ -198,10 +198,11 @@ def _print_summary(summary: "pd.DataFrame") -> None:
 
 def _print_slopes(slopes: "pd.DataFrame") -> None:
     cells = slopes.apply(lambda row: "{mean:+.2f} ({low:+.2f}, {high:+.2f})".format(**row), axis=1)
-    table = cells.unstack("trait", sort=False)
+    terms = slopes.index.unique("term")
+    by_trait = {trait: cells[trait][terms] for trait in slopes.index.unique("trait")}
     say()
     say("What each covariate adds to the log-odds, with 90% intervals:")
-    print_table(["covariate", *table.columns], list(table.itertuples()))
+    print_columns({"covariate": terms, **by_trait})
 
 
 def _note_checks(findings: _Findings) -> None:
