@@ -58,7 +58,10 @@ class _Chains(NamedTuple):
 
 def _two_state_chains(arms: Arms, earn: str) -> _Chains:
     def rows(if_bad: ArrayLike, if_good: ArrayLike) -> np.ndarray:
-        p_good = np.stack(np.broadcast_arrays(if_bad, if_good, arms.p01)[:2], axis=-1)
+        """From P(good) in each state, a 2 by 2 stochastic matrix for each arm."""
+        p_good = np.empty((arms.n_arms, 2))
+        p_good[:, 0] = if_bad
+        p_good[:, 1] = if_good
         return np.stack([1 - p_good, p_good], axis=-1)
 
     transitions = np.stack([rows(arms.p01, arms.p11), rows(*active_chain(arms))], axis=1)
@@ -153,9 +156,8 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def _enter(self, probabilities: Float[np.ndarray, "arm state"]) -> None:
         """Draw the states of the coming round, and what each would read."""
-        self._states = self._readings = draw_states(
-            probabilities, self.np_random.random(len(self._arm))
-        )
+        self._states = draw_states(probabilities, self.np_random.random(len(self._arm)))
+        self._readings = self._states
         if self._chains.emission is not None:
             emitted = self._chains.emission[self._arm, self._states]
             self._readings = draw_states(emitted, self.np_random.random(len(self._arm)))

@@ -246,19 +246,28 @@ def test_advice_is_for_the_states_that_the_arms_will_be_in():
     [
         (lambda: tabular.History([[0, 1.5]], [[0, 0]]), "arm 1 has the state 1.5 in round 0"),
         (lambda: tabular.History([[0, 1]], [[0]]), "must both have shape"),
-        (lambda: tabular.infer(tabular.History([[0, 3]], [[0, 0]], ["a", "b"]), PRIOR), "arm b has the state 3"),
+        (
+            lambda: tabular.infer(tabular.History([[0, 3]], [[0, 0]], ["a", "b"]), PRIOR),
+            "arm b has the state 3",
+        ),
         (lambda: tabular.infer(GAPPY, PRIOR, "exact"), "no missing reading"),
         (lambda: tabular.infer(FULL, tp.BetaPrior()), "it returned Arms"),
-        (lambda: tabular.infer(FULL, lambda n: 2 * own_prior(n)), "arm 0, action 0, state 0 it sums to 2"),
+        (
+            lambda: tabular.infer(FULL, lambda n: 2 * own_prior(n)),
+            "arm 0, action 0, state 0 it sums to 2",
+        ),
         (lambda: tabular.DirichletPrior(3, [1, 1]), "must broadcast"),
         (lambda: tabular.DirichletPrior(3, 0), "positive"),
         (lambda: tabular.ThompsonSampler(PRIOR, [0, 1, 2], 1, 5), "gives the number of arms"),
         (lambda: tabular.ThompsonSampler(tabular.DirichletPrior(4), REWARDS, 1, 5), "has 4 states"),
-        (lambda: tabular.ThompsonSampler(PRIOR, REWARDS, 1, 5).select([0, 5, 1]), "arm 1 has the state 5"),
+        (
+            lambda: tabular.ThompsonSampler(PRIOR, REWARDS, 1, 5).select([0, 5, 1]),
+            "arm 1 has the state 5",
+        ),
         (lambda: tabular.ThompsonSampler(PRIOR, REWARDS, 1, 5).observe(), "out of turn"),
         (lambda: tabular.regret_study(PRIOR, 2 * REWARDS, 1, 5, 2, truth=ARMS), "other rewards"),
     ],
-)  # fmt: skip
+)
 def test_refusals(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()

@@ -152,14 +152,26 @@ STUCK = tabular.Arms(changed(GOOD, 1, np.eye(3)), [0, 1, 2])
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: tabular.Arms(changed(GOOD, (1, 0, 2), 0.3), [0] * 3), "arm 1, action 0, state 2 it sums to 0.9"),
-        (lambda: tabular.Arms(changed(GOOD, (1, 1, 0), [2, -1, 0]), [0] * 3), "arm 1, action 1, state 0 it has -1"),
-        (lambda: tabular.Arms(changed(GOOD, (0, 1, 1, 1), np.nan), [0] * 3), "arm 0, action 1, state 1 it sums to nan"),
+        (
+            lambda: tabular.Arms(changed(GOOD, (1, 0, 2), 0.3), [0] * 3),
+            "arm 1, action 0, state 2 it sums to 0.9",
+        ),
+        (
+            lambda: tabular.Arms(changed(GOOD, (1, 1, 0), [2, -1, 0]), [0] * 3),
+            "arm 1, action 1, state 0 it has -1",
+        ),
+        (
+            lambda: tabular.Arms(changed(GOOD, (0, 1, 1, 1), np.nan), [0] * 3),
+            "arm 0, action 1, state 1 it sums to nan",
+        ),
         (lambda: tabular.Arms(GOOD[0], [0] * 3), r"shape \(arm, action, state, next state\)"),
         (lambda: tabular.Arms(GOOD, [0, 1]), "rewards must have shape"),
         (lambda: tabular.Arms(GOOD, [0, np.inf, 1]), "arm 0, action 0, state 1 it is inf"),
         (lambda: tabular.Arms(np.zeros((1, 2, 1001, 1001)), 0), "the limit is 1,000"),
-        (lambda: tabular.simulate(SPIKY, "whittle", 1, 2), r"arm \d+ is not indexable.*'lp-priority', 'id'"),
+        (
+            lambda: tabular.simulate(SPIKY, "whittle", 1, 2),
+            r"arm \d+ is not indexable.*'lp-priority', 'id'",
+        ),
         (lambda: tabular.whittle_index(RESTED), "arm 1 has several recurrent classes"),
         (lambda: tabular.is_indexable(STUCK), "arm 1 has several recurrent classes"),
         (lambda: tabular.lp_bound(STUCK, 3), "between 0 and the 2 arms"),
@@ -168,7 +180,7 @@ STUCK = tabular.Arms(changed(GOOD, 1, np.eye(3)), [0, 1, 2])
         (lambda: tabular.whittle_index(tp.Arms(0.2, 0.8)), "must be tabular.Arms"),
         (lambda: RestlessEnv(STUCK, 1, 5, see="pulled"), "are all seen"),
     ],
-)  # fmt: skip
+)
 def test_refusals(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()

@@ -126,40 +126,20 @@ def fit_many_states(
     seed: int,
     shared: flags.Shared,
 ) -> None:
-    import numpy as np
-    import pandas as pd
-
-    from ..model.history import arm_labels, pulls_per_arm
-    from ..tabular.arms import ACTIONS
     from ..tabular.report import render_tabular_page
 
     with collected_notes() as notes:
         inputs = _read(log, length, states, shared, None)
         folder = OutputFolder(out, log, shared["roster"]) if out else None
         posterior = _fit(inputs, shared, seed)
-    summary, mean = posterior.summary(), posterior.mean()
-    labels = list(inputs.history.state_names or ())
+    summary = posterior.summary()
     if json:
         print_json({"transitions": records(summary), **_diagnostics(posterior, notes)})
     else:
         say("The average arm's chance of each next state; --out or --json gives every arm's.")
-        columns: dict[str, Iterable[object]] = {
-            "action": np.repeat(ACTIONS, len(labels)),
-            "from": labels * len(ACTIONS),
-        }
-        for label, chances in zip(
-            labels, mean.mean(axis=0).reshape(-1, len(labels)).T, strict=True
-        ):
-            columns[f"to {label}"] = [format_number(chance, digits=3) for chance in chances]
-        print_columns(columns)
+        _print_average_arm(posterior)
     if folder:
-        gain = (mean[:, 1] - mean[:, 0]) @ inputs.state_rewards
-        table = pd.DataFrame(
-            gain,
-            pd.Index(arm_labels(inputs.history.log), name="arm"),
-            [f"if {label}" for label in labels],
-        )
-        table.insert(0, "pulls", pulls_per_arm(inputs.history.log))
+        table = _gains_by_state(posterior, inputs.state_rewards)
         lead = "By an arm's state, this is what a pull adds to its reward in the next round."
         folder.write_table("summary.csv", summary.reset_index())
         folder.write_page(
@@ -167,6 +147,37 @@ def fit_many_states(
         )
         folder.write_posterior("posterior.nc", posterior.to_arviz(seed=seed))
         folder.announce()
+
+
+def _print_average_arm(posterior: "tabular.Posterior") -> None:
+    from ..tabular.arms import ACTIONS
+
+    labels = list(posterior.history.state_names or ())
+    rows = posterior.mean().mean(axis=0).reshape(-1, len(labels))
+    columns: dict[str, Iterable[object]] = {
+        "action": [action for action in ACTIONS for _ in labels],
+        "from": labels * len(ACTIONS),
+    }
+    for label, chances in zip(labels, rows.T, strict=True):
+        columns[f"to {label}"] = [format_number(chance, digits=3) for chance in chances]
+    print_columns(columns)
+
+
+def _gains_by_state(posterior: "tabular.Posterior", state_rewards: list[float]) -> "pd.DataFrame":
+    """By arm, its pulls so far, and what one adds to the next round's reward from each state."""
+    import pandas as pd
+
+    from ..model.history import arm_labels, pulls_per_arm
+
+    history = posterior.history
+    mean = posterior.mean()
+    table = pd.DataFrame(
+        (mean[:, 1] - mean[:, 0]) @ state_rewards,
+        index=pd.Index(arm_labels(history.log), name="arm"),
+        columns=[f"if {label}" for label in history.state_names or ()],
+    )
+    table.insert(0, "pulls", pulls_per_arm(history.log))
+    return table
 
 
 def recommend_many_states(
@@ -221,18 +232,11 @@ def recommend_many_states(
         if len(chosen) < budget:
             warn(f"Only {len(chosen):,} can be pulled now, of a budget of {budget:,}.")
 
-    shown = advice.assign(pull=advice["pull"].map({True: "yes", False: ""})).dropna(
-        axis=1, how="all"
-    )
+    shown = advice.dropna(axis=1, how="all")
+    shown = shown.assign(pull=advice["pull"].map({True: "yes", False: ""}))
     if json:
-        print_json(
-            {
-                "pull": chosen,
-                "arms": records(advice),
-                "round": round_name,
-                **_diagnostics(posterior, notes),
-            }
-        )
+        decision = {"pull": chosen, "arms": records(advice), "round": round_name}
+        print_json(decision | _diagnostics(posterior, notes))
     else:
         say(f"Pull next: {', '.join(chosen)}")
         say(f"This is for {round_name}.")

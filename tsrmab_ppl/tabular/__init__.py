@@ -4,13 +4,21 @@ Action 0 rests and 1 pulls, and states count from 0. The names below are public.
 private:
 
 arms         the transition matrices and rewards
-whittle      the Whittle index and indexability; `relaxation` is the linear program and its bound
-policies     the policy mappings; `simulation` plays them on known arms
+whittle      the Whittle index, and indexability
+relaxation   the linear program, and its bound
+policies     the policy mappings
+simulation   playing a policy on known arms
 history      the data, and reading a log
-priors       the priors; `program` is the model in NumPyro, and `nuts` samples it
-posterior    `infer`; `calibration` tests it, and `advice` turns it into pulls
-learning     Thompson sampling for a batch of runs; `thompson` is the public learner, `regret` a
-study report       figures and pages
+priors       the built-in priors, and users' own
+program      the model in NumPyro
+nuts         sampling that model
+posterior    `infer`, and its result
+calibration  a test of `infer`
+advice       from a posterior to the next round's pulls
+learning     Thompson sampling for a batch of runs
+thompson     the public learner
+regret       regret studies
+report       figures and pages
 """
 
 from __future__ import annotations

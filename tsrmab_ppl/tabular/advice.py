@@ -62,7 +62,8 @@ def recommend(
     require_type("posterior", posterior, Posterior, "a Posterior from tabular.infer")
     history, log = posterior.history, posterior.history.log
     checked = as_rewards(rewards, (log.n_arms, 2, posterior.n_states))
-    TabularMapping(as_choice("policy", policy, ("whittle", "myopic")), checked, budget, discount)
+    as_choice("policy", policy, ("whittle", "myopic"))
+    TabularMapping(policy, checked, budget, discount)  # It checks the discount.
     as_choice("learner", learner, ("bayes-ucb", "thompson"))
     optimism = as_finite("optimism", optimism)
     request = tabular_request(
@@ -71,12 +72,15 @@ def recommend(
     warn_of_doubts(log, request.time, "all")
 
     n_draws = affordable_draws(checked.size * posterior.n_states, most=1000)
-    draws = posterior.sample(n_draws, int(rng_after(log, as_seed(seed)).integers(2**63)))
+    rng = rng_after(log, as_seed(seed))
+    draws = posterior.sample(n_draws, int(rng.integers(2**63)))
     belief = predict_states(draws, *_episode_up_to(history, int(request.turn.time)))
     if policy == "whittle":
-        by_state, is_sound = indices_of_draws(draws, checked, discount)
+        by_state, has_index = indices_of_draws(draws, checked, discount)
+        p_indexable = has_index.mean(axis=0)
     else:
-        by_state, is_sound = myopic_gain(draws, checked), None
+        by_state = myopic_gain(draws, checked)
+        p_indexable = np.full(log.n_arms, np.nan)
     largest = _LARGEST_INDEX * np.abs(checked).max()
     by_draw = (belief * by_state.clip(-largest, largest)).sum(axis=-1)
     index = IndexPosterior(by_draw.T, 1 / n_draws, "all")
@@ -88,7 +92,7 @@ def recommend(
         "p_state": mean_belief.max(axis=1),
         "index": index.mean(),
         "score": score,
-        "p_indexable": np.nan if is_sound is None else is_sound.mean(axis=0),
+        "p_indexable": p_indexable,
         "pulls": pulls_per_arm(log),
     }
     table = pd.DataFrame(columns, pd.Index(arm_labels(log), name="arm")).iloc[request.free]

@@ -43,17 +43,9 @@ class Arms:
         self, transitions: ArrayLike, rewards: ArrayLike, initial: ArrayLike | None = None
     ) -> None:
         checked = as_transitions("transitions", transitions)
-        *batch, _, n_states, _ = checked.shape
-        first = (
-            np.full(n_states, 1 / n_states) if initial is None else as_numbers("initial", initial)
-        )
-        if first.shape not in ((n_states,), (batch[-1], n_states), (*batch, n_states)):
-            raise ValueError(
-                f"initial must have shape ({batch[-1]}, {n_states}), not {first.shape}"
-            )
-        first = _as_distributions("initial", np.broadcast_to(first, (*batch, n_states)), ["arm"])
+        rewards = as_rewards(rewards, checked.shape[:-1])
         vars(self).update(
-            transitions=checked, rewards=as_rewards(rewards, checked.shape[:-1]), initial=first
+            transitions=checked, rewards=rewards, initial=_as_initial(initial, checked)
         )
 
     @property
@@ -87,6 +79,17 @@ def as_transitions(name: str, values: object) -> Transitions:
         )
     as_n_states(shape[-1])
     return _as_distributions(name, numbers, ["arm", "action", "state"])
+
+
+def _as_initial(initial: object, transitions: Transitions) -> Float[np.ndarray, "*batch arm state"]:
+    *draws, n_arms, _, n_states, _ = transitions.shape
+    full_shape = *draws, n_arms, n_states
+    if initial is None:
+        initial = np.full(n_states, 1 / n_states)
+    numbers = as_numbers("initial", initial)
+    if numbers.shape not in ((n_states,), (n_arms, n_states), full_shape):
+        raise ValueError(f"initial must have shape ({n_arms}, {n_states}), not {numbers.shape}")
+    return _as_distributions("initial", np.broadcast_to(numbers, full_shape), ["arm"])
 
 
 def _as_distributions(name: str, rows: np.ndarray, axes: list[str]) -> np.ndarray:

@@ -67,11 +67,10 @@ class History:
             np.where(is_read, 0, np.nan), arm_names, pulled=pulled, elapsed=elapsed
         )
         episode, round_, arm, _ = log.events
-        state = np.nan_to_num(numbers.reshape(log.shape), nan=NO_READING)[episode, round_, arm]
-        events = log.events._replace(reward=state)
-        _fill(
-            self, from_pulls(events, log.shape, log.elapsed, log.arm_names, log.acted), state_names
-        )
+        coded = np.nan_to_num(numbers.reshape(log.shape), nan=NO_READING)
+        events = log.events._replace(reward=coded[episode, round_, arm])
+        log = from_pulls(events, log.shape, log.elapsed, log.arm_names, log.acted)
+        _fill(self, log, state_names)
 
     log: two_state.History
     state_names: tuple[str, ...] | None
@@ -152,10 +151,8 @@ def read_log(
         )
     if states is not None:
         as_n_states(1 if isinstance(states, str) else len(states))
-    labels = StateLabels(
-        as_texts(list(range(MOST_ARM_STATES) if states is None else states)), states is not None
-    )
-    options["good"] = labels
+    labels = as_texts(list(range(MOST_ARM_STATES) if states is None else states))
+    options["good"] = StateLabels(labels, are_given=states is not None)
     return history_of_log(logs.read_log(source, **options), states)
 
 

@@ -34,7 +34,8 @@ def draw_posterior(
         shape = n_draws, *concentration.shape
         return draw_dirichlet(np.broadcast_to(concentration, shape), rng), None
     draws = run_nuts(prior, moves, length, rng)
-    return draws.flat[np.linspace(len(draws.flat) - 1, 0, n_draws).astype(int)], draws.diagnostics()
+    evenly_spaced = np.linspace(len(draws.flat) - 1, 0, n_draws).astype(int)
+    return draws.flat[evenly_spaced], draws.diagnostics()
 
 
 class Redraw(NamedTuple):
@@ -61,7 +62,11 @@ class ThompsonRuns:
         self._schedule = schedule
         shape = n_runs, prior.n_arms, 2, prior.n_states, prior.n_states
         self.counts = np.zeros(shape)
-        self.plans = Plans(np.zeros(shape), np.zeros(shape[:2] + shape[-1:]), np.zeros(n_runs, int))
+        self.plans = Plans(
+            transitions=np.zeros(shape),
+            table=np.zeros((n_runs, prior.n_arms, prior.n_states)),
+            n_not_indexable=np.zeros(n_runs, dtype=int),
+        )
         self.clock = schedule.start(no_history(prior.n_arms), n_runs)
         if self.clock.visits is not None:
             visits = np.zeros((prior.n_arms, 2 * prior.n_states, n_runs), np.int32)
@@ -69,12 +74,13 @@ class ThompsonRuns:
 
     def count(self, states: np.ndarray, pulled: np.ndarray, next_states: np.ndarray) -> None:
         """One round's moves, by (run, arm). A state may be `NO_READING`."""
-        run, arm = at = np.nonzero((states != NO_READING) & (next_states != NO_READING))
-        action = pulled[at].astype(int)
-        self.counts[run, arm, action, states[at], next_states[at]] += 1
+        run, arm = np.nonzero((states != NO_READING) & (next_states != NO_READING))
+        action = pulled[run, arm].astype(int)
+        state = states[run, arm]
+        self.counts[run, arm, action, state, next_states[run, arm]] += 1
         if self.clock.visits is not None:
             visits = np.asarray(self.clock.visits)
-            visits[arm, action * self._prior.n_states + states[at], run] += 1
+            visits[arm, action * self._prior.n_states + state, run] += 1
 
     def redraw_if_due(
         self,
@@ -104,7 +110,9 @@ class ThompsonRuns:
         return self._mapping.priority(self.plans, states, lots)
 
     def end_round(self) -> None:
-        ticked = self._schedule.tick(self.clock._replace(visits=None), np.empty((1, 0, 0), int))
+        # The schedule would count visits to two-state memories, so `count` keeps them instead.
+        one_round = np.empty((1, 0, 0), dtype=int)
+        ticked = self._schedule.tick(self.clock._replace(visits=None), one_round)
         self.clock = ticked._replace(visits=self.clock.visits)
 
 

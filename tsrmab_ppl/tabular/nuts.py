@@ -26,6 +26,8 @@ from .priors import FixedPrior
 from .program import Moves, moves_log_likelihood
 
 _TARGET_ACCEPTANCE = 0.9
+_LEAST_SPREAD = 1e-12
+"""A probability whose draws vary by less is a constant of the prior."""
 
 
 class Draws(NamedTuple):
@@ -44,14 +46,16 @@ class Draws(NamedTuple):
         chains, draws, n_arms = self.transitions.shape[:3]
         by_entry = self.transitions.reshape(chains, draws, -1)
         r_hat, ess = mixing(by_entry)
-        is_fixed = np.ptp(by_entry, axis=(0, 1)) < 1e-12
+        is_fixed = np.ptp(by_entry, axis=(0, 1)) < _LEAST_SPREAD
         is_stuck = is_fixed.all()
+        r_hat = np.where(is_fixed, np.inf if is_stuck else 1, r_hat)
+        ess = np.where(is_fixed, chains * draws, ess)
+        divergences = np.zeros(n_arms, dtype=int)
+        divergences[0] = self.statistics["diverging"].sum()  # They belong to no one arm.
         return blank_diagnostics(n_arms)._replace(
-            divergences=np.where(np.arange(n_arms) == 0, self.statistics["diverging"].sum(), 0),
-            r_hat=np.where(is_fixed, np.inf if is_stuck else 1, r_hat)
-            .reshape(n_arms, -1)
-            .max(axis=1),
-            ess=np.where(is_fixed, chains * draws, ess).reshape(n_arms, -1).min(axis=1),
+            divergences=divergences,
+            r_hat=r_hat.reshape(n_arms, -1).max(axis=1),
+            ess=ess.reshape(n_arms, -1).min(axis=1),
         )
 
 
@@ -104,4 +108,7 @@ def _chain(
         return state, Draws(point.transitions, point.sites, statistics)
 
     first = kernel.init(keys_from(jnp.asarray(seed)), warmup, start)
-    return jax.lax.scan(next_draw, first, np.where(np.arange(draws) == 0, warmup + 1, 1))[1]
+    steps_to_draw = np.ones(draws, dtype=int)
+    steps_to_draw[0] += warmup
+    _, chain = jax.lax.scan(next_draw, first, steps_to_draw)
+    return chain

@@ -70,18 +70,18 @@ class TabularMapping:
     def plan(self, transitions: Transitions) -> Plans:
         """A drawn arm that is not indexable is ranked by the prices at which its states first
         turn to rest, and is counted."""
-        table = np.zeros(transitions.shape[:2] + transitions.shape[-1:])
-        n_not_indexable = np.zeros(len(transitions), dtype=int)
+        n_systems, n_arms, _, n_states, _ = transitions.shape
+        table = np.zeros((n_systems, n_arms, n_states))
+        n_not_indexable = np.zeros(n_systems, dtype=int)
         if self.policy == "whittle":
-            table, is_sound = indices_of_draws(transitions, self.rewards, self.discount)
-            n_not_indexable = (~is_sound).sum(axis=1)
+            table, has_index = indices_of_draws(transitions, self.rewards, self.discount)
+            n_not_indexable = (~has_index).sum(axis=1)
         elif self.policy == "myopic":
             table = myopic_gain(transitions, self.rewards)
         elif self.policy in ("lp-priority", "id"):
-            solved = [relax(system, self.rewards, self.budget) for system in transitions]
-            table = np.array(
-                [x.pull_probability if self.policy == "id" else x.advantage for x in solved]
-            )
+            for number, system in enumerate(transitions):
+                solved = relax(system, self.rewards, self.budget)
+                table[number] = solved.pull_probability if self.policy == "id" else solved.advantage
         return Plans(transitions, np.asarray(settle(table)), n_not_indexable)
 
     def priority(
@@ -93,12 +93,14 @@ class TabularMapping:
         if self.policy == "random":
             return lots
         n_arms = states.shape[1]
-        in_state = plans.table[np.arange(len(plans.table))[:, None], np.arange(n_arms), states]
+        system = np.arange(len(plans.table))[:, None]
+        in_state = plans.table[system, np.arange(n_arms), states]
         if self.policy != "id":
             return in_state
         # Each arm asks for an action, and the lower its number, the more its wish counts.
         weight = n_arms - np.arange(n_arms, dtype=float)
-        return np.where(lots < in_state, weight, -weight)
+        asks_for_pull = lots < in_state
+        return np.where(asks_for_pull, weight, -weight)
 
     def _own_priority(
         self, function: Callable[[Arms, np.ndarray], ArrayLike], plans: Plans, states: np.ndarray

@@ -99,17 +99,17 @@ class Posterior:
         moves = moves_of(history, prior.n_states)
         self._counts = np.asarray(moves.counts)
         concentration = exact_concentration(prior, moves)
-        if (
-            as_choice("method", method, ("auto", "exact", "nuts")) == "exact"
-            and concentration is None
-        ):
+        as_choice("method", method, ("auto", "exact", "nuts"))
+        if method == "exact" and concentration is None:
             raise ValueError(
                 "method 'exact' needs a DirichletPrior, and no missing reading between two others; "
                 "use 'nuts'"
             )
         self._fit: Transitions | Draws
         if concentration is not None and method != "nuts":
-            self.method, self._fit, self.problem = "exact", concentration, ""
+            self.method = "exact"
+            self._fit = concentration
+            self.problem = ""
             progress(1, 1)
         else:
             self.method = "nuts"
@@ -184,7 +184,8 @@ class Posterior:
 
         With `prior`, the same variables are also drawn from the prior.
         """
-        chains, n_draws = self._length.chains, self._length.chains * self._length.draws
+        chains = self._length.chains
+        n_draws = chains * self._length.draws
         fit = self._fit
         if not isinstance(fit, Draws):
             fit = Draws(in_chains(self.sample(n_draws, seed), chains), {}, {})
@@ -192,29 +193,28 @@ class Posterior:
         if fit.statistics:
             groups["sample_stats"] = draws_group(fit.statistics)
         if prior:
-            groups["prior"] = self._group(
-                *in_chains(self._prior.sample(n_draws, as_rng(seed)), chains)
-            )
+            transitions, sites = in_chains(self._prior.sample(n_draws, as_rng(seed)), chains)
+            groups["prior"] = self._group(transitions, sites)
         groups["observed_data"] = xr.Dataset({"counts": (_ROW_DIMS, self._counts)}, self._coords)
         return arviz_container(groups)
 
     def _group(self, transitions: Array, sites: Mapping[str, Array]) -> xr.Dataset:
         group = draws_group({"transitions": transitions}, *_ROW_DIMS).assign_coords(self._coords)
         for site, values in sites.items():
-            shape = values.shape[2:]
             name = netcdf_name(site)
-            if (
-                name == "transitions"
-                and shape == self._counts.shape
-                and np.allclose(values, transitions)
-            ):
+            has_same_name_and_shape = name == "transitions" and values.shape == transitions.shape
+            if has_same_name_and_shape and np.allclose(values, transitions):
                 continue
             while name in group.variables:
                 name += "_"
-            dims = [f"{name}_dim_{axis}" for axis in range(len(shape))]
-            if shape in (self._counts.shape, self._counts.shape[1:]):
-                dims = list(_ROW_DIMS[-len(shape) :])
-            elif shape[:1] == (self.history.n_arms,):
-                dims[0] = "arm"
-            group[name] = ("chain", "draw", *dims), values
+            group[name] = ("chain", "draw", *self._dims_of(name, values.shape[2:])), values
         return group
+
+    def _dims_of(self, name: str, shape: tuple[int, ...]) -> list[str]:
+        """A site's axes are named as those of the transitions, where its shape is theirs."""
+        if shape in (self._counts.shape, self._counts.shape[1:]):
+            return list(_ROW_DIMS[-len(shape) :])
+        dims = [f"{name}_dim_{axis}" for axis in range(len(shape))]
+        if shape[:1] == (self.history.n_arms,):
+            dims[0] = "arm"
+        return dims

@@ -54,10 +54,8 @@ class DirichletPrior:
         values = as_numbers("concentration", self.concentration)
         require("concentration", values, np.isfinite(values) & (values > 0), "positive and finite")
         full_shape = *values.shape[-4:-3], 2, n_states, n_states
-        fits = all(
-            n in (1, full) for n, full in zip(values.shape[::-1], full_shape[::-1], strict=False)
-        )
-        if values.ndim > 4 or not fits:
+        last_axes = zip(reversed(values.shape), reversed(full_shape), strict=False)
+        if values.ndim > 4 or any(size not in (1, full) for size, full in last_axes):
             raise ValueError(
                 f"concentration must broadcast to (arm, 2, {n_states}, {n_states}), and has shape "
                 f"{values.shape}"
@@ -115,6 +113,13 @@ class PriorPoint(NamedTuple):
     sites: dict[str, Array]
 
 
+class _PriorDraw(NamedTuple):
+    transitions: Array
+    sites: dict[str, Array]
+    unconstrained: dict[str, Array]
+    """The latent sites alone."""
+
+
 class FixedPrior:
     """A prior for some number of arms. A user's function is traced at once, and so stays as it is.
 
@@ -150,7 +155,8 @@ class FixedPrior:
         if isinstance(self.program, type):
             raise ValueError(f"prior must be an instance: write {name}(n_states)")
         try:
-            drawn = as_transitions("its result", self._forward(np.random.default_rng(0)))
+            trial, _ = self._draw_sites(1, np.random.default_rng(0))
+            drawn = as_transitions("its result", trial[0])
             if drawn.shape[:-3] != (self.n_arms,):
                 raise ValueError(f"it returned shape {drawn.shape}")
             digests = [self._sampler.digest, self.density.digest]
@@ -167,11 +173,8 @@ class FixedPrior:
     def __reduce__(self) -> tuple[Any, ...]:
         if not self.fingerprints:
             return FixedPrior, (self.program, self.n_arms)
-        return self._snapshot.rebuild, (
-            partial(FixedPrior, n_arms=self.n_arms),
-            self.program,
-            "prior",
-        )
+        for_these_arms = partial(FixedPrior, n_arms=self.n_arms)
+        return self._snapshot.rebuild, (for_these_arms, self.program, "prior")
 
     def _model(self) -> None:
         transitions = self.program(self.n_arms)
@@ -181,9 +184,9 @@ class FixedPrior:
 
     @cached_property
     def _sampler(self) -> Frozen:
-        """From a key to the transitions, the other sites, and the latent sites unconstrained."""
+        """From a key to a `_PriorDraw`."""
 
-        def draw(key: Array) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+        def draw(key: Array) -> _PriorDraw:
             with using_numpyro(), handlers.block():
                 trace = handlers.trace(handlers.seed(self._model, key)).get_trace()
             samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
@@ -201,7 +204,7 @@ class FixedPrior:
                 for name, x in trace.items()
                 if name in free or x["type"] == "deterministic"
             }
-            return values.pop(_TRANSITIONS), values, free
+            return _PriorDraw(values.pop(_TRANSITIONS), values, free)
 
         return Frozen(draw, jax.random.key(0))
 
@@ -209,7 +212,7 @@ class FixedPrior:
     def density(self) -> Frozen:
         """From a flat, unconstrained position to its `PriorPoint`."""
         with float64():
-            zeros = jax.tree.map(lambda x: np.zeros(x.shape), self._sampler.shape[2])
+            zeros = jax.tree.map(lambda x: np.zeros(x.shape), self._sampler.shape.unconstrained)
             example, by_site = ravel_pytree(zeros)
 
         def at(position: jax.Array) -> PriorPoint:
@@ -224,14 +227,12 @@ class FixedPrior:
 
     @property
     def dimension(self) -> int:
-        return sum(math.prod(site.shape) for site in self._sampler.shape[2].values())
-
-    def _forward(self, rng: np.random.Generator) -> np.ndarray:
-        return self._draw_sites(1, rng)[0][0]
+        return sum(math.prod(site.shape) for site in self._sampler.shape.unconstrained.values())
 
     def _draw_sites(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, dict[str, Array]]:
         with float64():
-            return jax.device_get(run_forward(self._sampler, n, rng.integers(2**63)))[:2]
+            drawn = jax.device_get(run_forward(self._sampler, n, rng.integers(2**63)))
+        return drawn.transitions, drawn.sites
 
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Transitions, dict[str, Array]]:
         """`n` draws of the transitions, and of the other sites."""

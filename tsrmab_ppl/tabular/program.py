@@ -25,7 +25,9 @@ from .history import History, as_tabular_history, require_states
 from .priors import TabularPrior
 
 _NO_ACTION = -1
+_FEWEST_STEPS = 4
 _FEWEST_GAPS = 32
+"""Gaps are padded to a few sizes from these up, so that few are compiled."""
 
 
 class Moves(NamedTuple):
@@ -46,40 +48,52 @@ class Moves(NamedTuple):
 
 
 def moves_without_gaps(counts: np.ndarray) -> Moves:
-    none = np.zeros(0, dtype=int)
-    return Moves(counts, none, none, none, none[None], np.zeros(0))
+    empty = np.zeros(0, dtype=int)
+    return Moves(counts, empty, empty, empty, empty[None], np.zeros(0))
 
 
 def moves_of(history: History, n_states: int) -> Moves:
     require_states(history, n_states)
     log = history.log
-    episode, round_, arm, state = log.readings
-    start = np.flatnonzero((np.diff(arm) == 0) & (np.diff(episode) == 0))
-    length = round_[start + 1] - round_[start]
-    was_pulled = log.acted[log.events.reward != NO_READING].astype(int)
-    counts = np.zeros((log.n_arms, 2, n_states, n_states))
-    step = start[length == 1]
-    np.add.at(counts, (arm[step], was_pulled[step], state[step], state[step + 1]), 1)
-    start, length = start[length > 1], length[length > 1]
-    if not len(start):
-        return moves_without_gaps(counts)
+    episode, round_, arm, state = log.readings  # In order of arm, and then of time.
+    action = log.acted[log.events.reward != NO_READING].astype(int)
+    has_next = np.flatnonzero((np.diff(arm) == 0) & (np.diff(episode) == 0))
+    rounds_to_next = round_[has_next + 1] - round_[has_next]
 
-    n_steps = bucket(int(length.max()), 4)
+    counts = np.zeros((log.n_arms, 2, n_states, n_states))
+    step = has_next[rounds_to_next == 1]
+    np.add.at(counts, (arm[step], action[step], state[step], state[step + 1]), 1)
+
+    is_gap = rounds_to_next > 1
+    if not is_gap.any():
+        return moves_without_gaps(counts)
+    start = has_next[is_gap]
+    length = rounds_to_next[is_gap]
+    n_steps = bucket(int(length.max()), _FEWEST_STEPS)
     check_cells(
         "the gaps between readings, by their rounds", len(start), n_steps, n_states, n_states
     )
     offset = np.arange(n_steps)[:, None]
     rounds = np.minimum(round_[start] + offset, log.shape[1] - 1)
     actions = np.where(offset < length, log.pulled[episode[start], rounds, arm[start]], _NO_ACTION)
+
+    # Gaps that are alike have one term, times their number.
     gaps = np.vstack([arm[start], state[start], state[start + 1], actions])
-    gaps, repeats = np.unique(gaps, axis=1, return_counts=True)
+    distinct, repeats = np.unique(gaps, axis=1, return_counts=True)
     size = bucket(len(repeats), _FEWEST_GAPS)
-    gaps = pad(gaps.T, size).T
-    repeats = np.pad(repeats.astype(float), (0, size - len(repeats)))
-    return Moves(counts, gaps[0], gaps[1], gaps[2], gaps[3:], repeats)
+    padded = pad(distinct.T, size).T
+    return Moves(
+        counts,
+        gap_arm=padded[0],
+        gap_start=padded[1],
+        gap_end=padded[2],
+        gap_actions=padded[3:],
+        gap_repeats=np.pad(repeats.astype(float), (0, size - len(repeats))),
+    )
 
 
 def moves_log_likelihood(transitions: Array, moves: Moves) -> Float[Array, " arm"]:
+    """The log of the product at the top of this module."""
     transitions = jnp.asarray(transitions)
     by_arm = count_log(moves.counts, transitions).sum(axis=(1, 2, 3))
     if not moves.has_gaps:

@@ -129,6 +129,7 @@ def _attributes(job: _Runs) -> dict[str, Any]:
     def digest_of(*arrays: Array) -> str:
         return digest(*(np.ascontiguousarray(values).tobytes() for values in arrays))
 
+    truth = digest_of(job.truth.transitions, job.truth.initial) if job.truth else "from the prior"
     attributes = job.rules.settings | {
         "prior": json.dumps(job.prior.description),
         "rewards": digest_of(job.mapping.rewards),
@@ -138,9 +139,7 @@ def _attributes(job: _Runs) -> dict[str, Any]:
         "discount": job.mapping.discount,
         "resample_every": job.schedule.every if job.schedule else None,
         "seed": job.seed,
-        "truth": digest_of(job.truth.transitions, job.truth.initial)
-        if job.truth
-        else "from the prior",
+        "truth": truth,
         "available": None if job.available is None else digest_of(job.available),
     }
     return {name: value for name, value in attributes.items() if value is not None}
@@ -174,25 +173,25 @@ class _Runs:
 
     def __call__(self, numbers: range, progress: Progress = silent) -> dict[str, Array]:
         n_runs, n_arms = len(numbers), self.rules.n_arms
-        natures = [np.random.default_rng([self.seed, number, 0]) for number in numbers]
-        drawers = [np.random.default_rng([self.seed, number, 1]) for number in numbers]
-        systems = self.truth or Arms(
-            np.concatenate([self.prior.sample(1, rng)[0] for rng in natures]), self.mapping.rewards
-        )
+        world_rngs = [np.random.default_rng([self.seed, number, 0]) for number in numbers]
+        learner_rngs = [np.random.default_rng([self.seed, number, 1]) for number in numbers]
+        systems = self.truth or self._draw_systems(world_rngs)
         truth = systems.transitions.reshape(-1, *systems.transitions.shape[-4:])
         length = self.rules.episode_length or 1
         shape = n_runs, self.episodes
-        value, benchmark_value = np.zeros((2, *shape))
+        value = np.zeros(shape)
+        benchmark_value = np.zeros(shape)
         not_indexable = np.zeros(shape, dtype=np.int32)
         problem = np.zeros(shape, dtype=bool)
 
-        learner = self.schedule and ThompsonRuns(self.prior, self.mapping, self.schedule, n_runs)
+        learner = None
+        if self.schedule:
+            learner = ThompsonRuns(self.prior, self.mapping, self.schedule, n_runs)
         known_plans = None if self.against_bound else self.mapping.plan(truth)
         turn = first_turn(self.rules, self.available, n_runs)
-        world = benchmark = World(
-            truth, self.mapping.rewards, np.zeros((n_runs, n_arms), int), turn
-        )
-        for time, (start, lots, uniform) in enumerate(self._random_numbers(natures)):
+        world = World(truth, self.mapping.rewards, np.zeros((n_runs, n_arms), dtype=int), turn)
+        benchmark = world
+        for time, (start, lots, uniform) in enumerate(self._random_numbers(world_rngs)):
             episode = time // length
             if world.turn.round == 0:
                 first_states = draw_states(systems.initial, start)
@@ -201,7 +200,7 @@ class _Runs:
 
             priority = lots
             if learner:
-                for redraw in learner.redraw_if_due(drawers, range(n_arms)):
+                for redraw in learner.redraw_if_due(learner_rngs, range(n_arms)):
                     not_indexable[redraw.run, episode] += redraw.not_indexable
                     problem[redraw.run, episode] |= bool(redraw.problem)
                 priority = learner.priority(world.states, lots)
@@ -220,10 +219,7 @@ class _Runs:
             progress(time + 1, self.episodes * length)
 
         if self.against_bound:
-            bounds = [
-                relax(system, self.mapping.rewards, self.rules.budget).bound for system in truth
-            ]
-            benchmark_value[:] = length * np.array(bounds)[:, None]
+            benchmark_value[:] = length * self._bounds(truth)[:, None]
         return {
             "value": value,
             "benchmark_value": benchmark_value,
@@ -232,15 +228,23 @@ class _Runs:
             "true_checksum": np.resize([self._checksum(system) for system in truth], n_runs),
         }
 
+    def _draw_systems(self, world_rngs: list[np.random.Generator]) -> Arms:
+        transitions = [self.prior.sample(1, rng)[0] for rng in world_rngs]
+        return Arms(np.concatenate(transitions), self.mapping.rewards)
+
+    def _bounds(self, systems: Transitions) -> Float[np.ndarray, " system"]:
+        rewards, budget = self.mapping.rewards, self.rules.budget
+        return np.array([relax(system, rewards, budget).bound for system in systems])
+
     def _checksum(self, transitions: Transitions) -> int:
         rewards = np.ascontiguousarray(self.mapping.rewards)
         return zlib.crc32(np.ascontiguousarray(transitions).tobytes() + rewards.tobytes())
 
     def _random_numbers(
-        self, natures: list[np.random.Generator]
+        self, world_rngs: list[np.random.Generator]
     ) -> Iterator[Float[np.ndarray, "3 run arm"]]:
         """For each round: the numbers for a reset, for a policy's lots, and for the moves."""
         n_rounds = self.episodes * (self.rules.episode_length or 1)
         for block in blocks(n_rounds, _NUMBERS_AT_ONCE // self.rules.n_arms):
             shape = block.stop - block.start, 3, self.rules.n_arms
-            yield from np.stack([rng.random(shape) for rng in natures], axis=2)
+            yield from np.stack([rng.random(shape) for rng in world_rngs], axis=2)

@@ -96,9 +96,8 @@ class ThompsonSampler:
         self._labels: Labels = self._names or range(self.n_arms)
         self._prior = prior_for_rewards(prior, checked)
         self._mapping = TabularMapping(policy, checked, self.budget, discount)
-        self._runs = ThompsonRuns(
-            self._prior, self._mapping, Schedule(rules.episode_length, every, False), 1
-        )
+        schedule = Schedule(rules.episode_length, every, stepwise=False)
+        self._runs = ThompsonRuns(self._prior, self._mapping, schedule, n_runs=1)
         self._rng = as_rng(seed)
         self._turn = first_turn(rules, None, 1)
         self._settings = {
@@ -190,22 +189,22 @@ class ThompsonSampler:
         if this_round is not None:
             states, pulled = [*states, this_round], [*pulled, np.zeros(self.n_arms, dtype=bool)]
         by_round = np.reshape(states, (-1, self.n_arms))
-        return np.where(by_round == NO_READING, np.nan, by_round), np.reshape(
-            pulled, by_round.shape
-        )
+        is_read = by_round != NO_READING
+        return np.where(is_read, by_round, np.nan), np.reshape(pulled, by_round.shape)
 
     def _history(self, this_round: np.ndarray | None) -> History:
         states, pulled = self._rows(0, this_round)
         length = self.episode_length
         if not (length and len(states)):
             return History(states, pulled, self._names)
-        padding = (0, -len(states) % length), (0, 0)
+        rounds_left = -len(states) % length
+        padding = (0, rounds_left), (0, 0)
         shape = -1, length, self.n_arms
         return History(
             np.pad(states, padding, constant_values=np.nan).reshape(shape),
             np.pad(pulled, padding).reshape(shape),
             self._names,
-            elapsed=length - padding[0][1],
+            elapsed=length - rounds_left,
         )
 
     def _moves(self, this_round: np.ndarray, runs: ThompsonRuns) -> Moves:
@@ -229,9 +228,8 @@ class ThompsonSampler:
     @property
     def posterior(self) -> Posterior:
         """A full fit to that history."""
-        posterior = Posterior(
-            self.history, self._prior, "auto", FULL_LENGTH, cast(int, self._settings["seed"])
-        )
+        seed = cast(int, self._settings["seed"])
+        posterior = Posterior(self.history, self._prior, "auto", FULL_LENGTH, seed)
         if posterior.problem:
             warnings.warn(posterior.problem, InferenceWarning, stacklevel=2)
         return posterior

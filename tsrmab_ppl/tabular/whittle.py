@@ -20,16 +20,18 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..base.arrays import blocks, concatenated
 from ..base.checks import as_finite
 from .arms import Arms, Rewards, Transitions, as_tabular, place_of
 
 _TOLERANCE = 1e-9
+"""A work this small is taken as 0, and so is a gain this small beside the largest reward."""
 _LEAST_PIVOT = 1e-10
 """The pivot is det(new A) / det(old A), which is 0 if the new policy has two recurrent classes."""
 _ENTRIES_AT_ONCE = 2**18
+"""Arms are swept in blocks of about this many entries of X, which bounds the memory."""
 
 OTHER_POLICIES = "The policies 'lp-priority', 'id', 'myopic' and 'random' need no index"
 
@@ -76,7 +78,7 @@ def _checked_sweep(arms: Arms, discount: float) -> Sweep:
     if sweep.is_multichain.any():
         place = place_of(np.argwhere(sweep.is_multichain)[0].tolist(), ["arm"])
         raise ValueError(
-            f"{place} has several recurrent classes under some policy, or all but has, so its "
+            f"{place} has several recurrent classes under some policy, or nearly so, and its "
             f"index at discount {discount} is not well defined. Use a discount such as 0.99. "
             f"{OTHER_POLICIES}"
         )
@@ -96,53 +98,77 @@ def sweep_prices(transitions: Transitions, rewards: Rewards, discount: float) ->
 
 
 def _sweep(transitions: Transitions, rewards: Rewards, discount: float) -> Sweep:
+    """Raise the price of each arm in a list, turning one of its states to rest at each step."""
     n_arms, _, n_states, _ = transitions.shape
     arm = np.arange(n_arms)
-    first_x, is_multichain = _x_when_always_pulled(transitions, discount)
-    gain = rewards[:, 1] - rewards[:, 0] + (first_x @ rewards[:, 1, :, None])[..., 0]
-    work = 1 + first_x @ np.ones(n_states)
+    advantage = _Advantage(transitions, rewards, discount)
     slack = _TOLERANCE * np.abs(rewards).reshape(n_arms, -1).max(axis=1, keepdims=True)
-
-    # X is kept as first_x - sum of outer(column, row), since each step needs just one of each.
-    columns, rows = np.empty((2, n_arms, n_states, n_states))
     indices = np.full((n_arms, n_states), np.inf)
     rests = np.zeros((n_arms, n_states), dtype=bool)
     wants_pull_again = np.zeros((n_arms, n_states), dtype=bool)
-    for step in range(n_states):
+    for _ in range(n_states):
+        gain, work = advantage.gain, advantage.work
         can_turn = ~rests & (work > _TOLERANCE)
         break_even = np.where(can_turn, gain / np.where(can_turn, work, 1), np.inf)
         state = break_even.argmin(axis=1)
         price = break_even[arm, state]
         turns = np.isfinite(price)  # If none can, the states that are left are always pulled.
 
-        # A state in which no price favours a pull could as well be a recurrent class of its own.
-        is_multichain |= (~rests & (np.abs(work) <= _TOLERANCE) & (gain <= slack)).any(
-            axis=1
-        ) & ~turns
-
+        # Does a resting state gain from a pull at the next price, or at last if there is none?
         charge = np.where(turns, price, 0)[:, None] * work
-        has_gain = gain - charge > slack + _TOLERANCE * np.abs(charge)
-        wants_pull_again |= rests & np.where(turns[:, None], has_gain, work < -_TOLERANCE)
+        gains_at_price = gain - charge > slack + _TOLERANCE * np.abs(charge)
+        gains_at_last = work < -_TOLERANCE
+        wants_pull_again |= rests & np.where(turns[:, None], gains_at_price, gains_at_last)
+
         indices[arm[turns], state[turns]] = price[turns]
         rests[arm[turns], state[turns]] = True
+        advantage.turn_to_rest(state, turns)
 
-        column = (
-            first_x[arm, :, state] - (rows[arm, :step, state][:, None] @ columns[:, :step])[:, 0]
-        )
-        row = first_x[arm, state] - (columns[arm, :step, state][:, None] @ rows[:, :step])[:, 0]
-        pivot = 1 + column[arm, state]
-        is_multichain |= turns & (pivot < _LEAST_PIVOT)
-        column *= (turns & ~is_multichain)[:, None] / np.maximum(pivot, _LEAST_PIVOT)[:, None]
-        columns[:, step] = column
-        rows[:, step] = row
-        gain -= column * gain[arm, state, None]
-        work -= column * work[arm, state, None]
+    # A state whose actions tie at every price could as well be a recurrent class of its own.
+    always_ties = ~rests & (np.abs(advantage.work) <= _TOLERANCE) & (advantage.gain <= slack)
+    is_multichain = advantage.is_multichain | always_ties.any(axis=1)
     return Sweep(indices, wants_pull_again.sum(axis=1) == 0, is_multichain)
+
+
+class _Advantage:
+    """The `gain` and `work` of a pull by (arm, state), under a policy that at first always pulls.
+
+    X is kept as its first value less a sum of outer(column, row), one for each state turned, since
+    a step needs just one column and one row of it.
+    """
+
+    def __init__(self, transitions: Transitions, rewards: Rewards, discount: float) -> None:
+        n_arms, _, n_states, _ = transitions.shape
+        self._first_x, self.is_multichain = _x_when_always_pulled(transitions, discount)
+        self._columns = np.empty((n_arms, n_states, n_states))
+        self._rows = np.empty((n_arms, n_states, n_states))
+        self._n_steps = 0
+        self.gain = rewards[:, 1] - rewards[:, 0] + (self._first_x @ rewards[:, 1, :, None])[..., 0]
+        self.work = 1 + self._first_x @ np.ones(n_states)
+
+    def turn_to_rest(self, state: Int[np.ndarray, " arm"], turns: Bool[np.ndarray, " arm"]) -> None:
+        """The Sherman-Morrison update, for the arms marked in `turns`."""
+        arm = np.arange(len(state))
+        columns = self._columns[:, : self._n_steps]
+        rows = self._rows[:, : self._n_steps]
+        column = self._first_x[arm, :, state] - (rows[arm, :, state][:, None] @ columns)[:, 0]
+        row = self._first_x[arm, state] - (columns[arm, :, state][:, None] @ rows)[:, 0]
+
+        pivot = 1 + column[arm, state]
+        self.is_multichain |= turns & (pivot < _LEAST_PIVOT)
+        is_updated = turns & ~self.is_multichain
+        column *= np.where(is_updated, 1 / np.maximum(pivot, _LEAST_PIVOT), 0)[:, None]
+
+        self._columns[:, self._n_steps] = column
+        self._rows[:, self._n_steps] = row
+        self._n_steps += 1
+        self.gain -= column * self.gain[arm, state, None]
+        self.work -= column * self.work[arm, state, None]
 
 
 def _x_when_always_pulled(
     transitions: Transitions, discount: float
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Float[np.ndarray, "arm state state"], Bool[np.ndarray, " arm"]]:
     """X for the policy that pulls in every state; and where that has several recurrent classes."""
     resting, active = transitions[:, 0], transitions[:, 1]
     identity = np.eye(active.shape[-1])
@@ -157,7 +183,9 @@ def _x_when_always_pulled(
     return np.linalg.solve(a.swapaxes(1, 2), d.swapaxes(1, 2)).swapaxes(1, 2), is_multichain
 
 
-def _has_several_classes(chains: Float[np.ndarray, "arm state next_state"]) -> np.ndarray:
+def _has_several_classes(
+    chains: Float[np.ndarray, "arm state next_state"],
+) -> Bool[np.ndarray, " arm"]:
     """A chain has one recurrent class if and only if some state can be reached from all."""
     n_states = chains.shape[-1]
     reaches = (chains > _LEAST_PIVOT) | np.eye(n_states, dtype=bool)
