@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .tabular.arms import as_tabular, draw_states
 try:
     import gymnasium
     from gymnasium import spaces
+    from gymnasium.vector.utils import batch_space
 except ImportError as error:
     raise ImportError(
         "tsrmab_ppl.gym needs Gymnasium; install it with: pip install 'tsrmab-ppl[gymnasium]'"
@@ -30,10 +32,10 @@ NOT_READ = 2
 
 
 class _Pulls(spaces.MultiBinary):
-    """Masks of at most `budget` arms. A sample pulls exactly that many."""
+    """Masks of at most `budget` arms, along the last axis. A sample pulls exactly that many."""
 
-    def __init__(self, n_arms: int, budget: int) -> None:
-        super().__init__(n_arms)
+    def __init__(self, shape: int | tuple[int, ...], budget: int) -> None:
+        super().__init__(shape)
         self.budget = budget
 
     def sample(self, mask: object = None, probability: object = None) -> np.ndarray:
@@ -41,10 +43,21 @@ class _Pulls(spaces.MultiBinary):
             raise ValueError(
                 "this space samples only uniformly, among the masks that use the budget"
             )
-        return (self.np_random.permutation(self.shape[0]) < self.budget).astype(np.int8)
+        order = self.np_random.random(self.shape).argsort(axis=-1)
+        return (order < self.budget).astype(np.int8)
 
     def contains(self, x: object) -> bool:
-        return super().contains(x) and bool(np.count_nonzero(np.asarray(x)) <= self.budget)
+        if not super().contains(x):
+            return False
+        return bool(np.all(np.count_nonzero(np.asarray(x), axis=-1) <= self.budget))
+
+
+@batch_space.register(_Pulls)
+def _batch_of_pulls(space: _Pulls, n: int = 1) -> _Pulls:
+    """Without this, a vector of environments would sample actions that break the budget."""
+    batch = _Pulls((n, *space.shape), space.budget)
+    batch.seed(int(copy.deepcopy(space.np_random).integers(2**31)))
+    return batch
 
 
 class _Chains(NamedTuple):

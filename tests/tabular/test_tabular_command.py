@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 from tsrmab_ppl import tabular
 from tsrmab_ppl.cli import app
 
-LABELS = ["lapsed", "at <b>risk</b>", "well"]
+LABELS = ["=lapsed", "at <b>risk</b>", "well"]
 NAMES = ["=ann", "bo", "cy", "di"]
 RESTING = [[0.9, 0.1, 0], [0.5, 0.4, 0.1], [0, 0.3, 0.7]]
 RESCUED = [[0.9, 0.1, 0], [0, 0.1, 0.9], [0, 0.3, 0.7]]
@@ -26,7 +26,7 @@ LOG = pd.DataFrame(
         "called": np.where(PULLED.ravel(), "yes", "no"),
     }
 )
-FLAGS = ["--action", "called", "--state", "lapsed=0,at <b>risk</b>=0.5", "--state", "well=1"]
+FLAGS = ["--action", "called", "--state", "=lapsed=0,at <b>risk</b>=0.5", "--state", "well=1"]
 
 
 @pytest.fixture
@@ -79,11 +79,19 @@ def test_recommend_calls_the_one_at_risk_unless_the_roster_bars_it(tsrmab, tmp_p
     )
 
 
+@pytest.mark.filterwarnings("default:.*resting arm")
+def test_a_log_without_actions_gets_a_warning(tsrmab):
+    result = json.loads(tsrmab("fit", "--reward", "stage", *FLAGS[2:], "--json"))
+    assert "No reading in this log is of a resting arm" in result["warnings"][0]
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        (["--reward", "stage", "--state", "lapsed=0,well=1"], r"line \d+.*is none of the states"),
+        (["--reward", "stage", "--state", "=lapsed=0,well=1"], r"line \d+.*is none of the states"),
         (["--reward", "stage", "--good", "well"], "give each its reward with --state"),
+        (["--reward", "stage"], "many states its reward with --state"),
+        (["--state", "lapsed=1,well=1"], "the same reward"),
         (["--state", "well"], "a label and its reward"),
         (
             ["--reward", "stage", "--state", "well=1", "--state", "Well=0"],

@@ -266,6 +266,7 @@ def test_advice_is_for_the_states_that_the_arms_will_be_in():
         ),
         (lambda: tabular.ThompsonSampler(PRIOR, REWARDS, 1, 5).observe(), "out of turn"),
         (lambda: tabular.regret_study(PRIOR, 2 * REWARDS, 1, 5, 2, truth=ARMS), "other rewards"),
+        (lambda: tabular.regret_study(PRIOR, REWARDS[:2], 1, 5, 2, truth=ARMS), "system of 2 arms"),
     ],
 )
 def test_refusals(call, cause):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import check_env
+from gymnasium.vector import SyncVectorEnv
 
 import tsrmab_ppl as tp
 from tsrmab_ppl import tabular
@@ -126,6 +127,14 @@ def test_a_state_that_the_solution_never_visits_is_still_ranked():
         assert (tabular.simulate(arms, policy, 1, 40).states[-1] > 0).all()
 
 
+@pytest.mark.parametrize("n_states", [3, 15])
+def test_simulated_moves_have_their_probabilities(n_states):
+    arms = random_arms(2, n_states)
+    history = tabular.simulate(arms, "random", 1, 20, episodes=1000)
+    table = tabular.infer(history, tabular.DirichletPrior(n_states)).summary()
+    assert (abs(table["mean"] - arms.transitions.ravel()) < 5 * table["sd"]).all()
+
+
 def test_limits_and_a_policy_of_your_own():
     arms = random_arms(5, 3)
     available = np.arange(5) != 4
@@ -191,6 +200,28 @@ def test_an_arm_with_several_classes_has_a_discounted_index():
     assert tabular.whittle_index(RESTED, 0.9)[1, 2] == pytest.approx(1)
 
 
+def test_several_classes_do_not_hide_that_an_arm_is_not_indexable():
+    k = np.flatnonzero(~tabular.is_indexable(SPIKY) & ~tabular.is_indexable(SPIKY, 0.9999))[0]
+    transitions = np.pad(SPIKY.transitions[k], ((0, 0), (0, 1), (0, 1)))
+    transitions[:, 3, 3] = 1  # A state that is never entered or left.
+    arms = tabular.Arms([transitions], np.pad(SPIKY.rewards[k], ((0, 0), (0, 1))))
+    assert not tabular.is_indexable(arms)[0]
+
+
+def test_the_index_is_continuous_at_a_discount_of_one():
+    arms = random_arms(50, 5)
+    nearly = tabular.whittle_index(arms, 1 - 1e-13)
+    np.testing.assert_allclose(nearly, tabular.whittle_index(arms), atol=1e-9)
+
+
+def test_an_infinite_index_is_the_limit_of_the_discounted_one():
+    # A rested arm that earns at rest should be pulled, at any price, until it is in its best state.
+    arms = tabular.Arms(RESTED.transitions[1:], [0, 1, 2])
+    average, discounted = (tabular.whittle_index(arms, discount)[0] for discount in (1, 1 - 1e-6))
+    assert np.isinf(average[:2]).all() and (discounted[:2] > 1e4).all()
+    assert average[2] == pytest.approx(discounted[2], abs=1e-4)
+
+
 TWO_STATE = tp.Arms([0.1, 0.3, 0.5], [0.9, 0.6, 0.2], [0.5, 0.4, 0.6], [0.95, 0.7, 0.5])
 NOISY = tp.Arms([0.1, 0.3, 0.2], [0.9, 0.6, 0.8], false_good=0.2, false_bad=0.1)
 
@@ -227,3 +258,12 @@ def test_a_policy_in_the_environment_earns_its_value(arms, setting):
     env.reset()
     with pytest.raises(ValueError, match="at most 1 ones"):
         env.step([1, 1, 0])
+
+
+def test_a_vector_of_environments_samples_within_the_budget():
+    envs = SyncVectorEnv([lambda: RestlessEnv(random_arms(5, 3), 2, 4)] * 3)
+    envs.reset(seed=0)
+    for _ in range(10):
+        actions = envs.action_space.sample()
+        assert actions.sum(axis=1).tolist() == [2, 2, 2]
+        envs.step(actions)

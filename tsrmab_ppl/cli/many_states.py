@@ -50,6 +50,8 @@ def _parse_states(values: list[str]) -> dict[str, float]:
             rewards[label] = reward
     if len(rewards) < 2:
         raise ValueError("--state must give every label of the log, so at least two")
+    if len(set(rewards.values())) == 1:
+        raise ValueError("--state gives every label the same reward, so no pull could matter")
     return rewards
 
 
@@ -96,6 +98,11 @@ def _read(
     history = history_of_log(roster.history, history.state_names) if roster else history
     for sentence in history.notes:
         note(sentence)
+    if history.log.acted.all():
+        warn(
+            "No reading in this log is of a resting arm, so the log says little of what a pull "
+            "changes. If a column says who was pulled, give it with --action."
+        )
     if roster and len(roster.covariates.columns):
         note("With --state, the roster's covariates are not used.")
     allowed = roster.listed & ~roster.barred if roster else None

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ..base.checks import as_count, as_numbers, counted, require_type
@@ -18,6 +19,8 @@ Rewards: TypeAlias = Float[np.ndarray, "*batch arm action state"]
 ACTIONS = ("rest", "pull")
 MOST_ARM_STATES = 1000
 """An index costs the cube of the states, and an arm takes 16 MB at this limit."""
+_MOST_STATES_TO_LOOP = 12
+"""NumPy sums slowly along so short an axis."""
 _ROW_TOLERANCE = 1e-6
 """Published matrices are rounded, and single precision misses 1 by about a tenth of this."""
 
@@ -97,7 +100,7 @@ def _as_distributions(name: str, rows: np.ndarray, axes: list[str]) -> np.ndarra
     totals = rows @ np.ones(rows.shape[-1])
     is_whole = np.abs(totals - 1) <= _ROW_TOLERANCE
     if is_whole.all() and rows.min() >= 0:
-        return rows / totals[..., None]
+        return np.divide(rows, totals[..., None], order="C")
     at = tuple(np.argwhere(~is_whole | (rows < 0).any(axis=-1))[0])
     fault = f"it has {rows[at].min():g}" if is_whole[at] else f"it sums to {totals[at]:.8g}"
     raise ValueError(
@@ -125,7 +128,7 @@ def as_rewards(rewards: object, shape: tuple[int, ...]) -> Rewards:
         at = tuple(np.argwhere(~np.isfinite(full))[0])
         place = place_of(at, ["arm", "action", "state"])
         raise ValueError(f"rewards must be finite, but for {place} it is {full[at]}")
-    return full
+    return np.array(full, order="C")
 
 
 def as_tabular(name: str, arms: Arms, batched: bool = False) -> Arms:
@@ -135,6 +138,28 @@ def as_tabular(name: str, arms: Arms, batched: bool = False) -> Arms:
     return arms
 
 
-def draw_states(probabilities: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+def row_numbers(
+    shape: tuple[int, ...], pulled: Bool[np.ndarray, "run arm"], states: Int[np.ndarray, "run arm"]
+) -> Int[np.ndarray, "run arm"]:
+    """Where each arm is in a flattened array of this `shape`: ([system,] arm, action, state).
+
+    Looking up one such number is several times as quick as looking up four.
+    """
+    *systems, n_arms, n_actions, n_states = shape
+    arm = np.arange(math.prod(systems) * n_arms).reshape(-1, n_arms)
+    return (arm * n_actions + pulled) * n_states + states
+
+
+def draw_states(
+    probabilities: Float[np.ndarray, "*batch state"], uniform: Float[np.ndarray, "*batch"]
+) -> Int[np.ndarray, "*batch"]:
     """By inversion, a state from each distribution on the last axis."""
-    return (probabilities[..., :-1].cumsum(axis=-1) <= uniform[..., None]).sum(axis=-1)
+    n_states = probabilities.shape[-1]
+    if n_states > _MOST_STATES_TO_LOOP:
+        return (probabilities[..., :-1].cumsum(axis=-1) <= uniform[..., None]).sum(axis=-1)
+    cumulative = probabilities[..., 0]
+    states = (cumulative <= uniform).astype(int)
+    for state in range(1, n_states - 1):
+        cumulative = cumulative + probabilities[..., state]
+        states += cumulative <= uniform
+    return states

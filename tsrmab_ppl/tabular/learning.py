@@ -15,7 +15,7 @@ from ..inference.checks.convergence import FOR_ONE_DRAW, Diagnostics
 from ..inference.methods.interface import ChainLength
 from ..model.belief import NO_READING
 from ..model.history import no_history
-from .arms import Rewards, Transitions, as_rewards
+from .arms import Rewards, Transitions, as_rewards, row_numbers
 from .nuts import run_nuts
 from .policies import Plans, TabularMapping
 from .posterior import exact_concentration
@@ -74,13 +74,15 @@ class ThompsonRuns:
 
     def count(self, states: np.ndarray, pulled: np.ndarray, next_states: np.ndarray) -> None:
         """One round's moves, by (run, arm). A state may be `NO_READING`."""
-        run, arm = np.nonzero((states != NO_READING) & (next_states != NO_READING))
-        action = pulled[run, arm].astype(int)
-        state = states[run, arm]
-        self.counts[run, arm, action, state, next_states[run, arm]] += 1
+        is_seen = (states != NO_READING) & (next_states != NO_READING)
+        n_states = self._prior.n_states
+        rows = row_numbers(self.counts.shape[:-1], pulled, states)
+        entries = (rows * n_states + next_states)[is_seen]
+        self.counts.put(entries, self.counts.take(entries) + 1)
         if self.clock.visits is not None:
-            visits = np.asarray(self.clock.visits)
-            visits[arm, action * self._prior.n_states + state, run] += 1
+            run, arm = np.nonzero(is_seen)
+            action_and_state = (pulled.astype(int) * n_states + states)[is_seen]
+            np.asarray(self.clock.visits)[arm, action_and_state, run] += 1
 
     def redraw_if_due(
         self,

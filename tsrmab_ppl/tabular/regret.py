@@ -16,7 +16,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, blocks
-from ..base.checks import as_choice, as_count, as_optional_count, as_seed
+from ..base.checks import as_choice, as_count, as_optional_count, as_seed, counted
 from ..base.fingerprints import digest
 from ..base.progress import Progress, ProgressChoice, showing, silent
 from ..control.schedule import Schedule
@@ -24,14 +24,15 @@ from ..inference.fit import InferenceWarning
 from ..model.rules import Rules
 from ..policies.limits import as_available, first_turn
 from ..studies.chunks import Folder, run_chunks
-from .arms import Arms, Rewards, Transitions, as_tabular, draw_states
+from .arms import Arms, Rewards, Transitions, as_transitions, draw_states
 from .learning import ThompsonRuns, as_learner_rewards, prior_for_rewards
 from .policies import TabularMapping, TabularPolicy
 from .priors import FixedPrior, TabularPrior
 from .relaxation import relax
 from .simulation import World, tabular_rules
 
-_ENTRIES_A_CHUNK = 2**20
+_ENTRIES_A_CHUNK = 2**18
+"""Of all its runs' transitions. More would leave the processor's cache."""
 _MOST_RUNS_A_CHUNK = 128
 _NUMBERS_AT_ONCE = 2**12
 """Of each run's random numbers. Their order does not depend on this."""
@@ -117,7 +118,13 @@ def regret_study(
 
 
 def _as_truth(truth: Arms | ArrayLike, rewards: Rewards) -> Arms:
-    arms = as_tabular("truth", truth if isinstance(truth, Arms) else Arms(truth, rewards))
+    transitions = truth.transitions if isinstance(truth, Arms) else as_transitions("truth", truth)
+    if transitions.shape[:-1] != rewards.shape:
+        raise ValueError(
+            f"truth must be one system of {counted(len(rewards), 'arm')} with {rewards.shape[-1]} "
+            f"states, as rewards is, but its transitions have shape {transitions.shape}"
+        )
+    arms = truth if isinstance(truth, Arms) else Arms(truth, rewards)
     if not np.array_equal(arms.rewards, rewards):
         raise ValueError(
             "truth has other rewards than rewards=, which the learner is taken to know"

@@ -42,12 +42,15 @@ def plot_transitions(posterior: Posterior, arms: Sequence[object] | None = None)
     matrices = np.concatenate([mean.mean(axis=0, keepdims=True), mean[chosen]])
     states = [as_label(str(label)) for label in state_labels(posterior.history, posterior.n_states)]
     largest_change = max(np.abs(matrices[:, 1] - matrices[:, 0]).max(), 0.01)
+    # With many states every chance is small, and would be pale on a scale up to 1.
+    top = 1 if posterior.n_states <= _MOST_ANNOTATED_STATES else matrices.max()
 
-    figure, axes = panels(len(titles), 3, size=(10.5, 2.7 * len(titles) + 0.8))
+    size = 10.5, 2.4 * len(titles) + 1.5
+    figure, axes = panels(len(titles), 3, size=size, sharex=True, sharey=True)
     for row, (title, (resting, active)) in enumerate(zip(titles, matrices, strict=True)):
         left, middle, right = axes[3 * row : 3 * row + 3]
-        _draw_matrix(left, resting, states, f"{title}: at rest", "Blues", (0, 1))
-        chances = _draw_matrix(middle, active, states, "after a pull", "Blues", (0, 1))
+        _draw_matrix(left, resting, states, f"{title}: at rest", "Blues", (0, top))
+        chances = _draw_matrix(middle, active, states, "after a pull", "Blues", (0, top))
         limits = -largest_change, largest_change
         changes = _draw_matrix(
             right, active - resting, states, "what a pull changes", "PuOr", limits
@@ -71,12 +74,13 @@ def _draw_matrix(
     image = ax.imshow(matrix, cmap=colours, vmin=limits[0], vmax=limits[1], aspect="auto")
     ax.set_title(title, fontsize=11)
     if len(states) <= _MOST_LABELLED_STATES:
-        ax.set_xticks(range(len(states)), states, rotation=30, ha="right")
+        ax.set_xticks(range(len(states)), states, rotation=45, ha="right")
         ax.set_yticks(range(len(states)), states)
+        ax.tick_params(labelsize=10 if len(states) <= _MOST_ANNOTATED_STATES else 7)
     if len(states) <= _MOST_ANNOTATED_STATES:
         for (row, column), value in np.ndenumerate(matrix):
             ink = "white" if abs(value) > 0.6 * limits[1] else "black"
-            ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink, fontsize=9)
+            ax.text(column, row, f"{value:z.2f}", ha="center", va="center", color=ink, fontsize=9)
     return image
 
 
@@ -85,7 +89,7 @@ def render_tabular_page(
 ) -> str:
     """A page with a sentence, a table by arm, and the picture."""
     shown = table.head(_MOST_LISTED_ARMS).reset_index()
-    cells = shown.map(lambda value: f"{value:.3f}" if isinstance(value, float) else str(value))
+    cells = shown.map(lambda value: f"{value:z.3f}" if isinstance(value, float) else str(value))
     return render_page(
         "many_states.html",
         {"transitions": plot_transitions(posterior)},

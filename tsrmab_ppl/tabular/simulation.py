@@ -14,7 +14,7 @@ from ..base.checks import as_count, as_optional_count, as_rng, check_cells
 from ..model.rules import Rules
 from ..policies.limits import Turn, as_available, first_turn
 from ..policies.value import PolicyValue
-from .arms import Arms, Rewards, as_tabular, draw_states
+from .arms import Arms, Rewards, as_tabular, draw_states, row_numbers
 from .history import History
 from .policies import TabularMapping, TabularPolicy
 
@@ -38,10 +38,10 @@ class World(NamedTuple):
     ) -> tuple[Bool[np.ndarray, "run arm"], Float[np.ndarray, " run"], World]:
         """Choose, earn and move: the pulls, the reward, and the next round."""
         pulled = np.asarray(self.turn.choose(priority.T)).T
-        system, arm = np.arange(len(self.transitions))[:, None], np.arange(pulled.shape[1])
-        action = pulled.astype(int)
-        reward = self.rewards[arm, action, self.states].sum(axis=1)
-        states = draw_states(self.transitions[system, arm, action, self.states], uniform)
+        reward = self.rewards.take(row_numbers(self.rewards.shape, pulled, self.states)).sum(axis=1)
+        *by_row, n_states = self.transitions.shape
+        rows = row_numbers(tuple(by_row), pulled, self.states)
+        states = draw_states(self.transitions.reshape(-1, n_states).take(rows, axis=0), uniform)
         return pulled, reward, self._replace(states=states, turn=self.turn.after(pulled.T))
 
 

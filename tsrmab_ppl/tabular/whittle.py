@@ -5,9 +5,10 @@ that price: gain - price * work. At a very low price it is best to pull in every
 rises, the first state whose advantage reaches 0 turns to rest, and that price is its index. The arm
 is *indexable* if no state that has turned to rest ever wants a pull again.
 
-A policy's values v solve A v = its rewards, with A = I - discount * P. For average reward, A's
-first column is all ones instead, so that v is the gain and then the biases. With D the change that
-resting makes to the rows of A, and X = D A^-1:
+A policy's values v solve (I - discount * P) v = its rewards. Only their differences matter, so A is
+that matrix with ones for its first column: v is then a reward per round, and each other state's
+value beside state 0's. That stays well conditioned up to a discount of 1, which is average reward.
+With D the change that resting makes to the rows of A, and X = D A^-1:
 
     gain = r(pull) - r(rest) + X r,        work = 1 + X (1 where the policy pulls).
 
@@ -30,6 +31,8 @@ _TOLERANCE = 1e-9
 """A work this small is taken as 0, and so is a gain this small beside the largest reward."""
 _LEAST_PIVOT = 1e-10
 """The pivot is det(new A) / det(old A), which is 0 if the new policy has two recurrent classes."""
+_NEARLY_AVERAGE = 0.9999
+"""The discount at which an arm with several recurrent classes is tested for indexability."""
 _ENTRIES_AT_ONCE = 2**18
 """Arms are swept in blocks of about this many entries of X, which bounds the memory."""
 
@@ -61,7 +64,11 @@ def whittle_index(arms: Arms, discount: float = 1.0) -> Float[np.ndarray, "*batc
 
 
 def is_indexable(arms: Arms, discount: float = 1.0) -> Bool[np.ndarray, "*batch arm"]:
-    """By arm, whether the states in which it is best to rest only grow as a pull gets dearer."""
+    """By arm, whether the states in which it is best to rest only grow as a pull gets dearer.
+
+    For average reward, an arm with several recurrent classes gives False if it is not indexable at
+    a discount of 0.9999, and is otherwise refused.
+    """
     return _checked_sweep(arms, discount).is_indexable
 
 
@@ -75,14 +82,21 @@ def as_discount(discount: object) -> float:
 def _checked_sweep(arms: Arms, discount: float) -> Sweep:
     arms = as_tabular("arms", arms, batched=True)
     sweep = sweep_prices(arms.transitions, arms.rewards, as_discount(discount))
-    if sweep.is_multichain.any():
-        place = place_of(np.argwhere(sweep.is_multichain)[0].tolist(), ["arm"])
+    is_multichain = sweep.is_multichain
+    if not is_multichain.any():
+        return sweep
+    # Such an arm has no index if it has none at a discount near 1. Otherwise there is no answer.
+    nearby = sweep_prices(
+        arms.transitions[is_multichain], arms.rewards[is_multichain], _NEARLY_AVERAGE
+    )
+    if nearby.is_indexable.any():
+        place = place_of(np.argwhere(is_multichain)[nearby.is_indexable][0].tolist(), ["arm"])
         raise ValueError(
             f"{place} has several recurrent classes under some policy, or nearly so, and its "
             f"index at discount {discount} is not well defined. Use a discount such as 0.99. "
             f"{OTHER_POLICIES}"
         )
-    return sweep
+    return sweep._replace(is_indexable=sweep.is_indexable & ~is_multichain)
 
 
 def sweep_prices(transitions: Transitions, rewards: Rewards, discount: float) -> Sweep:
@@ -174,10 +188,10 @@ def _x_when_always_pulled(
     identity = np.eye(active.shape[-1])
     a = identity - discount * active
     d = discount * (active - resting)
+    a[:, :, 0] = 1
+    d[:, :, 0] = 0
     is_multichain = np.zeros(len(active), dtype=bool)
     if discount == 1:
-        a[:, :, 0] = 1
-        d[:, :, 0] = 0
         is_multichain = _has_several_classes(active)
         a[is_multichain] = identity
     return np.linalg.solve(a.swapaxes(1, 2), d.swapaxes(1, 2)).swapaxes(1, 2), is_multichain

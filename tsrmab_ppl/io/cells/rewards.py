@@ -74,7 +74,8 @@ def read_rewards(column: Column, labels: RewardLabels, hint: str) -> Int[np.ndar
     """Each cell as `GOOD`, `BAD` or `MISSING`. Any other is an error, which ends in `hint`."""
     decoded = decode_rewards(column, labels)
     for text, meaning in zip(column.texts, decoded.meaning, strict=True):
-        if meaning == OTHER or (meaning == BAD and _SPREADSHEET_ERROR.match(text)):
+        is_error_cell = meaning == BAD and not labels.states and _SPREADSHEET_ERROR.match(text)
+        if meaning == OTHER or is_error_cell:
             remedy = f"if it means unknown, give --missing {text[:20]!r}"
             raise column.error(text, f"{decoded.complaint}; {remedy}{hint}")
     column.table.notes.extend(decoded.notes)
@@ -109,7 +110,7 @@ def decode_rewards(column: Column, labels: RewardLabels) -> Decoded:
         notes = []
         complaint = (
             "is not a reward: write 0 or 1, or give --good with the good label, or with a "
-            "threshold such as '>=30'"
+            "threshold such as '>=30'; or give each of many states its reward with --state"
         )
     meaning_of = (  # Each line overrules those above it.
         dict.fromkeys(_PLACEHOLDERS, MISSING)
