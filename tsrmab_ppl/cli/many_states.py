@@ -99,9 +99,10 @@ def _read(
     for sentence in history.notes:
         note(sentence)
     if history.log.acted.all():
+        remedy = "" if shared["action"] else " If a column says who was pulled, give --action."
         warn(
             "No reading in this log is of a resting arm, so the log says little of what a pull "
-            "changes. If a column says who was pulled, give it with --action."
+            f"changes.{remedy}"
         )
     if roster and len(roster.covariates.columns):
         note("With --state, the roster's covariates are not used.")

@@ -87,12 +87,12 @@ def _draw_matrix(
 def render_tabular_page(
     posterior: Posterior, title: str, lead: str, table: pd.DataFrame, notes: Sequence[str]
 ) -> str:
-    """A page with a sentence, a table by arm, and the picture."""
+    """A page with a sentence, a table by arm, and the picture for the first arms in it."""
     shown = table.head(_MOST_LISTED_ARMS).reset_index()
     cells = shown.map(lambda value: f"{value:z.3f}" if isinstance(value, float) else str(value))
     return render_page(
         "many_states.html",
-        {"transitions": plot_transitions(posterior)},
+        {"transitions": plot_transitions(posterior, list(table.index[:_DEFAULT_ARMS]))},
         title=title,
         lead=lead,
         problem=posterior.problem,
