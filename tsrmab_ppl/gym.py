@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .tabular.arms import as_tabular, draw_states
 try:
     import gymnasium
     from gymnasium import spaces
+    from gymnasium.vector.utils import batch_space
 except ImportError as error:
     raise ImportError(
         "tsrmab_ppl.gym needs Gymnasium; install it with: pip install 'tsrmab-ppl[gymnasium]'"
@@ -30,10 +32,10 @@ NOT_READ = 2
 
 
 class _Pulls(spaces.MultiBinary):
-    """Masks of at most `budget` arms. A sample pulls exactly that many."""
+    """Masks of at most `budget` arms, along the last axis. A sample pulls exactly that many."""
 
-    def __init__(self, n_arms: int, budget: int) -> None:
-        super().__init__(n_arms)
+    def __init__(self, shape: int | tuple[int, ...], budget: int) -> None:
+        super().__init__(shape)
         self.budget = budget
 
     def sample(self, mask: object = None, probability: object = None) -> np.ndarray:
@@ -41,10 +43,21 @@ class _Pulls(spaces.MultiBinary):
             raise ValueError(
                 "this space samples only uniformly, among the masks that use the budget"
             )
-        return (self.np_random.permutation(self.shape[0]) < self.budget).astype(np.int8)
+        order = self.np_random.random(self.shape).argsort(axis=-1)
+        return (order < self.budget).astype(np.int8)
 
     def contains(self, x: object) -> bool:
-        return super().contains(x) and bool(np.count_nonzero(np.asarray(x)) <= self.budget)
+        if not super().contains(x):
+            return False
+        return bool(np.all(np.count_nonzero(np.asarray(x), axis=-1) <= self.budget))
+
+
+@batch_space.register(_Pulls)
+def _batch_of_pulls(space: _Pulls, n: int = 1) -> _Pulls:
+    """Without this, a vector of environments would sample actions that break the budget."""
+    batch = _Pulls((n, *space.shape), space.budget)
+    batch.seed(int(copy.deepcopy(space.np_random).integers(2**31)))
+    return batch
 
 
 class _Chains(NamedTuple):
@@ -58,7 +71,10 @@ class _Chains(NamedTuple):
 
 def _two_state_chains(arms: Arms, earn: str) -> _Chains:
     def rows(if_bad: ArrayLike, if_good: ArrayLike) -> np.ndarray:
-        p_good = np.stack(np.broadcast_arrays(if_bad, if_good, arms.p01)[:2], axis=-1)
+        """From P(good) in each state, a 2 by 2 stochastic matrix for each arm."""
+        p_good = np.empty((arms.n_arms, 2))
+        p_good[:, 0] = if_bad
+        p_good[:, 1] = if_good
         return np.stack([1 - p_good, p_good], axis=-1)
 
     transitions = np.stack([rows(arms.p01, arms.p11), rows(*active_chain(arms))], axis=1)
@@ -153,9 +169,8 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def _enter(self, probabilities: Float[np.ndarray, "arm state"]) -> None:
         """Draw the states of the coming round, and what each would read."""
-        self._states = self._readings = draw_states(
-            probabilities, self.np_random.random(len(self._arm))
-        )
+        self._states = draw_states(probabilities, self.np_random.random(len(self._arm)))
+        self._readings = self._states
         if self._chains.emission is not None:
             emitted = self._chains.emission[self._arm, self._states]
             self._readings = draw_states(emitted, self.np_random.random(len(self._arm)))

@@ -15,7 +15,7 @@ from ..inference.checks.convergence import FOR_ONE_DRAW, Diagnostics
 from ..inference.methods.interface import ChainLength
 from ..model.belief import NO_READING
 from ..model.history import no_history
-from .arms import Rewards, Transitions, as_rewards
+from .arms import Rewards, Transitions, as_rewards, row_numbers
 from .nuts import run_nuts
 from .policies import Plans, TabularMapping
 from .posterior import exact_concentration
@@ -34,7 +34,8 @@ def draw_posterior(
         shape = n_draws, *concentration.shape
         return draw_dirichlet(np.broadcast_to(concentration, shape), rng), None
     draws = run_nuts(prior, moves, length, rng)
-    return draws.flat[np.linspace(len(draws.flat) - 1, 0, n_draws).astype(int)], draws.diagnostics()
+    evenly_spaced = np.linspace(len(draws.flat) - 1, 0, n_draws).astype(int)
+    return draws.flat[evenly_spaced], draws.diagnostics()
 
 
 class Redraw(NamedTuple):
@@ -61,7 +62,11 @@ class ThompsonRuns:
         self._schedule = schedule
         shape = n_runs, prior.n_arms, 2, prior.n_states, prior.n_states
         self.counts = np.zeros(shape)
-        self.plans = Plans(np.zeros(shape), np.zeros(shape[:2] + shape[-1:]), np.zeros(n_runs, int))
+        self.plans = Plans(
+            transitions=np.zeros(shape),
+            table=np.zeros((n_runs, prior.n_arms, prior.n_states)),
+            n_not_indexable=np.zeros(n_runs, dtype=int),
+        )
         self.clock = schedule.start(no_history(prior.n_arms), n_runs)
         if self.clock.visits is not None:
             visits = np.zeros((prior.n_arms, 2 * prior.n_states, n_runs), np.int32)
@@ -69,12 +74,15 @@ class ThompsonRuns:
 
     def count(self, states: np.ndarray, pulled: np.ndarray, next_states: np.ndarray) -> None:
         """One round's moves, by (run, arm). A state may be `NO_READING`."""
-        run, arm = at = np.nonzero((states != NO_READING) & (next_states != NO_READING))
-        action = pulled[at].astype(int)
-        self.counts[run, arm, action, states[at], next_states[at]] += 1
+        is_seen = (states != NO_READING) & (next_states != NO_READING)
+        n_states = self._prior.n_states
+        rows = row_numbers(self.counts.shape[:-1], pulled, states)
+        entries = (rows * n_states + next_states)[is_seen]
+        self.counts.put(entries, self.counts.take(entries) + 1)
         if self.clock.visits is not None:
-            visits = np.asarray(self.clock.visits)
-            visits[arm, action * self._prior.n_states + states[at], run] += 1
+            run, arm = np.nonzero(is_seen)
+            action_and_state = (pulled.astype(int) * n_states + states)[is_seen]
+            np.asarray(self.clock.visits)[arm, action_and_state, run] += 1
 
     def redraw_if_due(
         self,
@@ -104,7 +112,9 @@ class ThompsonRuns:
         return self._mapping.priority(self.plans, states, lots)
 
     def end_round(self) -> None:
-        ticked = self._schedule.tick(self.clock._replace(visits=None), np.empty((1, 0, 0), int))
+        # The schedule would count visits to two-state memories, so `count` keeps them instead.
+        one_round = np.empty((1, 0, 0), dtype=int)
+        ticked = self._schedule.tick(self.clock._replace(visits=None), one_round)
         self.clock = ticked._replace(visits=self.clock.visits)
 
 

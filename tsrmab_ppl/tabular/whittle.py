@@ -5,9 +5,10 @@ that price: gain - price * work. At a very low price it is best to pull in every
 rises, the first state whose advantage reaches 0 turns to rest, and that price is its index. The arm
 is *indexable* if no state that has turned to rest ever wants a pull again.
 
-A policy's values v solve A v = its rewards, with A = I - discount * P. For average reward, A's
-first column is all ones instead, so that v is the gain and then the biases. With D the change that
-resting makes to the rows of A, and X = D A^-1:
+A policy's values v solve (I - discount * P) v = its rewards. Only their differences matter, so A is
+that matrix with ones for its first column: v is then a reward per round, and each other state's
+value beside state 0's. That stays well conditioned up to a discount of 1, which is average reward.
+With D the change that resting makes to the rows of A, and X = D A^-1:
 
     gain = r(pull) - r(rest) + X r,        work = 1 + X (1 where the policy pulls).
 
@@ -20,16 +21,20 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..base.arrays import blocks, concatenated
 from ..base.checks import as_finite
 from .arms import Arms, Rewards, Transitions, as_tabular, place_of
 
 _TOLERANCE = 1e-9
+"""A work this small is taken as 0, and so is a gain this small beside the largest reward."""
 _LEAST_PIVOT = 1e-10
 """The pivot is det(new A) / det(old A), which is 0 if the new policy has two recurrent classes."""
+_NEARLY_AVERAGE = 0.9999
+"""The discount at which an arm with several recurrent classes is tested for indexability."""
 _ENTRIES_AT_ONCE = 2**18
+"""Arms are swept in blocks of about this many entries of X, which bounds the memory."""
 
 OTHER_POLICIES = "The policies 'lp-priority', 'id', 'myopic' and 'random' need no index"
 
@@ -59,7 +64,11 @@ def whittle_index(arms: Arms, discount: float = 1.0) -> Float[np.ndarray, "*batc
 
 
 def is_indexable(arms: Arms, discount: float = 1.0) -> Bool[np.ndarray, "*batch arm"]:
-    """By arm, whether the states in which it is best to rest only grow as a pull gets dearer."""
+    """By arm, whether the states in which it is best to rest only grow as a pull gets dearer.
+
+    For average reward, an arm with several recurrent classes gives False if it is not indexable at
+    a discount of 0.9999, and is otherwise refused.
+    """
     return _checked_sweep(arms, discount).is_indexable
 
 
@@ -73,14 +82,21 @@ def as_discount(discount: object) -> float:
 def _checked_sweep(arms: Arms, discount: float) -> Sweep:
     arms = as_tabular("arms", arms, batched=True)
     sweep = sweep_prices(arms.transitions, arms.rewards, as_discount(discount))
-    if sweep.is_multichain.any():
-        place = place_of(np.argwhere(sweep.is_multichain)[0].tolist(), ["arm"])
+    is_multichain = sweep.is_multichain
+    if not is_multichain.any():
+        return sweep
+    # Such an arm has no index if it has none at a discount near 1. Otherwise there is no answer.
+    nearby = sweep_prices(
+        arms.transitions[is_multichain], arms.rewards[is_multichain], _NEARLY_AVERAGE
+    )
+    if nearby.is_indexable.any():
+        place = place_of(np.argwhere(is_multichain)[nearby.is_indexable][0].tolist(), ["arm"])
         raise ValueError(
-            f"{place} has several recurrent classes under some policy, or all but has, so its "
+            f"{place} has several recurrent classes under some policy, or nearly so, and its "
             f"index at discount {discount} is not well defined. Use a discount such as 0.99. "
             f"{OTHER_POLICIES}"
         )
-    return sweep
+    return sweep._replace(is_indexable=sweep.is_indexable & ~is_multichain)
 
 
 def sweep_prices(transitions: Transitions, rewards: Rewards, discount: float) -> Sweep:
@@ -96,68 +112,94 @@ def sweep_prices(transitions: Transitions, rewards: Rewards, discount: float) ->
 
 
 def _sweep(transitions: Transitions, rewards: Rewards, discount: float) -> Sweep:
+    """Raise the price of each arm in a list, turning one of its states to rest at each step."""
     n_arms, _, n_states, _ = transitions.shape
     arm = np.arange(n_arms)
-    first_x, is_multichain = _x_when_always_pulled(transitions, discount)
-    gain = rewards[:, 1] - rewards[:, 0] + (first_x @ rewards[:, 1, :, None])[..., 0]
-    work = 1 + first_x @ np.ones(n_states)
+    advantage = _Advantage(transitions, rewards, discount)
     slack = _TOLERANCE * np.abs(rewards).reshape(n_arms, -1).max(axis=1, keepdims=True)
-
-    # X is kept as first_x - sum of outer(column, row), since each step needs just one of each.
-    columns, rows = np.empty((2, n_arms, n_states, n_states))
     indices = np.full((n_arms, n_states), np.inf)
     rests = np.zeros((n_arms, n_states), dtype=bool)
     wants_pull_again = np.zeros((n_arms, n_states), dtype=bool)
-    for step in range(n_states):
+    for _ in range(n_states):
+        gain, work = advantage.gain, advantage.work
         can_turn = ~rests & (work > _TOLERANCE)
         break_even = np.where(can_turn, gain / np.where(can_turn, work, 1), np.inf)
         state = break_even.argmin(axis=1)
         price = break_even[arm, state]
         turns = np.isfinite(price)  # If none can, the states that are left are always pulled.
 
-        # A state in which no price favours a pull could as well be a recurrent class of its own.
-        is_multichain |= (~rests & (np.abs(work) <= _TOLERANCE) & (gain <= slack)).any(
-            axis=1
-        ) & ~turns
-
+        # Does a resting state gain from a pull at the next price, or at last if there is none?
         charge = np.where(turns, price, 0)[:, None] * work
-        has_gain = gain - charge > slack + _TOLERANCE * np.abs(charge)
-        wants_pull_again |= rests & np.where(turns[:, None], has_gain, work < -_TOLERANCE)
+        gains_at_price = gain - charge > slack + _TOLERANCE * np.abs(charge)
+        gains_at_last = work < -_TOLERANCE
+        wants_pull_again |= rests & np.where(turns[:, None], gains_at_price, gains_at_last)
+
         indices[arm[turns], state[turns]] = price[turns]
         rests[arm[turns], state[turns]] = True
+        advantage.turn_to_rest(state, turns)
 
-        column = (
-            first_x[arm, :, state] - (rows[arm, :step, state][:, None] @ columns[:, :step])[:, 0]
-        )
-        row = first_x[arm, state] - (columns[arm, :step, state][:, None] @ rows[:, :step])[:, 0]
-        pivot = 1 + column[arm, state]
-        is_multichain |= turns & (pivot < _LEAST_PIVOT)
-        column *= (turns & ~is_multichain)[:, None] / np.maximum(pivot, _LEAST_PIVOT)[:, None]
-        columns[:, step] = column
-        rows[:, step] = row
-        gain -= column * gain[arm, state, None]
-        work -= column * work[arm, state, None]
+    # A state whose actions tie at every price could as well be a recurrent class of its own.
+    always_ties = ~rests & (np.abs(advantage.work) <= _TOLERANCE) & (advantage.gain <= slack)
+    is_multichain = advantage.is_multichain | always_ties.any(axis=1)
     return Sweep(indices, wants_pull_again.sum(axis=1) == 0, is_multichain)
+
+
+class _Advantage:
+    """The `gain` and `work` of a pull by (arm, state), under a policy that at first always pulls.
+
+    X is kept as its first value less a sum of outer(column, row), one for each state turned, since
+    a step needs just one column and one row of it.
+    """
+
+    def __init__(self, transitions: Transitions, rewards: Rewards, discount: float) -> None:
+        n_arms, _, n_states, _ = transitions.shape
+        self._first_x, self.is_multichain = _x_when_always_pulled(transitions, discount)
+        self._columns = np.empty((n_arms, n_states, n_states))
+        self._rows = np.empty((n_arms, n_states, n_states))
+        self._n_steps = 0
+        self.gain = rewards[:, 1] - rewards[:, 0] + (self._first_x @ rewards[:, 1, :, None])[..., 0]
+        self.work = 1 + self._first_x @ np.ones(n_states)
+
+    def turn_to_rest(self, state: Int[np.ndarray, " arm"], turns: Bool[np.ndarray, " arm"]) -> None:
+        """The Sherman-Morrison update, for the arms marked in `turns`."""
+        arm = np.arange(len(state))
+        columns = self._columns[:, : self._n_steps]
+        rows = self._rows[:, : self._n_steps]
+        column = self._first_x[arm, :, state] - (rows[arm, :, state][:, None] @ columns)[:, 0]
+        row = self._first_x[arm, state] - (columns[arm, :, state][:, None] @ rows)[:, 0]
+
+        pivot = 1 + column[arm, state]
+        self.is_multichain |= turns & (pivot < _LEAST_PIVOT)
+        is_updated = turns & ~self.is_multichain
+        column *= np.where(is_updated, 1 / np.maximum(pivot, _LEAST_PIVOT), 0)[:, None]
+
+        self._columns[:, self._n_steps] = column
+        self._rows[:, self._n_steps] = row
+        self._n_steps += 1
+        self.gain -= column * self.gain[arm, state, None]
+        self.work -= column * self.work[arm, state, None]
 
 
 def _x_when_always_pulled(
     transitions: Transitions, discount: float
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Float[np.ndarray, "arm state state"], Bool[np.ndarray, " arm"]]:
     """X for the policy that pulls in every state; and where that has several recurrent classes."""
     resting, active = transitions[:, 0], transitions[:, 1]
     identity = np.eye(active.shape[-1])
     a = identity - discount * active
     d = discount * (active - resting)
+    a[:, :, 0] = 1
+    d[:, :, 0] = 0
     is_multichain = np.zeros(len(active), dtype=bool)
     if discount == 1:
-        a[:, :, 0] = 1
-        d[:, :, 0] = 0
         is_multichain = _has_several_classes(active)
         a[is_multichain] = identity
     return np.linalg.solve(a.swapaxes(1, 2), d.swapaxes(1, 2)).swapaxes(1, 2), is_multichain
 
 
-def _has_several_classes(chains: Float[np.ndarray, "arm state next_state"]) -> np.ndarray:
+def _has_several_classes(
+    chains: Float[np.ndarray, "arm state next_state"],
+) -> Bool[np.ndarray, " arm"]:
     """A chain has one recurrent class if and only if some state can be reached from all."""
     n_states = chains.shape[-1]
     reaches = (chains > _LEAST_PIVOT) | np.eye(n_states, dtype=bool)

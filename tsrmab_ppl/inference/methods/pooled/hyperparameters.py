@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from scipy import linalg
+from scipy.linalg import lapack
 
 from ....base.arrays import Array
 from ....priors.hierarchical import LOC_SD, Population
@@ -164,8 +165,9 @@ def with_mode_sds(of_coefficients: np.ndarray, n_rounds: int, drift_scales: np.n
 def log_normal_integral(linear: np.ndarray, information: np.ndarray, prior_sd: Array) -> float:
     """log E[exp(linear . x - x . information . x / 2)], for independent x ~ Normal(0, prior_sd)."""
     precision = np.outer(prior_sd, prior_sd) * information + np.eye(len(linear))
-    root = linalg.cholesky(precision, lower=True, check_finite=False)
-    whitened = linalg.solve_triangular(root, prior_sd * linear, lower=True, check_finite=False)
+    root = np.linalg.cholesky(precision)
+    # LAPACK's own routines: SciPy's wrappers would take longer than the arithmetic does.
+    whitened, _ = lapack.dtrtrs(root, prior_sd * linear, lower=True)
     return whitened @ whitened / 2 - np.log(root.diagonal()).sum()
 
 
@@ -233,9 +235,9 @@ def _draw_drift_scales(
 
 def _draw_normal(linear: np.ndarray, precision: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """From the density exp(linear . x - x . precision . x / 2)."""
-    root = linalg.cholesky(precision, check_finite=False)
-    perturbed = linear + root.T @ rng.standard_normal(len(linear))
-    return linalg.cho_solve((root, False), perturbed, check_finite=False)
+    root = np.linalg.cholesky(precision)
+    perturbed = linear + root @ rng.standard_normal(len(linear))
+    return lapack.dpotrs(root, perturbed, lower=True)[0]
 
 
 def _draw_log_variance(linear: float, precision: float, rng: np.random.Generator) -> float:
