@@ -52,8 +52,9 @@ for kind in ("none", "fade", "step"):
             prior = tp.HierarchicalPrior(action_dependent=True, drift=drift)
             row = tp.backtest(programme.history(), prior, AHEAD, [FITTED], seed=seed).iloc[0]
             errors = abs(row[["mean", "last_value"]] / row["actual"] - 1)
-            rows.append((drift, row["covered"], *errors))
-    columns = ["drift", "coverage", "error", "last value's error"]
+            sds = (row["actual"] - row["mean"]) / (row["high"] - row["low"]) * 3.29
+            rows.append((drift, row["covered"], *errors, sds**2))
+    columns = ["drift", "coverage", "error", "last value's error", "squared error in sds"]
     means = pd.DataFrame(rows, columns=columns).astype(float).groupby("drift").mean()
     print(kind, means.round(3), sep="\n", flush=True)
     if kind == "none":

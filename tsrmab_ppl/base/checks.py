@@ -89,7 +89,9 @@ def as_choice(name: str, value: object, choices: Collection[str]) -> str:
 
 def require_type(name: str, value: object, expected: type | UnionType, what: str) -> None:
     if not isinstance(value, expected):
-        raise ValueError(f"{name} must be {what}, not {type(value).__name__}")
+        cls = type(value)
+        package = "tabular." if cls.__module__.startswith("tsrmab_ppl.tabular.") else ""
+        raise ValueError(f"{name} must be {what}, not {package}{cls.__name__}")
 
 
 def check_cells(what: str, *shape: int) -> None:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ..io.roster.contacts import Contacts
     from ..tabular.priors import TabularPrior
 
-_TWO_STATE_FLAGS = ("noisy", "learn_initial", "drift", "chance", "entry")
+_TWO_STATE_FLAGS = ("noisy", "learn_initial", "drift")
 
 
 class _Log(NamedTuple):

@@ -140,7 +140,9 @@ def compare_by_weights(rounds: RandomisedRounds, interval: float = 0.9) -> Weigh
     n_arms = len(arms)
     quantiles = special.stdtrit(n_arms - 1, interval_levels(interval))
     low, high = effect + se * np.sqrt(n_arms / (n_arms - 1)) * quantiles
-    return WeightedEffect(effect, se, float(low), float(high), after_pull, after_rest, len(rounds.arm))
+    return WeightedEffect(
+        effect, se, float(low), float(high), after_pull, after_rest, len(rounds.arm)
+    )
 
 
 def effect_from_model(draws: Arms, history: History, interval: float) -> OverallEffect:

@@ -57,7 +57,8 @@ class History:
             an arm was read and NaN elsewhere.
         arm_names: One distinct name per arm. By default, the column names of a DataFrame.
         elapsed: The rounds played so far in the last episode, if it is unfinished. So
-            `History(h.rewards, h.arm_names, pulled=h.pulled, elapsed=h.elapsed)` copies `h`.
+            `History(h.rewards, h.arm_names, pulled=h.pulled, elapsed=h.elapsed)` copies the events
+            of `h`.
         pulled: Shaped like `rewards`: true where an arm was pulled. By default, where it was read.
         entry: How an arm's story starts. With "stationary", each episode opens with a draw from
             the arm's resting chain. With "given", it starts at the arm's first reading of the

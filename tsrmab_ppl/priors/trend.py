@@ -29,10 +29,10 @@ DAMPING = 0.9
 """The share of the rate that carries over to the next round."""
 
 SCALE_SITES = ("drift_step_scale", "drift_rate_scale")
-LOG_SCALE_MEDIANS = np.log([0.015, 0.005])
-LOG_SCALE_SD = 1.5
-"""The scales are log-normal. They reach 0.28 and 0.09 at their 97.5% points, but can also be so
-small that a log without drift pays little for the term."""
+LEAST_SCALE = 1e-5
+LARGEST_SCALES = np.array([1.0, 0.3])
+"""The scales are log-uniform between these. About half of that prior is on scales too small to
+matter, so a log without drift pays little for the term."""
 
 FEWEST_ROUNDS = 4
 MOST_ROUNDS = 1000
@@ -55,12 +55,17 @@ def mode_sds(scales: Float[Array, "*draw 2"], n_rounds: int) -> Float[Array, "*d
     return (step_scale**2 + rate_scale**2 * _modes(n_rounds)[0]) ** 0.5
 
 
+def log_density_of_log_scales(scales: Float[np.ndarray, "*draw 2"]) -> Float[np.ndarray, " *draw"]:
+    is_inside = ((scales > LEAST_SCALE) & (scales < LARGEST_SCALES)).all(axis=-1)
+    return np.where(is_inside, -np.log(np.log(LARGEST_SCALES / LEAST_SCALE)).sum(), -np.inf)
+
+
 def sample_trend(n_rounds: int) -> tuple[Float[Array, " round"], Float[Array, "2"]]:
     """The NumPyro statements: the term in each round, and the two scales."""
     scales = jnp.stack(
         [
-            numpyro.sample(name, dist.LogNormal(median, LOG_SCALE_SD))
-            for name, median in zip(SCALE_SITES, LOG_SCALE_MEDIANS.tolist(), strict=True)
+            numpyro.sample(name, dist.LogUniform(LEAST_SCALE, largest))
+            for name, largest in zip(SCALE_SITES, LARGEST_SCALES.tolist(), strict=True)
         ]
     )
     offset = numpyro.sample("drift_offset", dist.Normal(jnp.zeros(n_rounds)).to_event())

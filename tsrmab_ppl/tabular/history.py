@@ -149,6 +149,10 @@ def read_log(
         raise ValueError(
             "--good and --bad make two states of the labels, so they cannot go with --state"
         )
+    if options.pop("entry", "given") != "given":
+        raise ValueError("with many states, an arm's first reading is always given; drop --entry")
+    if options.get("chance") is not None:
+        raise ValueError("--chance serves the weighted effect, which is for two states")
     if states is not None:
         as_n_states(1 if isinstance(states, str) else len(states))
     labels = as_texts(list(range(MOST_ARM_STATES) if states is None else states))

@@ -20,7 +20,7 @@ from ....model.drift import filter_panel, panel_of
 from ....model.history import History, of_arms, times_of
 from ....priors.checked import CheckedPrior
 from ....priors.hierarchical import Population, arms_from_traits
-from ....priors.trend import LOG_SCALE_MEDIANS, LOG_SCALE_SD, SCALE_SITES
+from ....priors.trend import SCALE_SITES, log_density_of_log_scales
 from .hyperparameters import (
     Quadratic,
     Sweeps,
@@ -75,10 +75,10 @@ def _log_evidence_under(
     variances = split_point(population, sweeps.points).variances
     sampled = np.log(np.hstack([np.sqrt(variances), sweeps.slope_scales, sweeps.drift_scales]))
     proposal = stats.multivariate_t(sampled.mean(axis=0), np.cov(sampled.T), df=5)
-    log_scales = proposal.rvs(_SCALE_DRAWS, random_state=rng).clip(-30, 10)
-    half_normal, log_normal = np.split(log_scales, [-len(SCALE_SITES)], axis=1)
+    log_scales = proposal.rvs(_SCALE_DRAWS, random_state=rng).clip(-30, 4)
+    half_normal, log_uniform = np.split(log_scales, [-len(SCALE_SITES)], axis=1)
     log_prior = (stats.halfnorm.logpdf(np.exp(half_normal)) + half_normal).sum(axis=1)
-    log_prior += stats.norm.logpdf(log_normal, LOG_SCALE_MEDIANS, LOG_SCALE_SD).sum(axis=1)
+    log_prior += log_density_of_log_scales(np.exp(log_uniform))
 
     n_components = len(population.components)
     n = len(quadratic.at) - n_components  # The coefficients and the modes.

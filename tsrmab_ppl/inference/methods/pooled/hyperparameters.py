@@ -19,7 +19,7 @@ from scipy.linalg import lapack
 
 from ....base.arrays import Array
 from ....priors.hierarchical import LOC_SD, Population
-from ....priors.trend import LOG_SCALE_MEDIANS, LOG_SCALE_SD, SCALE_SITES, mode_sds, trend_basis
+from ....priors.trend import SCALE_SITES, log_density_of_log_scales, mode_sds, trend_basis
 from .arm_integrals import ArmIntegrals
 from .trend_information import TrendInformation
 
@@ -32,8 +32,9 @@ _FIRST_SLOPE_SCALE = 0.3
 
 
 _FIRST_DRIFT_SCALES = (0.1, 0.02)
-_DRIFT_SCALE_STEP = 1.0
-"""The standard deviation of a proposal for the logarithm of a scale of the drift."""
+_DRIFT_SCALE_STEPS = (0.5, 4.0)
+"""A proposal for the log of a drift's scale has one of these standard deviations. The first suits a
+clear drift, and the second crosses the flat prior where there is none."""
 
 
 class Parts(NamedTuple):
@@ -220,15 +221,15 @@ def _draw_drift_scales(
 ) -> np.ndarray:
     """A Metropolis step for each. The trend is integrated out, or small scales would trap it."""
 
-    def log_density(scales: np.ndarray) -> float:
-        standardised = (np.log(scales) - LOG_SCALE_MEDIANS) / LOG_SCALE_SD
-        return log_integral(sds_under(scales)) - standardised @ standardised / 2
-
-    at_scales = log_density(scales)
+    at_scales = log_integral(sds_under(scales))
     for direction in np.eye(len(scales)):
-        proposal = scales * np.exp(_DRIFT_SCALE_STEP * rng.standard_normal() * direction)
-        at_proposal = log_density(proposal)
-        if np.log(rng.random()) < at_proposal - at_scales:
+        step = _DRIFT_SCALE_STEPS[rng.integers(2)] * rng.standard_normal()
+        threshold = at_scales + np.log(rng.random())
+        proposal = scales * np.exp(step * direction)
+        if np.isinf(log_density_of_log_scales(proposal)):  # Elsewhere it is constant.
+            continue
+        at_proposal = log_integral(sds_under(proposal))
+        if at_proposal > threshold:
             scales, at_scales = proposal, at_proposal
     return scales
 
