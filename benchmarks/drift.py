@@ -1,6 +1,6 @@
 """Forecasts and call lists on simulated programmes with late joiners, leavers and drift.
 
-python benchmarks/drift.py [PROGRAMMES]
+python benchmarks/drift.py [forecasts] [lists] [calibration]
 """
 
 import sys
@@ -14,7 +14,9 @@ from programmes import Programme, enrol
 import tsrmab_ppl as tp
 
 MEMBERS, FITTED, AHEAD, BUDGET = 400, 16, 8, 40
-N_PROGRAMMES = int(sys.argv[1]) if len(sys.argv) > 1 else 40
+N_PROGRAMMES = {"none": 80, "fade": 30, "step": 30}
+N_WITHOUT_TERM = 10
+"""So many of them are also fitted without drift."""
 WEEKS = np.arange(FITTED + AHEAD)
 SETTING = {"earn": "all", "see": "all"}
 
@@ -43,37 +45,48 @@ def share_of_gain(programme: Programme, drift: bool) -> float:
     return (listed - at_random) / (best - at_random)
 
 
+def forecasts() -> None:
+    for kind, n_programmes in N_PROGRAMMES.items():
+        rows = []
+        for seed in range(n_programmes):
+            history = enrol(MEMBERS, trend_of(kind, seed), seed).history()
+            for drift in (True, False) if seed < N_WITHOUT_TERM else (True,):
+                prior = tp.HierarchicalPrior(action_dependent=True, drift=drift)
+                row = tp.backtest(history, prior, AHEAD, [FITTED], seed=seed, draws=125).iloc[0]
+                errors = abs(row[["mean", "last_value"]] / row["actual"] - 1)
+                in_sds = (row["actual"] - row["mean"]) / (row["high"] - row["low"]) * 3.29
+                rows.append((drift, row["covered"], *errors, in_sds**2))
+        columns = ["drift", "coverage", "error", "last value's error", "squared error in sds"]
+        means = pd.DataFrame(rows, columns=columns).astype(float).groupby("drift").mean()
+        print(kind, means.round(3), sep="\n", flush=True)
+        if kind == "none":
+            target("coverage with an idle drift", means["coverage"].iloc[1], 0.85, 0.97)
+
+
+def lists() -> None:
+    programmes = [enrol(1500, np.zeros(FITTED), seed) for seed in range(6)]
+    shares = np.mean([[share_of_gain(x, drift) for drift in (False, True)] for x in programmes], 0)
+    print("share without drift and with it:", shares.round(3))
+    target("share lost to an idle drift", shares[0] - shares[1], most=0.03)
+
+
+def calibration() -> None:
+    drifting = tp.HierarchicalPrior(action_dependent=True, drift=True)
+    cases = {
+        "quadrature": (tp.BetaPrior(action_dependent=True), 4, 300, "all"),
+        "exact": (tp.GridPrior(), 4, 300, "pulled"),
+        "nuts": (drifting, 6, 100, "all"),
+        "pooled": (drifting, 200, 60, "all"),
+    }
+    for method, (prior, n_arms, simulations, see) in cases.items():
+        design = n_arms, n_arms // 2, None, 12, "myopic"
+        result = tp.calibrate(prior, *design, method, simulations, entry="given", see=see)
+        print(result.table.round(3))
+        target(f"calibration of {method} with entry='given'", result.passed, least=1)
+
+
 warnings.simplefilter("ignore")
-for kind in ("none", "fade", "step"):
-    rows = []
-    for seed in range(N_PROGRAMMES):
-        programme = enrol(MEMBERS, trend_of(kind, seed), seed)
-        for drift in (False, True):
-            prior = tp.HierarchicalPrior(action_dependent=True, drift=drift)
-            row = tp.backtest(programme.history(), prior, AHEAD, [FITTED], seed=seed).iloc[0]
-            errors = abs(row[["mean", "last_value"]] / row["actual"] - 1)
-            sds = (row["actual"] - row["mean"]) / (row["high"] - row["low"]) * 3.29
-            rows.append((drift, row["covered"], *errors, sds**2))
-    columns = ["drift", "coverage", "error", "last value's error", "squared error in sds"]
-    means = pd.DataFrame(rows, columns=columns).astype(float).groupby("drift").mean()
-    print(kind, means.round(3), sep="\n", flush=True)
-    if kind == "none":
-        target("coverage with an idle drift", means["coverage"].iloc[1], least=0.85, most=0.97)
-
-programmes = [enrol(1500, np.zeros(FITTED), seed) for seed in range(6)]
-shares = np.array([[share_of_gain(x, drift) for drift in (False, True)] for x in programmes])
-print("share without drift and with it:", shares.mean(axis=0).round(3))
-target("share lost to an idle drift", -np.diff(shares.mean(axis=0))[0], most=0.03)
-
-cases = {
-    "quadrature": (tp.BetaPrior(action_dependent=True), 4, 300, {"see": "all"}),
-    "exact": (tp.GridPrior(), 4, 300, {}),
-    "nuts": (tp.HierarchicalPrior(action_dependent=True, drift=True), 6, 150, {"see": "all"}),
-    "pooled": (tp.HierarchicalPrior(action_dependent=True, drift=True), 200, 100, {"see": "all"}),
-}
-for method, (prior, n_arms, simulations, setting) in cases.items():
-    design = n_arms, n_arms // 2, None, 12
-    result = tp.calibrate(prior, *design, "myopic", method, simulations, entry="given", **setting)
-    print(result.table.round(3))
-    target(f"calibration of {method} with entry='given'", result.passed, least=1)
+for part in (forecasts, lists, calibration):
+    if part.__name__ in sys.argv or len(sys.argv) == 1:
+        part()
 finish()

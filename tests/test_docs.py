@@ -53,7 +53,7 @@ def test_commands_run(line):
 
 def headings_of(path):
     """The text as anchors spell it, but with spaces."""
-    return path.read_text("utf-8").lower().replace(",", "")
+    return path.read_text("utf-8").lower().replace(",", "").replace("?", "")
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -84,4 +84,4 @@ def test_the_fit_of_calls_fits():
     result = CliRunner().invoke(app, ["fit", str(tp.example("calls")), *flags])
     assert result.exit_code == 0
     assert width(result.stdout) <= 100
-    assert result.stdout.count("(90% interval)") == 5
+    assert result.stdout.count("(90% interval)") == 6

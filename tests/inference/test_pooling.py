@@ -61,7 +61,7 @@ def test_an_arms_integral_and_its_slopes_match_a_lattice():
     )
     mean, variance = np.array([-1.0, 1.0]), np.array([0.3, 0.5])
     for _ in range(6):
-        found = block.integrate(np.tile(mean, (3, 1)), variance)
+        found = block.integrate(np.tile(mean, (3, 1)), np.diag(variance), trend=np.zeros(0))
     lattice = np.stack(np.meshgrid(*[np.linspace(-6, 6, 121)] * 2), axis=-1).reshape(-1, 2)
     terms = tp.log_likelihood(tp.Arms(*expit(lattice.T)[..., None].repeat(3, -1)), history).T
     prior = -((lattice - mean) ** 2 / variance).sum(axis=1) / 2

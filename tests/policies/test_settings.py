@@ -240,5 +240,8 @@ def test_thompson_under_beta_priors_learns_whom_to_call():
 def test_a_heavy_tail_of_harm_does_not_put_an_arm_first():
     history = tp.read_log(Path(__file__).parents[2] / "docs" / "calls.csv", action="called")
     posterior = tp.infer(history, tp.BetaPrior(action_dependent=True))
-    table = tp.recommend(posterior, 4, earn="all", see="all")
-    assert table["index"].min() < -0.3 and (table["gain"][:3] > 0).all()
+    for seed in range(4):
+        table = tp.recommend(posterior, 4, earn="all", see="all", seed=seed)
+        assert table["index"].idxmin() == "m10" and table["index"].min() < -0.3
+        assert table["gain_low"].iloc[0] > 0
+        assert table.loc["m10", "score"] < table["score"].iloc[0] / 2

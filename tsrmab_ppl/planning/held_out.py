@@ -77,6 +77,21 @@ def held_out(history: History, before: History, cut: int, rounds: int) -> HeldOu
     )
 
 
+def _draw_events(
+    rates: Float[np.ndarray, "class known"], classes: np.ndarray, rng: np.random.Generator
+) -> Bool[np.ndarray, "known future"]:
+    """Systematic sampling in each class, which gives it its expected number of events.
+
+    The log's rates have their binomial noise in them already. Independent draws would add it again.
+    """
+    happens = np.zeros(classes.shape, dtype=bool)
+    for number, rate in enumerate(rates):
+        running_total = np.where(classes == number, rate[:, None], 0).cumsum(axis=0)
+        n_so_far = np.floor(running_total + rng.random(classes.shape[1]))
+        happens |= np.diff(n_so_far, axis=0, prepend=0) > 0
+    return happens
+
+
 def _reading_class(last_reading: np.ndarray, previous: np.ndarray) -> np.ndarray:
     return 2 * last_reading + (previous != NO_READING)
 
@@ -134,8 +149,7 @@ class Replayer:
         """From each system's `belief` at the cut. Arrays in here are by (arm, future)."""
         present = transposed(at_present(systems))
         p_good = belief.T
-        arm = np.arange(len(p_good))[:, None]
-        last_reading = self.log.last_reading[:, None]
+        last_reading = np.broadcast_to(self.log.last_reading[:, None], p_good.shape)
         reading = self.log.reading[0][:, None]
         counts = []
 
@@ -146,10 +160,12 @@ class Replayer:
             truth = shifted(present, shift[t])
             state = happens(initial_belief(truth) if resets else p_good)
             shown = happens(reads_good(truth, state)) if truth.noisy else state
-            is_read = happens(self.reading_rates[t][_reading_class(last_reading, reading), arm])
+            is_read = _draw_events(
+                self.reading_rates[t], _reading_class(last_reading, reading), rng
+            )
             reading = np.where(is_read, shown, NO_READING)
             last_reading = np.where(is_read, reading, last_reading)
-            pulled = happens(self.pull_rates[t][reading % _N_READINGS, arm])
+            pulled = _draw_events(self.pull_rates[t], reading % _N_READINGS, rng)
             p_good = next_belief(truth, state, pulled)
             counts.append((reading == 1).sum(axis=0))
         return np.array(counts)
