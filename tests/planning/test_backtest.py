@@ -62,6 +62,15 @@ def test_intervals_cover_with_leavers_blanks_and_late_joiners():
     assert np.mean(covered) > 0.9 - 3 * np.sqrt(0.09 / 60)
 
 
+@pytest.mark.filterwarnings("ignore:Do not trust")
+def test_the_last_members_stay_in_a_state_that_the_log_never_shows():
+    states = np.ones((18, 30))
+    states[8:, 3:] = np.nan
+    coin = tp.FinitePrior(tp.Arms([0.5], [0.5]))
+    row = tp.backtest(tp.History(states, entry="given"), coin, 10, [8]).loc[8]
+    assert abs(row["mean"] - 30 / 2) < 4 * np.sqrt(30 / 4 / 1000)
+
+
 def test_a_fade_that_the_model_lacks_is_flagged_and_a_steady_log_is_not():
     prior = tp.GridPrior(values=(0.1, 0.3, 0.5, 0.7, 0.9), action_dependent=True)
     with pytest.warns(tp.InferenceWarning, match="Do not trust.*too high.*Try --drift"):

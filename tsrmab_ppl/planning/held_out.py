@@ -2,22 +2,23 @@
 
 The logged pulls cannot be held fixed, because they may have depended on states that a simulation
 draws anew. So each round replays *rates*: of pulls, by what an arm was read as in that round; and
-of readings, by an arm's last reading and whether that was in the round before. Within a class each
-arm keeps the odds that it had before the cut:
+of readings, by an arm's last reading and whether that was in the round before. The same share of
+each class has the event as in the log. It goes to the arms with the highest
 
-    logit P(event) = the arm's logit before the cut + a level for the round and class,
+    logit(the arm's own rate before the cut) + standard logistic noise,
 
-where the level gives the class as many events as the log has.
+so that an arm which was seldom read or pulled stays so.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from ..base.arrays import Array
 from ..model.arms import Arms, at_present, initial_belief, transposed
@@ -26,10 +27,8 @@ from ..model.drift import shifted
 from ..model.history import History, Pulls, times_of
 
 _ROUNDS_LOOKED_BACK = 50
-_N_READINGS = 3
-"""Bad, good, and none."""
-_LARGEST_LEVEL = 40
-_HALVINGS = 20
+_UNREAD = 2
+"""For pulls, the class after those read as bad (0) and as good (1)."""
 
 
 class HeldOut(NamedTuple):
@@ -77,67 +76,67 @@ def held_out(history: History, before: History, cut: int, rounds: int) -> HeldOu
     )
 
 
-def _draw_events(
-    rates: Float[np.ndarray, "class known"], classes: np.ndarray, rng: np.random.Generator
-) -> Bool[np.ndarray, "known future"]:
-    """Systematic sampling in each class, which gives it its expected number of events.
-
-    The log's rates have their binomial noise in them already. Independent draws would add it again.
-    """
-    happens = np.zeros(classes.shape, dtype=bool)
-    for number, rate in enumerate(rates):
-        running_total = np.where(classes == number, rate[:, None], 0).cumsum(axis=0)
-        n_so_far = np.floor(running_total + rng.random(classes.shape[1]))
-        happens |= np.diff(n_so_far, axis=0, prepend=0) > 0
-    return happens
-
-
 def _reading_class(last_reading: np.ndarray, previous: np.ndarray) -> np.ndarray:
-    return 2 * last_reading + (previous != NO_READING)
+    """0 and 1: bad and good when last read, before the previous round. 2 and 3: in that round."""
+    return last_reading + 2 * (previous != NO_READING)
 
 
-def _level(logits: np.ndarray, happened: np.ndarray) -> float:
-    """What to add to the logits, for as many expected events as happened. By bisection."""
-    if happened.all() or not happened.any():
-        return np.inf if happened.any() else -np.inf
-    distinct, repeats = np.unique(logits, return_counts=True)
-    level = 0.0
-    for halving in range(1, _HALVINGS):
-        too_few = repeats @ expit(distinct + level) < happened.sum()
-        level += (1 if too_few else -1) * _LARGEST_LEVEL / 2**halving
-    return level
+def _share(happened: np.ndarray, *groups: np.ndarray) -> float:
+    """The share with the event in the first of these groups that has a member, or in all arms."""
+    for is_member in groups:
+        if is_member.any():
+            return happened[is_member].mean()
+    return happened.mean()
 
 
-def _rates(
-    logits: np.ndarray, classes: np.ndarray, happened: np.ndarray, n_classes: int
-) -> Float[np.ndarray, "class known"]:
-    """Each arm's chance of the event in each class. An empty class takes all arms' level."""
-    levels = []
-    for number in range(n_classes):
-        members = classes == number if (classes == number).any() else slice(None)
-        levels.append(_level(logits[members], happened[members]))
-    return expit(np.array(levels)[:, None] + logits)
+def _draw_events(
+    shares: Sequence[float],
+    classes: Int[np.ndarray, "known future"],
+    own_logit: Float[np.ndarray, " known"],
+    rng: np.random.Generator,
+) -> Bool[np.ndarray, "known future"]:
+    """Give each class its share of events, rounded at random to a whole number.
+
+    The log's shares already have their binomial noise. Independent draws would add it again.
+    """
+    priority = own_logit[:, None] + rng.logistic(size=classes.shape)
+    highest_first = np.argsort(-priority, axis=0)
+    ranked_classes = np.take_along_axis(classes, highest_first, axis=0)
+    is_chosen = np.zeros(classes.shape, dtype=bool)
+    for number, share in enumerate(shares):
+        is_member = ranked_classes == number
+        rank_in_class = is_member.cumsum(axis=0)
+        class_size = rank_in_class[-1]
+        n_events = np.floor(share * class_size + rng.random(len(class_size)))
+        is_chosen |= is_member & (rank_in_class <= n_events)
+    happens = np.empty_like(is_chosen)
+    np.put_along_axis(happens, highest_first, is_chosen, axis=0)
+    return happens
 
 
 @dataclass(frozen=True)
 class Replayer:
     log: HeldOut
-    reading_rates: list[Float[np.ndarray, "class known"]]
-    pull_rates: list[Float[np.ndarray, "class known"]]
+    reading_shares: list[list[float]]
+    """By round and class, as are those of pulls."""
+    pull_shares: list[list[float]]
 
     @classmethod
     def of(cls, log: HeldOut) -> Replayer:
-        reading_rates, pull_rates = [], []
+        reading_shares, pull_shares = [], []
         last_reading = log.last_reading
         for previous, reading, pulled in zip(
             log.reading, log.reading[1:], log.pulled[1:], strict=False
         ):
             is_read = reading != NO_READING
             classes = _reading_class(last_reading, previous)
-            reading_rates.append(_rates(log.reading_logit, classes, is_read, 4))
-            pull_rates.append(_rates(log.pull_logit, reading % _N_READINGS, pulled, _N_READINGS))
+            # A class that the log lacks follows the one that differs only in the last reading.
+            reading_shares.append(
+                [_share(is_read, classes == n, classes // 2 == n // 2) for n in range(4)]
+            )
+            pull_shares.append([_share(pulled, reading == shown) for shown in (0, 1, NO_READING)])
             last_reading = np.where(is_read, reading, last_reading)
-        return cls(log, reading_rates, pull_rates)
+        return cls(log, reading_shares, pull_shares)
 
     def good_readings(
         self,
@@ -160,12 +159,12 @@ class Replayer:
             truth = shifted(present, shift[t])
             state = happens(initial_belief(truth) if resets else p_good)
             shown = happens(reads_good(truth, state)) if truth.noisy else state
-            is_read = _draw_events(
-                self.reading_rates[t], _reading_class(last_reading, reading), rng
-            )
+            classes = _reading_class(last_reading, reading)
+            is_read = _draw_events(self.reading_shares[t], classes, self.log.reading_logit, rng)
             reading = np.where(is_read, shown, NO_READING)
             last_reading = np.where(is_read, reading, last_reading)
-            pulled = _draw_events(self.pull_rates[t], reading % _N_READINGS, rng)
+            classes = np.where(is_read, reading, _UNREAD)
+            pulled = _draw_events(self.pull_shares[t], classes, self.log.pull_logit, rng)
             p_good = next_belief(truth, state, pulled)
             counts.append((reading == 1).sum(axis=0))
         return np.array(counts)

@@ -25,7 +25,9 @@ _FIRST_SPREAD = 2.0
 _LEAST_EFFECTIVE = 100
 
 
-def log_density_of_logits(shapes: Shapes, logits: Float[np.ndarray, "*batch parameter"]) -> Array:
+def log_density_of_logits(
+    shapes: Shapes, logits: Float[np.ndarray, "*batch parameter"]
+) -> Float[np.ndarray, "*batch"]:
     """Under independent Beta priors."""
     by_parameter = zip(shapes.values(), np.moveaxis(logits, -1, 0), strict=True)
     terms = [beta_log_density(ab, values) - special.betaln(*ab) for ab, values in by_parameter]
