@@ -45,7 +45,8 @@ def resampled_arms(
     names = tuple(shapes)
 
     def log_likelihood(logits: Float[np.ndarray, "arm point parameter"]) -> np.ndarray:
-        return filter_history(arms_from_traits(names, logits.T), history).log_likelihood.T[None]
+        filtered = filter_history(arms_from_traits(names, logits.T), history)
+        return np.asarray(filtered.log_likelihood).T[None]
 
     log_prior = partial(log_density_of_logits, shapes)
     centre = np.zeros((history.n_arms, len(names)))
