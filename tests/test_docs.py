@@ -36,7 +36,14 @@ def _beside_the_examples(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("_beside_the_examples")
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
-@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if code(text, "python")])
+@pytest.mark.parametrize(
+    "page",
+    [
+        slow_if(page == "docs/programme.md", page)
+        for page, text in PAGES.items()
+        if code(text, "python")
+    ],
+)
 @pytest.mark.optimised
 def test_python_examples_run(page, capsys):
     exec(compile(code(PAGES[page], "python"), page, "exec"), {})

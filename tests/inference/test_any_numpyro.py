@@ -53,7 +53,9 @@ def errors_in_sds(posterior):
     return abs(mean_error).max(), abs(summary[["p01_sd", "p11_sd"]].to_numpy() / sds - 1).max()
 
 
-@pytest.mark.parametrize("kernel", [SHORT_HMC, BarkerMH, ESS, RandomWalk])
+@pytest.mark.parametrize(
+    "kernel", [SHORT_HMC, BarkerMH, pytest.param(ESS, marks=pytest.mark.optimised), RandomWalk]
+)
 def test_a_kernel_agrees_with_quadrature(kernel):
     posterior = tp.infer(HISTORY, tp.BetaPrior(), kernel, draws=3000)
     ess = posterior.summary()["ess"].min()
@@ -117,7 +119,9 @@ def test_what_cannot_run_is_refused_at_once(prior, method, cause):
 
 
 @pytest.mark.filterwarnings("ignore::tsrmab_ppl.InferenceWarning")
-@pytest.mark.parametrize("cls", [BarkerMH, autoguide.AutoMultivariateNormal])
+@pytest.mark.parametrize(
+    "cls", [pytest.param(BarkerMH, marks=pytest.mark.slow), autoguide.AutoMultivariateNormal]
+)
 def test_a_study_compiles_once_and_learns_as_quadrature_does(cls, compilations):
     def study(method, **options):
         return tp.regret_study(tp.BetaPrior(), 3, 1, 20, 6, method=method, **options)
@@ -153,6 +157,7 @@ def test_a_learner_is_saved_copied_and_replayed(tmp_path):
     assert replayed.history.pulled.reshape(-1, 2).argmax(axis=1).tolist() == choices + later
 
 
+@pytest.mark.slow
 def test_calibration_passes_a_kernel():
     result = tp.calibrate(tp.BetaPrior(), 2, 2, 10, 2, method=BarkerMH, simulations=40)
     assert result.passed and result.verdict.startswith("BarkerMH passes")

@@ -80,6 +80,7 @@ def test_the_evidence_is_the_mean_likelihood_under_the_prior():
     assert estimate == pytest.approx(logsumexp(by_draw, b=1 / len(by_draw)), abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_comparison_prefers_drift_where_there_is_some():
     scores = tp.compare_priors(programme(60, 1.5 * FADE, effect=0))
     assert scores.index[0] == "hierarchical, drift"

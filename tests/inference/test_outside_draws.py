@@ -23,13 +23,13 @@ EXACT = tp.infer(HISTORY, tp.BetaPrior(), "quadrature")
 
 
 def ordered_prior(n_arms):
-    """Its site "p11" is not the parameter p11."""
+    """Its site "p11" is not the parameter p11. Gamma and Beta sites would be slow to compile."""
     with numpyro.plate("region", 2):
-        level = numpyro.sample("level", dist.Gamma(4, 2))
+        level = numpyro.sample("level", dist.LogNormal(0.5, 0.5))
     with numpyro.plate("arm", n_arms):
-        shape = numpyro.sample("shape", dist.Gamma(9, 6).expand([3]).to_event())
-        rise = numpyro.sample("p11", dist.Beta(shape[:, 0], 2))
-    low = numpyro.sample("low", dist.Beta(level[np.arange(n_arms) % 2], 2).to_event(1))
+        shape = numpyro.sample("shape", dist.LogNormal(0.35, 0.33).expand([3]).to_event())
+        rise = numpyro.sample("p11", dist.Kumaraswamy(shape[:, 0], 2.0))
+    low = numpyro.sample("low", dist.Kumaraswamy(level[np.arange(n_arms) % 2], 2.0).to_event(1))
     return tp.Arms(low, low + (1 - low) * rise)
 
 
@@ -144,11 +144,12 @@ def test_sites_keep_their_plates_and_have_their_log_prior(own):
         "shape": ("arm", "shape_dim_1"),
     }
     assert list(posterior["arm"]) == NAMES and (prior["p11"] >= prior["low"]).all()
-    assert float(prior["level"].mean()) == pytest.approx(2, abs=4 / np.sqrt(2000))
-    expected = stats.beta.logpdf(posterior["p11_"], posterior["shape"][..., 0], 2)
+    assert float(np.log(prior["level"]).mean()) == pytest.approx(0.5, abs=2 / np.sqrt(2000))
+    rise, power = posterior["p11_"].to_numpy(), posterior["shape"][..., 0].to_numpy()
+    expected = np.log(2 * power * rise ** (power - 1) * (1 - rise**power))
     np.testing.assert_allclose(log_prior["p11_"], expected, atol=1e-6)
     np.testing.assert_allclose(
-        log_prior["level"], stats.gamma.logpdf(posterior["level"], 4, 0, 0.5)
+        log_prior["level"], stats.lognorm.logpdf(posterior["level"], 0.5, 0, np.exp(0.5))
     )
     assert set(log_prior) == {"level", "shape", "p11_", "low"}
     for group in ("observed_data", "log_likelihood"):

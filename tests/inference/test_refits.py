@@ -57,7 +57,7 @@ def test_keys_give_splitmix64s_published_stream_and_independent_children():
     assert within_error(pairs[1:, 0] * pairs[:-1, 1], 0)
 
 
-@pytest.mark.parametrize("method", ["quadrature", "nuts"])
+@pytest.mark.parametrize("method", ["quadrature", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_the_truth_and_the_draw_are_exchangeable_early_and_late(method):
     job = Runs(
         as_learner_settings("thompson", BETA, Rules(4, 2, 20), "whittle", method), 6, None, 0

@@ -37,6 +37,7 @@ def test_nuts_meets_the_reference_and_is_seeded():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_nuts_weighs_both_modes_on_every_seed():
     for seed in range(10):
         draws = tp.infer(TWO_MODES, tp.BetaPrior(), seed=seed).sample(4000)

@@ -37,7 +37,9 @@ def tiny_units(n_arms):
 
 
 @pytest.mark.parametrize("method", GUIDES)
-@pytest.mark.parametrize("prior", [ordered, with_parameter, tiny_units])
+@pytest.mark.parametrize(
+    "prior", [pytest.param(ordered, marks=pytest.mark.slow), with_parameter, tiny_units]
+)
 def test_guides_agree_with_quadrature_where_the_data_outweigh_the_prior(prior, method):
     history = tp.simulate(tp.Arms([0.05, 0.2], [0.7, 0.9]), "myopic", 2, 100, episodes=20)
     exact = tp.infer(history, tp.BetaPrior(), "quadrature").summary()

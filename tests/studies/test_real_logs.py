@@ -30,7 +30,7 @@ def test_the_queue_rules_follow_a_plain_queue(name):
 @pytest.mark.parametrize(("name", "kept"), [("stationary", 1), ("forgetting", 0.998)])
 def test_the_sampling_rules_draw_from_their_betas(name, kept):
     rewards = (np.arange(600) < 300)[:, None].repeat(400, axis=1)
-    table = tp.recommend(tp.infer(tp.History(rewards), GRID, entry="given"), 1, learner=name)
+    table = tp.recommend(tp.infer(tp.History(rewards, entry="given"), GRID), 1, learner=name)
     weights = kept ** np.arange(600.0)[::-1]
     shapes = 1 + weights[:300].sum(), 1 + weights[300:].sum()
     assert stats.kstest(table["score"], stats.beta(*shapes).cdf).pvalue > 0.001
