@@ -92,6 +92,19 @@ def test_a_learners_draws_weigh_two_modes(method):
     assert within_error(above, 0.180)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_retries_do_not_favour_the_major_mode():
+    history = tp.History(np.tile(TWO_MODES.rewards, 8))
+    learner = as_learner_settings("thompson", BETA, Rules(8, 3, None), "whittle", "nuts").build()
+    uniform = np.random.default_rng(0).random((8, 2048))
+    posterior = learner.refit(
+        learner.start(history, range(2048)), np.ones(2048, bool), uniform
+    ).posterior
+    assert posterior.diagnostics.retried.mean() > 0.05
+    assert within_error((posterior.points.p11 > posterior.points.p01).ravel(), 0.180)
+
+
 def test_a_guide_warns_of_two_modes_before_it_acts():
     with pytest.warns(tp.InferenceWarning, match="arm 0 has two modes"):
         tp.ThompsonSampler(BETA, 1, 1, None, method="laplace", history=TWO_MODES).select()

@@ -24,6 +24,8 @@ Tuning: TypeAlias = tuple[Array, ...]
 
 NO_TUNING = 0.0
 _NEGLIGIBLE_SD = 1e-12
+_UNJUDGED_SHARE = 1 / 8
+"""Of a short chain. If the rest passes, this is long enough to forget where it ended."""
 
 start_tuning, _tune = dual_averaging()
 
@@ -137,10 +139,15 @@ def with_fitted_mass(chain: Chain, trace: Trace, rows: Array | bool = True) -> C
 def draws_of_short_chains(
     target: Target, trace: Trace, n_draws: int, weighs_modes: bool
 ) -> tuple[Arms, Diagnostics]:
-    """For a refit: evenly spaced draws that begin with the last, from a trace by (chain, draw)."""
+    """For a refit: evenly spaced draws that begin with the last, from a trace by (chain, draw).
+
+    A refit that fails its diagnostics is made again, which would select among the last draws: a
+    chain that ends in a minor mode fails more often. So mixing is judged without the last steps.
+    """
     chains, length = trace["lp"].shape
     arms = jax.vmap(jax.vmap(target.prior.density))(trace["position"]).arms
-    diagnostics = diagnose_chains(arms, trace["diverging"], short_mixing)
+    n_judged = length - int(_UNJUDGED_SHARE * length)
+    diagnostics = diagnose_chains(arms[:, :n_judged], trace["diverging"], short_mixing)
 
     def thinned(n: int) -> Arms:
         at = np.divmod(np.linspace(chains * length - 1, 0, n).astype(int), length)
