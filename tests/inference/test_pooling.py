@@ -68,6 +68,8 @@ def test_an_arms_integral_and_its_slopes_match_a_lattice():
     evidence = logsumexp(terms + prior, axis=1) - logsumexp(prior)
     weights = np.exp(terms + prior - logsumexp(terms + prior, axis=1, keepdims=True))
     assert found.log_evidence == pytest.approx(evidence, abs=0.08)
+    alone = block.log_evidence(np.tile(mean, (3, 1)), np.diag(variance), trend=np.zeros(0))
+    assert alone == pytest.approx(evidence, abs=0.08)
     assert found.score == pytest.approx((weights @ lattice - mean) / variance, abs=0.15)
 
 

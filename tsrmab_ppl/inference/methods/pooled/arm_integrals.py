@@ -101,6 +101,35 @@ class ArmBlock:
         linear = self._linear[:, None]
         return (x * (linear - scaled / 2)).sum(axis=-1), linear - scaled
 
+    def _log_weight(
+        self,
+        log_likelihood: Float[np.ndarray, "arm point"],
+        from_mean: Float[np.ndarray, "arm point trait"],
+        population_precision: Float[np.ndarray, "trait trait"],
+        root: Float[np.ndarray, "arm trait trait"],
+    ) -> Float[np.ndarray, "arm point"]:
+        """Of likelihood * population / proposal / points, whose sum is the evidence."""
+        log_population = np.linalg.slogdet(population_precision)[1] / 2
+        log_population -= (from_mean @ population_precision * from_mean).sum(axis=-1) / 2
+        log_volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        log_proposal = -log_volume - (self._noise**2).sum(axis=-1) / 2
+        return log_likelihood + log_population - log_proposal - np.log(from_mean.shape[1])
+
+    def log_evidence(
+        self,
+        mean: Float[np.ndarray, "arm trait"],
+        population_covariance: Float[np.ndarray, "trait trait"],
+        trend: Float[np.ndarray, " round"],
+    ) -> Float[np.ndarray, " arm"]:
+        """That of `integrate`, without the derivatives, which are most of its cost."""
+        precision = np.linalg.inv(population_covariance)
+        centre, root = self._proposal(mean, precision)
+        x = centre[:, None] + self._noise @ root
+        trend_by_point = trend[:, None].repeat(x.shape[1], axis=1)
+        log_likelihood = self._log_likelihood(x, trend_by_point, with_slope=False)
+        log_weight = self._log_weight(log_likelihood, x - mean[:, None], precision, root)
+        return logsumexp(log_weight, axis=1)
+
     def integrate(
         self,
         mean: Float[np.ndarray, "arm trait"],
@@ -118,14 +147,9 @@ class ArmBlock:
             x, trend_by_point, with_slope=True
         )
 
-        # Weight = likelihood * population / proposal. The two normalisers come last.
-        from_mean = x - mean[:, None]
-        log_weight = log_likelihood - (from_mean @ precision * from_mean).sum(axis=-1) / 2
-        log_weight += (self._noise**2).sum(axis=-1) / 2
-        log_total = logsumexp(log_weight, axis=1)
-        weight = np.exp(log_weight - log_total[:, None])
-        log_volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-        log_volume += np.linalg.slogdet(precision)[1] / 2
+        log_weight = self._log_weight(log_likelihood, x - mean[:, None], precision, root)
+        log_evidence = logsumexp(log_weight, axis=1)
+        weight = np.exp(log_weight - log_evidence[:, None])
 
         # Stein's identity, with C the proposal's covariance and g the surrogate's error in slope:
         #   E[x - centre] = C E[g],    E[(x - centre)(x - centre)'] = C + C E[g (x - centre)'].
@@ -138,7 +162,7 @@ class ArmBlock:
         if adapt:
             self._adapt(centre, root, slope)
         return ArmIntegrals(
-            log_evidence=log_total + log_volume - np.log(x.shape[1]),
+            log_evidence=log_evidence,
             score=(centre + shift - mean) @ precision,
             curvature=precision - precision @ posterior_covariance @ precision,
             trend_score=np.tensordot(weight.astype(np.float32), trend_slope)[None, : len(trend)],

@@ -41,6 +41,11 @@ _ARMS_FOR_TREND = 2048
 """The information on a trend is scaled up from a sample of at most this many arms."""
 
 
+def _require_finite(*results: np.ndarray) -> None:
+    if not all(np.isfinite(values).all() for values in results):
+        raise FitError("method 'pooled' could not integrate some arm out; use 'nuts'")
+
+
 class MarginalLikelihood:
     """log P(data | hyperparameters). A *point* is a value of those, as in `hyperparameters`."""
 
@@ -71,23 +76,31 @@ class MarginalLikelihood:
             for arms in blocks(history.n_arms, width)
         ]
 
+    def _population_of(
+        self, block: ArmBlock, point: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The arms' means, their covariance and the trend."""
+        parts = split_point(self._population, point)
+        covariance = np.asarray(self._population.covariance(parts.variances))
+        return self._design[block.arms] @ parts.coefficients.T, covariance, parts.trend
+
     def _integrate(
         self, arm_blocks: Sequence[ArmBlock], point: np.ndarray, adapt: bool = True
     ) -> ArmIntegrals:
-        parts = split_point(self._population, point)
-        covariance = np.asarray(self._population.covariance(parts.variances))
-
         def integrate(block: ArmBlock) -> ArmIntegrals:
-            mean = self._design[block.arms] @ parts.coefficients.T
-            return block.integrate(mean, covariance, parts.trend, adapt)
+            return block.integrate(*self._population_of(block, point), adapt)
 
         integrals = ArmIntegrals(*concatenated(in_threads(integrate, arm_blocks)))
-        if not all(np.isfinite(values).all() for values in integrals):
-            raise FitError("method 'pooled' could not integrate some arm out; use 'nuts'")
+        _require_finite(*integrals)
         return integrals
 
     def log_likelihood(self, point: np.ndarray) -> float:
-        return float(self._integrate(self._blocks, point, adapt=False).log_evidence.sum())
+        def of_block(block: ArmBlock) -> float:
+            return block.log_evidence(*self._population_of(block, point)).sum()
+
+        total = np.sum(in_threads(of_block, self._blocks))
+        _require_finite(total)
+        return float(total)
 
     def _information_on_trend(
         self, arms: np.ndarray, point: np.ndarray, integrals: ArmIntegrals
