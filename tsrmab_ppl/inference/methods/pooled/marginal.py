@@ -32,6 +32,8 @@ _SEARCH_SWEEPS = 100
 _SEARCH_BURN_IN = 20
 
 _TERMS_A_BLOCK = 2**15
+_FILTER_STEPS_A_BLOCK = 2**13
+"""With drift. The gradient keeps every step, and a larger block is slow to allocate."""
 _FEW_TERMS = 2**13
 """A problem this small can afford three times the importance points."""
 _TERMS_FOR_AVERAGING = 2**19
@@ -65,7 +67,8 @@ class MarginalLikelihood:
         terms_per_arm = bucket(population.n_rounds or int(np.bincount(arm_of_term).max(initial=1)))
         self._n_terms = history.n_arms * terms_per_arm
         widest = min(bucket(history.n_arms), 512)
-        width = int(np.clip(_TERMS_A_BLOCK // terms_per_arm, 8, widest))
+        terms_a_block = _FILTER_STEPS_A_BLOCK if population.n_rounds else _TERMS_A_BLOCK
+        width = int(np.clip(terms_a_block // terms_per_arm, 8, widest))
         n_points = 96 if self._n_terms <= _FEW_TERMS and not prior.noisy else 32
         self._width = width
         noise = standard_points(width, n_points, self._n_traits, rng)
