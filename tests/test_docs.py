@@ -21,6 +21,7 @@ def code(text, language):
 
 
 COMMANDS = sorted(set(re.findall(r"^tsrmab (.*)", code("".join(PAGES.values()), "sh"), re.M)))
+SLOW_PAGES = ("docs/programme.md", "docs/reference/priors.md")
 
 
 def slow_if(is_long, value):
@@ -38,11 +39,7 @@ def _beside_the_examples(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 @pytest.mark.parametrize(
     "page",
-    [
-        slow_if(page == "docs/programme.md", page)
-        for page, text in PAGES.items()
-        if code(text, "python")
-    ],
+    [slow_if(page in SLOW_PAGES, page) for page, text in PAGES.items() if code(text, "python")],
 )
 @pytest.mark.optimised
 def test_python_examples_run(page, capsys):

@@ -23,7 +23,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
         (tp.ThompsonSampler, GRID, None, {}),
         (tp.ThompsonSampler, GRID, 7, {"resample_every": 3, "policy": "optimal"}),
         (tp.ThompsonSampler, tp.GridPrior([0.3, 0.8], [1, 2], True, True), 7, {}),
-        (tp.ThompsonSampler, BETA, 7, {}),
+        pytest.param(tp.ThompsonSampler, BETA, 7, {}, marks=pytest.mark.slow),
         (tp.ThompsonSampler, BETA, None, {"method": "quadrature"}),
         (tp.BayesUCB, GRID, 7, {"optimism": 2}),
         pytest.param(tp.BayesUCB, BETA, None, {"refit_every": 9}, marks=pytest.mark.slow),

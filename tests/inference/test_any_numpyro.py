@@ -54,7 +54,13 @@ def errors_in_sds(posterior):
 
 
 @pytest.mark.parametrize(
-    "kernel", [SHORT_HMC, BarkerMH, pytest.param(ESS, marks=pytest.mark.optimised), RandomWalk]
+    "kernel",
+    [
+        SHORT_HMC,
+        BarkerMH,
+        pytest.param(ESS, marks=[pytest.mark.optimised, pytest.mark.slow]),
+        RandomWalk,
+    ],
 )
 def test_a_kernel_agrees_with_quadrature(kernel):
     posterior = tp.infer(HISTORY, tp.BetaPrior(), kernel, draws=3000)
@@ -72,7 +78,11 @@ def test_a_kernel_that_has_not_mixed_says_so():
 
 
 @pytest.mark.parametrize(
-    "guide", [autoguide.AutoMultivariateNormal, autoguide.AutoLaplaceApproximation]
+    "guide",
+    [
+        autoguide.AutoMultivariateNormal,
+        pytest.param(autoguide.AutoLaplaceApproximation, marks=pytest.mark.slow),
+    ],
 )
 def test_a_good_guide_agrees_with_quadrature(guide):
     posterior = tp.infer(HISTORY, tp.BetaPrior(), guide)

@@ -70,6 +70,7 @@ def test_pooled_agrees_with_nuts(posterior):
     np.testing.assert_allclose(ours["high"] - ours["low"], width, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_the_evidence_is_the_mean_likelihood_under_the_prior():
     history = programme(6, FADE[:5], late=0)
     prior = CheckedPrior(for_arms(tp.HierarchicalPrior(drift=True), history), 6)

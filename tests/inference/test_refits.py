@@ -119,6 +119,7 @@ def test_a_pooled_prior_learns_in_a_study():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_prior_that_rules_out_the_data_stops_a_study():
     def prior(n_arms):
         return tp.Arms(0.0, numpyro.sample("p", numpyro.distributions.Uniform().expand([n_arms])))

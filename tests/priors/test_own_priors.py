@@ -38,7 +38,12 @@ def tiny_units(n_arms):
 
 @pytest.mark.parametrize("method", GUIDES)
 @pytest.mark.parametrize(
-    "prior", [pytest.param(ordered, marks=pytest.mark.slow), with_parameter, tiny_units]
+    "prior",
+    [
+        pytest.param(ordered, marks=pytest.mark.slow),
+        with_parameter,
+        pytest.param(tiny_units, marks=pytest.mark.slow),
+    ],
 )
 def test_guides_agree_with_quadrature_where_the_data_outweigh_the_prior(prior, method):
     history = tp.simulate(tp.Arms([0.05, 0.2], [0.7, 0.9]), "myopic", 2, 100, episodes=20)
@@ -54,6 +59,7 @@ def spells(n_arms):
 
 
 @pytest.mark.parametrize("method", GUIDES)
+@pytest.mark.slow
 def test_guides_reach_a_site_far_from_the_origin(method):
     stay = tp.infer(NOTHING, spells, method).to_arviz().posterior["stay"]
     assert [stay.mean(), stay.std()] == pytest.approx([100, 10], abs=1)
@@ -96,6 +102,7 @@ def test_a_masked_or_scaled_site_is_fitted_but_not_drawn_from(prior, mean, word)
         posterior.to_arviz(prior=True)
 
 
+@pytest.mark.slow
 def test_uninformed_counts_a_factor_as_part_of_the_prior():
     def prior(n_arms):
         p01, p11 = flat("p01", n_arms), flat("p11", n_arms)

@@ -115,6 +115,7 @@ def test_nuts_and_quadrature_have_the_same_regret():
     assert nuts.problem.mean() < 0.02 and np.all(nuts.ess > 0)
 
 
+@pytest.mark.slow
 def test_a_study_reports_poor_fits_once():
     with pytest.warns(tp.InferenceWarning, match="4 of 4 episodes") as caught:
         study = tp.regret_study(tp.BetaPrior(), 4, 2, 5, 2, runs=2, draws=4, chains=1, warmup=0)
