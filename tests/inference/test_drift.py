@@ -62,6 +62,7 @@ def test_arviz_has_the_trend_and_gives_the_posterior_back(posterior):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The sampler diverged in [1-3] of")  # Of 1,200.
 def test_pooled_agrees_with_nuts(posterior):
     by_nuts = tp.infer(HISTORY, PRIOR, "nuts", draws=600, chains=2)
     ours, theirs = posterior.trend(), by_nuts.trend()
