@@ -2,9 +2,10 @@
 
 Run with a release's package first on the path, this writes that release's folder:
 
-    PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/released.py a7be236
+    PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/released.py 2cbcf8f
 
-It never replaces a file. Only a release's own commit may write its folder.
+It never replaces a file. Only a release's own commit may write its folder. The folders were written
+on Python 3.12, so under 3.11, which has an older JAX, they also test a change of dependencies.
 """
 
 import json
@@ -12,15 +13,19 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType
 from typing import NamedTuple
 
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+from numpyro.infer import BarkerMH
+from numpyro.infer.autoguide import AutoNormal
 from own_functions import STUDY, prior_only, threshold
 
 import tsrmab_ppl as tp
+from tsrmab_ppl import tabular
 
 FIXTURES = Path(__file__).parent / "fixtures"
 ROUNDS_BEFORE_SAVING = 13
@@ -38,6 +43,15 @@ def own_finite(n_arms):
     with numpyro.plate("arm", n_arms):
         level = numpyro.sample("level", dist.Binomial(3, 0.5))
     return tp.Arms(0.1 + 0.2 * level, 0.3 + 0.2 * level)
+
+
+def own_rows(n_arms):
+    with numpyro.plate("arm", n_arms):
+        return numpyro.sample("rows", dist.Dirichlet(np.full((2, 3, 3), 2.0)).to_event(2))
+
+
+def lowest_state_first(arms, states):
+    return -1.0 * states
 
 
 def with_ages(n_arms, unknown=0):
@@ -61,14 +75,34 @@ class Case(NamedTuple):
     blind_round: int | None = None
     """A round in which the pulls gave no reading."""
     absences: bool = False
+    entry: str = "stationary"
 
     def own_functions(self):
         """What `load` must be given again."""
         arguments = {"prior": self.prior(), **self.options}
-        return {name: x for name, x in arguments.items() if hasattr(x, "__code__")}
+        return {name: x for name, x in arguments.items() if isinstance(x, FunctionType | type)}
+
+    @property
+    def is_tabular(self):
+        return self.learner == TABULAR
+
+    @property
+    def cls(self):
+        return tabular.ThompsonSampler if self.is_tabular else getattr(tp, self.learner)
+
+    def build(self):
+        options = dict(self.options)
+        if self.entry == "given":
+            options["history"] = tp.History(np.empty((0, 0, self.n_arms)), entry="given")
+        system = tabular_rewards(self.n_arms) if self.is_tabular else self.n_arms
+        return self.cls(self.prior(), system, 2, self.episode_length, seed=1, **options)
 
 
-THOMPSON, UCB = "ThompsonSampler", "BayesUCB"
+def tabular_rewards(n_arms):
+    return np.broadcast_to([0, 0.5, 1], (n_arms, 2, 3))
+
+
+THOMPSON, UCB, TABULAR = "ThompsonSampler", "BayesUCB", "tabular"
 QUADRATURE, ALL_SEEN = {"method": "quadrature"}, {"earn": "all", "see": "all"}
 _BOTH_RELEASES = {
     "grid_unplayed": Case(THOMPSON, tp.GridPrior, exact=True, saved_after=0),
@@ -120,7 +154,41 @@ _SECOND_RELEASE = {
     "pooled": Case(THOMPSON, lambda: with_ages(100), {"method": "pooled"}, 100),
     "nuts_covariates_unknown": Case(THOMPSON, lambda: with_ages(10, unknown=5), n_arms=10),
 }
-LEARNERS = {"8c3e4d0": _BOTH_RELEASES, "a7be236": _BOTH_RELEASES | _SECOND_RELEASE}
+
+
+def _flat_rows():
+    return tabular.DirichletPrior(3)
+
+
+_THIRD_RELEASE = {
+    "given_grid_ucb": Case(UCB, tp.GridPrior, exact=True, entry="given"),
+    "given_errors_grid": Case(
+        THOMPSON, lambda: tp.GridPrior([0.2, 0.8], noisy=True), entry="given"
+    ),
+    "kernel": Case(THOMPSON, tp.BetaPrior, {"method": BarkerMH}),
+    "guide": Case(THOMPSON, tp.BetaPrior, {"method": AutoNormal}),
+    "tabular_unplayed": Case(TABULAR, _flat_rows, exact=True, saved_after=0),
+    "tabular_mid_round": Case(TABULAR, _flat_rows, exact=True, mid_round=True),
+    "tabular_no_resets": Case(TABULAR, _flat_rows, {"policy": "id"}, 4, None, True),
+    "tabular_limits": Case(
+        TABULAR,
+        lambda: tabular.DirichletPrior(3, 1 + np.eye(3)),
+        {"cooldown": 1, "max_wait": 4, "discount": 0.9, "arm_names": list("abcdef")},
+        n_arms=6,
+        exact=True,
+        mid_round=True,
+        absences=True,
+    ),
+    "tabular_own_policy": Case(TABULAR, _flat_rows, {"policy": lowest_state_first}, exact=True),
+    "tabular_gap": Case(TABULAR, _flat_rows, blind_round=5),
+    "tabular_hierarchical": Case(TABULAR, lambda: tabular.HierarchicalPrior(3)),
+    "tabular_own_prior": Case(TABULAR, lambda: own_rows),
+}
+LEARNERS = {
+    "8c3e4d0": _BOTH_RELEASES,
+    "a7be236": _BOTH_RELEASES | _SECOND_RELEASE,
+    "2cbcf8f": _BOTH_RELEASES | _SECOND_RELEASE | _THIRD_RELEASE,
+}
 
 _TRUTH = tp.Arms([0.2, 0.5, 0.3], [0.7, 0.5, 0.9])
 _STUDIES = {
@@ -142,10 +210,30 @@ _STUDIES = {
         tp.calibrate(tp.GridPrior(), **STUDY, simulations=5 * runs, **more).data
     ),
 }
+_SECOND_STUDIES = {"own_finite_prior": lambda **more: tp.regret_study(own_finite, **STUDY, **more)}
+
+
+def _tabular_study(prior, **options):
+    return lambda **more: tabular.regret_study(
+        prior, tabular_rewards(4), 1, 6, 3, **options, **more
+    )
+
+
+_THIRD_STUDIES = {
+    "own_policy": lambda **more: tp.regret_study(
+        tp.GridPrior(), **STUDY, policy=threshold(0.5), **more
+    ),
+    "tabular": _tabular_study(_flat_rows(), benchmark="bound"),
+    "tabular_own_prior": _tabular_study(own_rows),
+    "tabular_own_policy": _tabular_study(_flat_rows(), policy=lowest_state_first),
+    "tabular_calibration": lambda runs, **more: (
+        tabular.calibrate(_flat_rows(), simulations=5 * runs, **more).data
+    ),
+}
 STUDIES = {
     "8c3e4d0": _STUDIES,
-    "a7be236": _STUDIES
-    | {"own_finite_prior": lambda **more: tp.regret_study(own_finite, **STUDY, **more)},
+    "a7be236": _STUDIES | _SECOND_STUDIES,
+    "2cbcf8f": _STUDIES | _SECOND_STUDIES | _THIRD_STUDIES,
 }
 SAVED_RUNS = 2
 
@@ -153,11 +241,16 @@ SAVED_RUNS = 2
 def states_of(case):
     rounds = case.saved_after + ROUNDS_AFTER_SAVING
     chance = np.resize([0.3, 0.7, 0.5, 0.6], case.n_arms)
-    return (np.random.default_rng(0).random((rounds, case.n_arms)) < chance).astype(int)
+    uniform = np.random.default_rng(0).random((rounds, case.n_arms))
+    states = (uniform < chance).astype(int)
+    return states + (uniform < chance / 2) if case.is_tabular else states
 
 
 def select(learner, case, round_):
     arguments = {}
+    if case.is_tabular:
+        is_unread = (round_ == case.blind_round) & (np.arange(case.n_arms) == 0)
+        arguments["states"] = np.where(is_unread, np.nan, states_of(case)[round_])
     if case.options.get("see") == "all":
         arguments["seen"] = states_of(case)[round_]
     if case.absences:
@@ -170,8 +263,12 @@ def play(learner, case, rounds):
     choices = []
     for round_ in rounds:
         arms = select(learner, case, round_)
-        blind = round_ == case.blind_round
-        learner.observe(np.full(len(arms), np.nan) if blind else states_of(case)[round_, arms])
+        if case.is_tabular:
+            learner.observe()
+        elif round_ == case.blind_round:
+            learner.observe(np.full(len(arms), np.nan))
+        else:
+            learner.observe(states_of(case)[round_, arms])
         choices.append(arms.tolist())
     return choices
 
@@ -186,8 +283,7 @@ def write(release):
     for name, case in LEARNERS[release].items():
         if (folder / f"{name}.npz").exists():
             continue
-        kind = getattr(tp, case.learner)
-        learner = kind(case.prior(), case.n_arms, 2, case.episode_length, seed=1, **case.options)
+        learner = case.build()
         before = play(learner, case, range(case.saved_after))
         if case.mid_round:
             select(learner, case, case.saved_after)

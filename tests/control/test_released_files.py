@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 from released import FIXTURES, LEARNERS, SAVED_RUNS, STUDIES, play_on
 
-import tsrmab_ppl as tp
-
-pytestmark = pytest.mark.filterwarnings("ignore::tsrmab_ppl.InferenceWarning")
+pytestmark = [
+    pytest.mark.saved_files,
+    pytest.mark.filterwarnings("ignore::tsrmab_ppl.InferenceWarning"),
+    pytest.mark.filterwarnings("error:The prior does not give"),
+    pytest.mark.filterwarnings("ignore:.*was saved under other versions"),
+]
 
 # Releases side by side, so that they share compiled code.
 SAVED_LEARNERS = sorted((name, release) for release in LEARNERS for name in LEARNERS[release])
@@ -19,7 +22,7 @@ SAVED_STUDIES = sorted((name, release) for release in STUDIES for name in STUDIE
 def load(release, name, path=None):
     case = LEARNERS[release][name]
     path = path or FIXTURES / release / f"{name}.npz"
-    return getattr(tp, case.learner).load(path, **case.own_functions())
+    return case.cls.load(path, **case.own_functions())
 
 
 @pytest.mark.parametrize(("name", "release"), SAVED_LEARNERS)
@@ -32,7 +35,7 @@ def test_a_saved_learner_plays_on_past_a_refit(name, release, tmp_path):
     assert [np.flatnonzero(row).tolist() for row in pulled] == expected["before"]
 
     choices = play_on(learner, case)
-    assert learner.history.n_pulls == 2 * (len(choices) + case.saved_after)
+    assert learner.history.pulled.sum() == 2 * (len(choices) + case.saved_after)
     # Until its next draw, even a sampling method acts on what was saved.
     on_saved_draw = -case.saved_after % case.episode_length if case.episode_length else 0
     rounds = len(choices) if case.exact else on_saved_draw
@@ -47,6 +50,8 @@ def test_a_checkpoint_keeps_its_runs_and_adds_more(name, release, tmp_path):
     result = STUDIES[release][name](runs=SAVED_RUNS + 1, checkpoint=folder)
     if name == "calibration":
         saved, kept = first["p01"], result["rank"].sel(quantity="p01")
+    elif name == "tabular_calibration":
+        saved, kept = first["ranks"][..., 0], result["rank"].isel(quantity=0)
     else:
         saved, kept = first["value"], result["value"]
     assert np.array_equal(kept[: len(saved)], saved) and np.isfinite(kept).all()
