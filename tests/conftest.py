@@ -1,10 +1,14 @@
-import os
+import gc
+import json
+import sys
+import warnings
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
 import tsrmab_ppl as tp
+from tsrmab_ppl.cli import main
 
 settings.register_profile(
     "seeded",
@@ -18,13 +22,14 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _shared_code(tmp_path_factory):
-    """Modules compile many of the same programs, so all workers keep them in one folder."""
-    folder = tmp_path_factory.getbasetemp()
-    if "PYTEST_XDIST_WORKER" in os.environ:
-        folder = folder.parent
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+def stored_code(pytestconfig, tmp_path_factory):
+    """One folder of compiled programs for all workers and subprocesses, and for the next run."""
+    cache = getattr(pytestconfig, "cache", None)
+    folder = cache.mkdir("compiled") if cache else tmp_path_factory.mktemp("compiled")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    gc.set_threshold(100_000)  # Tracing makes many small objects.
+    return folder
 
 
 @pytest.fixture(autouse=True)
@@ -37,10 +42,12 @@ def _optimisation(request):
 
 
 @pytest.fixture(autouse=True)
-def _no_stored_code(monkeypatch):
-    """Keep subprocesses out of the user's cache folder, and their compilations short."""
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+def _quick_subprocesses(monkeypatch, stored_code):
+    """They also stay out of the user's cache folder."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(stored_code))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
 
 
 @pytest.fixture(scope="session")
@@ -75,3 +82,20 @@ def read(tmp_path):
         return tp.read_log(path, **options)
 
     return read
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a line of `tsrmab` in an empty folder. It gives the JSON, or else what was printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more, status=0):
+        monkeypatch.setattr(sys, "argv", ["tsrmab", *line.split(), *map(str, more)])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stopped:
+            warnings.simplefilter("always", tp.InferenceWarning)
+            main()
+        printed = capsys.readouterr()
+        assert stopped.value.code == status, printed.err
+        return json.loads(printed.out) if "--json" in line and not status else printed
+
+    return run

@@ -17,7 +17,7 @@ from oracles import SMALL
 from own_functions import FOLDERS, STUDY, prior_only, threshold
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.base.fingerprints import library_name, source_digest
+from tsrmab_ppl.base.source_digests import library_name, source_digest
 from tsrmab_ppl.control.saving import archive
 from tsrmab_ppl.priors.checked import CheckedPrior
 

@@ -70,3 +70,8 @@ def test_hmc_starts_from_param_info_and_has_the_fields_that_we_set():
     assert isinstance(state, unstable.HMCState)
     assert {"z", "z_grad", "diverging", "energy", "num_steps", "accept_prob"} <= set(state._fields)
     assert (state.potential_energy, state.adapt_state.step_size) == (7, 0.25)
+
+
+def test_decompress_executable_refuses_what_is_not_a_stored_program():
+    with pytest.raises(Exception, match=r"(?i)decompress|zstd|frame"):
+        unstable.decompress_executable(b"half of a file")

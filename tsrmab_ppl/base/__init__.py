@@ -7,6 +7,6 @@ progress      showing how far a job has come; `display` is an object's form in a
 threads       using all the cores, and sharing NumPyro between threads
 unstable      the parts of JAX and NumPyro that may change
 files         writing a file atomically
-fingerprints  freezing a user's function, and recognising it later
+fingerprints  freezing a user's function, and recognising it later; `source_digests` reads its code
 snapshots     copying such a function as it was
 """

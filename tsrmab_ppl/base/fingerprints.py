@@ -1,71 +1,112 @@
 """Freezing a user's function with all that it closes over, and recognising it later.
 
-A function has two fingerprints. That of its *program* is a digest of the operations that JAX traces
-from it, with their constants. That of its *source* is a digest of its bytecode and of every value
-that it refers to. Compiled code is shared by the first, and checkpoints are guarded by both.
+A function has several fingerprints, since no one of them is both exact and lasting:
+
+    name     is taken from                                  and changes with
+    program  the operations that JAX traces, with constants  JAX or NumPyro
+    code     its bytecode, and all that it refers to         Python
+    source   less of the same, as the first files hold it    Python
+    values   its results at fixed inputs                     nothing else; but it can miss a change
+
+Compiled code is shared by the first. Saved learners and checkpoints are guarded by `likeness`.
 """
 
 from __future__ import annotations
 
-import dataclasses
-import hashlib
-import io
-import pickle
+import math
 import re
 import sys
-import sysconfig
-from collections.abc import Callable, Iterator
-from types import CodeType, FunctionType, ModuleType
-from typing import Any, TypeAlias, cast
+from collections.abc import Callable, Iterator, Mapping
+from enum import Enum, auto
+from typing import Any, Protocol, TypeAlias, cast
 
 import jax
 import numpy as np
 
 from .arrays import PyTree, float64
+from .source_digests import code_digest, digest, source_digest
 from .unstable import ClosedJaxpr, Jaxpr, JaxprLiteral, jaxpr_as_fun
 
-Fingerprints: TypeAlias = dict[str, str | None]
-"""The digests "program" and "source"; None for one that cannot be taken."""
+Fingerprints: TypeAlias = dict[str, Any]
+"""By the names above, with None for one that cannot be taken; and the version of "python"."""
 
-_PACKAGE = __name__.split(".")[0]
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-
-# A source digest names our own classes and functions by their modules. Saved digests must stay
-# valid, so each name that has moved keeps the module that it had in version 0.2.
-_RELEASED_MODULES = {
-    "BayesUCB": "control.shells",
-    "BetaPrior": "model.priors",
-    "Calendar": "io.calendar",
-    "FinitePrior": "model.finite",
-    "GridPrior": "model.finite",
-    "HierarchicalPrior": "model.priors",
-    "PersistentPrior": "model.finite",
-    "Step": "io.steps",
-    "ThompsonSampler": "control.shells",
-    "compare": "studies.comparison",
-    "compare_priors": "studies.contest",
-    "forecast": "studies.forecast",
-    "read_log": "io.logs",
-    "recommend": "control.recommend",
-    "regret_bound": "studies.bound",
-    "regret_study": "studies.regret",
-}
+_PROBE_SUMS = 4
+_SAME_VALUES = 1e-6
+"""A function may compute in single precision, which another compiler rounds differently."""
+_LIBRARY_VERSIONS = ("jax_version", "numpyro_version", "numpy_version")
 
 
-def digest(*parts: bytes) -> str:
-    hashes = b"".join(hashlib.sha256(part).digest() for part in parts)
-    return hashlib.sha256(hashes).hexdigest()[:16]
+class Recognisable(Protocol):
+    @property
+    def fingerprints(self) -> Fingerprints | None:
+        """None for what is built in."""
 
 
-def is_same_function(saved: Fingerprints, now: Fingerprints, same_versions: bool) -> bool:
-    """Whether two sets of fingerprints show one function.
+def fingerprints_by_role(functions: Mapping[str, Recognisable]) -> dict[str, Fingerprints | None]:
+    return {role: function.fingerprints for role, function in functions.items()}
 
-    The program decides, where there is one. Other package versions may trace it differently, and
-    then the source can vouch for it.
-    """
-    if now["program"] and (same_versions or saved["program"] == now["program"]):
-        return saved["program"] == now["program"]
-    return now["source"] is not None and saved["source"] == now["source"]
+
+class Likeness(Enum):
+    SAME = auto()
+    CHANGED = auto()
+    UNKNOWN = auto()
+    """An upgrade would explain the difference, and so would a change."""
+
+
+def fingerprints_of(function: object, program: str | None = None) -> Fingerprints:
+    """All but its "values". A function that is plain Python has no `program`."""
+    return {
+        "program": program,
+        "code": code_digest(function),
+        "source": source_digest(function),
+        "python": f"{sys.version_info.major}.{sys.version_info.minor}",
+    }
+
+
+def probes(*shape: int) -> np.ndarray:
+    """Numbers spread over (0, 1), which no library's random generator decides."""
+    # A quadratic Weyl sequence, in whole numbers so that every machine gives the same.
+    number = np.arange(1, math.prod(shape) + 1, dtype=np.uint64)
+    golden_ratio_in_64_bits = np.uint64(0x9E3779B97F4A7C15)
+    return ((number**2 * golden_ratio_in_64_bits >> 11) + 0.5).reshape(shape) / 2**53
+
+
+def summary_of_values(results: PyTree) -> list[float]:
+    """A few weighted sums of a function's results. A change in any result moves them."""
+    values = np.concatenate([np.ravel(x).astype(float) for x in jax.tree.leaves(results)])
+    tamed = np.arcsinh(np.nan_to_num(values))  # So that no huge result hides the others.
+    weights = probes(_PROBE_SUMS, len(tamed)) - 0.5
+    return (weights @ tamed / np.sqrt(len(tamed))).tolist()
+
+
+def likeness(
+    saved: Fingerprints,
+    now: Fingerprints,
+    saved_versions: Mapping[str, str],
+    versions: Mapping[str, str],
+) -> Likeness:
+    """Whether two sets of fingerprints show one function, given the packages that took each."""
+    if now["program"] and saved["program"] == now["program"]:
+        return Likeness.SAME
+    has_same_libraries = all(saved_versions[name] == versions[name] for name in _LIBRARY_VERSIONS)
+    has_same_python = saved.get("python", now["python"]) == now["python"]
+    text = "code" if "code" in saved else "source"
+    has_same_text = now[text] is not None and saved[text] == now[text]
+
+    # What was taken in just the same way as now must be equal.
+    if now["program"] and saved_versions == versions:
+        return Likeness.CHANGED
+    if not now["program"] and has_same_libraries and has_same_python and not has_same_text:
+        return Likeness.CHANGED
+
+    if saved.get("values") and now.get("values"):
+        if np.allclose(saved["values"], now["values"], rtol=0, atol=_SAME_VALUES):
+            return Likeness.SAME
+        may_be_the_libraries = has_same_text and not has_same_libraries
+        return Likeness.UNKNOWN if may_be_the_libraries else Likeness.CHANGED
+    if has_same_text:
+        return Likeness.SAME
+    return Likeness.CHANGED if has_same_libraries and now["program"] else Likeness.UNKNOWN
 
 
 class Frozen:
@@ -119,94 +160,3 @@ def _constants(value: object) -> Iterator[bytes]:
         if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
             value = jax.random.key_data(cast(jax.Array, value))
         yield np.asarray(value).tobytes()
-
-
-def source_fingerprints(function: object) -> Fingerprints:
-    """For a function that is plain Python, and so has no program."""
-    return {"program": None, "source": source_digest(function)}
-
-
-def source_digest(function: object) -> str | None:
-    """A digest of a function's code and of all that it refers to; None if some is out of reach.
-
-    Installed libraries count by name alone.
-    """
-    file = io.BytesIO()
-    try:
-        _Describer(file).dump(function)
-    except Exception:  # Any object may refuse to be pickled, in any way.
-        return None
-    return digest(file.getvalue())
-
-
-def is_installed(value: ModuleType | FunctionType | type) -> bool:
-    """Whether a module, class or function comes from a library, and not from the user."""
-    module = value.__name__ if isinstance(value, ModuleType) else value.__module__ or ""
-    path = getattr(sys.modules.get(module), "__file__", None) or ""
-    is_built_in = module.split(".")[0] in (*sys.builtin_module_names, _PACKAGE)
-    return is_built_in or path.startswith(_LIBRARIES)
-
-
-def names_in(code: CodeType) -> set[str]:
-    """The globals and attributes that a function names, in its inner functions too."""
-    inner = (names_in(part) for part in code.co_consts if isinstance(part, CodeType))
-    return set(code.co_names).union(*inner)
-
-
-def library_name(value: ModuleType | FunctionType | type) -> tuple[str, str]:
-    """The module and name by which something installed counts in a source digest."""
-    module = getattr(value, "__module__", "")
-    name = getattr(value, "__qualname__", value.__name__)
-    if module.startswith(f"{_PACKAGE}.") and name in _RELEASED_MODULES:
-        module = f"{_PACKAGE}.{_RELEASED_MODULES[name]}"
-    return module, name
-
-
-class _Describer(pickle.Pickler):
-    """Pickles users' code by content, where `pickle` would store only its name."""
-
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file, protocol=4)
-        self.fast = True  # No memo, so that equal values give equal bytes.
-        self._described: list[object] = []
-        self._names_used: set[str] = set()
-
-    def persistent_id(self, value: object) -> object:
-        """What to pickle in place of `value`; None to pickle it as usual."""
-        if isinstance(value, CodeType):
-            return value.co_code, value.co_consts, value.co_names
-        if isinstance(value, set | frozenset):
-            return sorted(value, key=repr)
-        if isinstance(value, property):
-            return [value.fget]
-        if isinstance(value, staticmethod | classmethod):
-            return [value.__func__]
-        if dataclasses.is_dataclass(value) and is_installed(type(value)):
-            return type(value), [getattr(value, f.name) for f in dataclasses.fields(value)]
-        if not isinstance(value, FunctionType | ModuleType | type):
-            return [value.__wrapped__] if hasattr(value, "__wrapped__") else None
-        if is_installed(value) and not getattr(value, "__closure__", None):
-            return library_name(value)
-        if isinstance(value, ModuleType):
-            return self._module(value)
-        if value in self._described:  # It is recursive.
-            return self._described.index(value), value.__qualname__
-        self._described.append(value)
-        return self._class(value) if isinstance(value, type) else self._function(value)
-
-    def _module(self, module: ModuleType) -> object:
-        used = [(name, x) for name, x in sorted(vars(module).items()) if name in self._names_used]
-        return module.__name__, [(name, x) for name, x in used if not isinstance(x, ModuleType)]
-
-    def _class(self, cls: type) -> object:
-        members = [(name, x) for name, x in vars(cls).items() if name[:2] != "__" or callable(x)]
-        return cls.__bases__, [(name, x) for name, x in members if name != "_abc_impl"]
-
-    def _function(self, function: FunctionType) -> object:
-        names = set() if is_installed(function) else names_in(function.__code__)
-        self._names_used |= names
-        closure = [cell.cell_contents for cell in function.__closure__ or ()]
-        scope = function.__globals__
-        used_globals = [(name, scope[name]) for name in sorted(names) if name in scope]
-        defaults = function.__defaults__, function.__kwdefaults__
-        return function.__code__, *defaults, closure, used_globals

@@ -17,14 +17,15 @@ import cloudpickle
 import jax
 import numpyro
 
-from .fingerprints import Fingerprints, is_installed, names_in
+from .fingerprints import Fingerprints
+from .source_digests import is_installed, names_in
 
 
-class _HasFingerprints(Protocol):
-    fingerprints: Fingerprints | None
+class _HasDigests(Protocol):
+    digests: Fingerprints | None
 
 
-_Frozen = TypeVar("_Frozen", bound=_HasFingerprints)
+_Frozen = TypeVar("_Frozen", bound=_HasDigests)
 
 
 class Snapshot(NamedTuple):
@@ -46,10 +47,10 @@ class Snapshot(NamedTuple):
             except Exception as error:  # Changed variables can break a function in any way.
                 failure = error
                 continue
-            if frozen.fingerprints and (
-                not can_compare or frozen.fingerprints["program"] == self.fingerprints["program"]
+            if frozen.digests and (
+                not can_compare or frozen.digests["program"] == self.fingerprints["program"]
             ):
-                frozen.fingerprints = self.fingerprints
+                frozen.digests = self.fingerprints
                 return frozen
         raise ValueError(
             f"your {role} has changed since it was passed, and cannot be copied as it was; give it "

@@ -3,6 +3,7 @@
 If an upgrade breaks one, `tests/base/test_unstable.py` names it.
 """
 
+from jax._src.compilation_cache import decompress_executable
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.extend.core import Literal as JaxprLiteral
@@ -18,6 +19,7 @@ __all__ = [
     "JaxprLiteral",
     "ParamInfo",
     "Tracer",
+    "decompress_executable",
     "define_prng_impl",
     "dual_averaging",
     "hmc",

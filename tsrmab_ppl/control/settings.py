@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from ..base.checks import as_finite, as_optional_count
-from ..base.fingerprints import Fingerprints, source_fingerprints
+from ..base.fingerprints import Fingerprints, Recognisable, fingerprints_of
 from ..inference.methods.interface import ChainLength, Method
 from ..inference.methods.table import MethodChoice, as_method
 from ..inference.online.interface import Updater
@@ -53,14 +53,19 @@ class LearnerSettings:
         return self.rules.settings | method | self.options
 
     @property
-    def fingerprints(self) -> dict[str, Fingerprints | None]:
-        """What recognises the user's own functions, by role."""
+    def functions(self) -> dict[str, Recognisable]:
+        """By role, what may be a function of the user's."""
         return {
-            "prior": self.method.prior.fingerprints,
-            "policy": self.mapping.fingerprints,
-            "method": self.method.fingerprints,
-            "learner": source_fingerprints(self.learner) if callable(self.learner) else None,
+            "prior": self.method.prior,
+            "policy": self.mapping,
+            "method": self.method,
+            "learner": self,
         }
+
+    @property
+    def fingerprints(self) -> Fingerprints | None:
+        """Of the learner itself."""
+        return fingerprints_of(self.learner) if callable(self.learner) else None
 
     def build(
         self, rounds: int = 0, truth: Arms | None = None, has_blind_pulls: bool = False

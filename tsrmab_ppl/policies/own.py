@@ -13,9 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import Floats, bucket, float64, namespace, pad
-from ..base.fingerprints import Fingerprints, Frozen, source_digest
+from ..base.fingerprints import Fingerprints, Frozen, fingerprints_of, probes, summary_of_values
 from ..base.snapshots import snapshot_of
 from ..model.arms import Arms, with_defaults
+
+_PROBED_SYSTEMS = 256
+"""Part of the recipe of saved fingerprints, so it must not change."""
 
 
 class OwnPolicy:
@@ -29,11 +32,15 @@ class OwnPolicy:
         self._n_arms = n_arms
         self._noisy = noisy
         self._frozen = self._freeze()
-        self.fingerprints: Fingerprints | None = {
-            "program": self._frozen.digest,
-            "source": source_digest(function),
-        }
-        self._snapshot = snapshot_of(function, self.fingerprints)
+        digests = fingerprints_of(function, self._frozen.digest)
+        self.digests: Fingerprints | None = digests
+        self._snapshot = snapshot_of(function, digests)
+
+    @cached_property
+    def fingerprints(self) -> Fingerprints:
+        assert self.digests
+        *chains, belief = probes(6, _PROBED_SYSTEMS, self._n_arms)
+        return self.digests | {"values": summary_of_values(self(Arms(*chains), belief))}
 
     def _freeze(self) -> Frozen:
         def priorities(arms: Arms, belief: Floats) -> jax.Array:

@@ -11,14 +11,15 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, Floats, Ints
 from ..base.checks import as_count, as_rng
-from ..model.arms import Arms, as_system, initial_belief, labels_of
-from ..model.belief import NO_READING, filter_round, reads_good
+from ..model.arms import Arms, as_system, at_present, initial_belief, labels_of
+from ..model.belief import NO_READING, condition, filter_round, reads_good
 from ..model.drift import in_round
+from ..model.entry import belief_at_entry, smoothed_share
 from ..model.forward_filter import needs_filter
 from ..model.history import History, Pulls, from_pulls
 from ..model.memory import UNREAD, belief_from, decode_memory, every_memory, shown_reading
@@ -174,8 +175,20 @@ class Simulator:
             p_good = self.belief(episodes) if is_shown else self.p_reads_good(episodes)
             uniform = rng.random((n_episodes, self.rules.n_arms)).T
             reading = (uniform < p_good).astype(int)
-            played, episodes = self.step(episodes, reading)
+            if is_shown and self.arms.noisy:
+                blank = np.full_like(reading, NO_READING)
+                played, episodes = self.step(self._entered(episodes, reading), blank)
+            else:
+                played, episodes = self.step(episodes, reading)
             yield played._replace(reading=reading) if is_shown else played
+
+    def _entered(self, episodes: Episodes, reading: Int[np.ndarray, "arm episode"]) -> Episodes:
+        """The states behind first readings that may err, as `model/entry.py` has them."""
+        n_read = len(reading) * np.arange(1, reading.shape[1] + 1)
+        share = smoothed_share(reading.sum(axis=0).cumsum(), n_read)
+        arms = at_present(self.arms)[:, None]
+        belief, _ = condition(arms, belief_at_entry(arms, share), reading)
+        return episodes._replace(true_belief=belief)
 
     def history(self, n_episodes: int, rng: np.random.Generator) -> History:
         by_round = []

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.arrays import Array, PyTree, float64
-from ..base.fingerprints import Fingerprints, Frozen, digest, source_digest
+from ..base.fingerprints import Fingerprints, Frozen, fingerprints_of, probes, summary_of_values
 from ..base.snapshots import snapshot_of
+from ..base.source_digests import digest
 from ..model.arms import Arms, DriftingArms, active_chain, as_arms, parameters, unchecked
 from ..model.history import History
 from ..model.likelihood import Readings, readings_of
@@ -28,6 +29,9 @@ from .own.tracing import Point, Site, digest_of_draws, trace_density, trace_draw
 _EXPECTED = "a prior is a function prior(n_arms) that calls numpyro.sample and returns Arms"
 _DRAWS_TO_TELL = 16
 """Enough draws to tell whether a continuous prior's active chain differs from its resting one."""
+_PROBED_NUMBERS = 2**16
+_MOST_PROBES = 256
+"""These two are part of the recipe of saved fingerprints, and so must not change."""
 
 
 class CheckedPrior:
@@ -38,7 +42,7 @@ class CheckedPrior:
     Attributes:
         program: The prior as it was given.
         description: The prior in plain data.
-        fingerprints: What recognises a user's function later; None for a built-in prior.
+        digests: The `fingerprints` that need no computation; None for a built-in prior.
         support, shapes, population, is_iid, expects_common_shock: As in `Structure`.
         obstacle: Why a prior with discrete sites has no `support`.
     """
@@ -46,7 +50,7 @@ class CheckedPrior:
     def __init__(self, program: Prior, n_arms: int) -> None:
         self.program = program
         self.n_arms = n_arms
-        self.fingerprints: Fingerprints | None = None
+        self.digests: Fingerprints | None = None
         self.obstacle = ""
         self._key: tuple[object, ...] = (program, n_arms)
         if built_in_name(program):
@@ -87,11 +91,18 @@ class CheckedPrior:
             )
         self.description = {"kind": "function", "name": name, "digest": answers}
         digests = [part.digest.encode() for part in frozen if part.digest]
-        self.fingerprints = {
-            "program": digest(*digests) if len(digests) == len(frozen) else None,
-            "source": source_digest(program),
-        }
-        self._snapshot = snapshot_of(program, self.fingerprints)
+        of_program = digest(*digests) if len(digests) == len(frozen) else None
+        self.digests = fingerprints_of(program, of_program)
+        self._snapshot = snapshot_of(program, self.digests)
+
+    @cached_property
+    def fingerprints(self) -> Fingerprints | None:
+        """What recognises a user's function later."""
+        if not self.digests or self.obstacle:  # Then its density would need random numbers.
+            return self.digests
+        if self.support:
+            return self.digests | {"values": summary_of_values(self.support[:2])}
+        return self.digests | {"values": values_of_density(self.density, self.dimension)}
 
     def _enumerate(self) -> Support | None:
         """The support of a user's prior, if its sites are all finite choices of single arms."""
@@ -126,7 +137,7 @@ class CheckedPrior:
     @property
     def is_own(self) -> bool:
         """Whether the user wrote it."""
-        return self.fingerprints is not None
+        return self.digests is not None
 
     @property
     def as_json(self) -> str:
@@ -256,3 +267,16 @@ class CheckedPrior:
 def run_forward(sampler: Frozen, n: int, seed: Array) -> PyTree:
     """`n` results of a function of a key."""
     return jax.vmap(sampler)(jax.random.split(jax.random.key(seed), n))
+
+
+def values_of_density(density: Frozen, dimension: int) -> list[float]:
+    """The fingerprint of a continuous prior: what it gives at some positions from -3 to 3."""
+    n_positions = int(np.clip(_PROBED_NUMBERS // dimension, 2, _MOST_PROBES))
+    with float64():
+        return summary_of_values(at_each(density, 6 * probes(n_positions, dimension) - 3))
+
+
+@partial(jax.jit, static_argnums=0)
+def at_each(function: Frozen, arguments: PyTree) -> PyTree:
+    """`function` along the first axis of its one argument."""
+    return jax.vmap(function)(arguments)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..base.checks import counted, some
 from ..base.display import MOST_ROWS, card
-from ..base.fingerprints import digest
+from ..base.source_digests import digest
 from ..model.arms import ERRORS, parameters
 
 

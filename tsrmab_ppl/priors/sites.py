@@ -7,7 +7,7 @@ their plates, their values, and the log probability of each.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import lru_cache, partial
+from functools import lru_cache
 from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
@@ -20,7 +20,7 @@ from ..base.arrays import Array, PyTree, blocks, float64, pad
 from ..base.fingerprints import Frozen
 from ..model.arms import Arms
 from ..model.program import Prior
-from .checked import CheckedPrior
+from .checked import CheckedPrior, at_each
 from .own.tracing import Message, is_latent, run_prior
 
 SiteValues: TypeAlias = dict[str, Array]
@@ -133,11 +133,6 @@ def _layout_of(site: Message) -> SiteLayout:
     return SiteLayout(shape, tuple(plates), is_latent(site), is_discrete)
 
 
-@partial(jax.jit, static_argnums=0)
-def _mapped(function: Frozen, arguments: PyTree) -> PyTree:
-    return jax.vmap(function)(arguments)
-
-
 def _for_each_draw(function: Frozen, arguments: PyTree) -> PyTree:
     """In blocks of one size, so that any number of draws shares the compiled code."""
     chains, draws = jax.tree.leaves(arguments)[0].shape[:2]
@@ -146,7 +141,7 @@ def _for_each_draw(function: Frozen, arguments: PyTree) -> PyTree:
     with float64():
         for block in blocks(chains * draws, _DRAWS_AT_ONCE):
             rows = pad(np.arange(block.start, block.stop), _DRAWS_AT_ONCE)
-            parts.append(jax.device_get(_mapped(function, jax.tree.map(itemgetter(rows), flat))))
+            parts.append(jax.device_get(at_each(function, jax.tree.map(itemgetter(rows), flat))))
 
     def joined(*values: np.ndarray) -> np.ndarray:
         return np.concatenate(values)[: chains * draws].reshape(chains, draws, *values[0].shape[1:])

@@ -16,6 +16,7 @@ import xarray as xr
 from ..base.arrays import Array
 from ..base.checks import as_choice, as_count, as_fraction, as_seed
 from ..base.display import card
+from ..base.fingerprints import Recognisable
 from ..base.progress import Progress, ProgressChoice, showing, silent
 from ..inference.methods.custom import CustomMethod
 from ..inference.methods.interface import ChainLength, ChosenLength, Method
@@ -142,14 +143,14 @@ def calibrate(
     if is_function:
         chosen = replace(chosen, length=ChosenLength(_RANKED_DRAWS, 1))
     job = _Simulations(chosen, ignore_gaps, mapping, rules, episodes, settings["seed"], entry)
-    fingerprints = {
-        "prior": chosen.prior.fingerprints,
-        "policy": mapping.fingerprints,
-        "method": chosen.fingerprints,
+    functions: dict[str, Recognisable] = {
+        "prior": chosen.prior,
+        "policy": mapping,
+        "method": chosen,
     }
     with showing(progress, "Calibrating") as shown:
         results, made_by = run_chunks(
-            job, simulations, settings, fingerprints, executor, checkpoint, shown
+            job, simulations, settings, functions, executor, checkpoint, shown
         )
     quantities = [name for name in (*PARAMETERS, "trend", "log_likelihood") if name in results]
     ranks = xr.DataArray(

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.fingerprints import Fingerprints, is_same_function
+from ..base.fingerprints import Fingerprints, Likeness, likeness
 from ..control.saving.archive import read_archive, require_keys, versions, write_archive
 
 _CHUNK = "chunk of a study"
 _CHUNK_FILE = re.compile(r"runs-(\d+)-(\d+)\.npz")
 _FINGERPRINTS_KEY = "marks"
+_DESCRIBED_BY_ANSWERS = {"prior", "policy"}
+"""The settings for these hold a digest of their answers, which an upgrade may change."""
 
 
 class Checkpoint:
@@ -49,29 +51,36 @@ class Checkpoint:
         self, saved: dict[str, Any], settings: dict[str, Any], own: dict[str, Fingerprints]
     ) -> None:
         recorded = saved.pop(_FINGERPRINTS_KEY, None)
+        doubted = {}
+        for role in own.keys() | (recorded or {}).keys():
+            found = Likeness.UNKNOWN  # The first release took no fingerprints.
+            if recorded is not None:
+                found = Likeness.CHANGED
+                if role in own and role in recorded:
+                    found = likeness(recorded[role], own[role], self._first_versions, versions())
+            if found is Likeness.SAME and role in _DESCRIBED_BY_ANSWERS & settings.keys():
+                saved[role] = settings[role]
+            elif found is not Likeness.SAME:
+                doubted[role] = found
         changes = [
             f"{name} was {saved.get(name)} and is now {settings.get(name)}"
             for name in saved | settings
             if saved.get(name) != settings.get(name)
+        ] or [
+            f"your {role}, or something that it uses, has changed or cannot be compared"
+            for role in sorted(doubted)
+            if doubted[role] is Likeness.CHANGED
         ]
-        if not changes and recorded is not None:
-            same_versions = self._first_versions == versions()
-            changes = [
-                f"your {role}, or something that it uses, has changed or cannot be compared"
-                for role in own
-                if not (
-                    role in recorded and is_same_function(recorded[role], own[role], same_versions)
-                )
-            ]
         if changes:
             raise ValueError(
                 f"the checkpoint folder {self._folder} is from a study with different settings "
                 f"({'; '.join(changes)}); use another folder"
             )
-        if own and recorded is None:
+        if doubted:
             warnings.warn(
-                f"The checkpoint folder {self._folder} is from a release whose record cannot show "
-                f"that your {' and '.join(own)} is the same. If you changed it, use another "
+                f"The checkpoint folder {self._folder} was written under other versions of Python "
+                f"or its packages, and its record cannot show that your "
+                f"{' and '.join(sorted(doubted))} is the same. If you changed it, use another "
                 "folder.",
                 stacklevel=5,
             )

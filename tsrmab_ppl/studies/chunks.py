@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..base.arrays import Array, blocks
-from ..base.fingerprints import Fingerprints
+from ..base.fingerprints import Recognisable, fingerprints_by_role
 from ..base.progress import Progress, Shown, silent
 from ..base.threads import cores
 from ..control.saving.archive import versions
@@ -74,7 +74,7 @@ def run_chunks(
     job: Job,
     runs: int,
     settings: dict[str, Any],
-    fingerprints: dict[str, Fingerprints | None],
+    functions: Mapping[str, Recognisable],
     executor: Executor | None,
     checkpoint: Folder | None,
     shown: Shown,
@@ -82,7 +82,9 @@ def run_chunks(
     """The results of all runs, in order, and the package versions that made them."""
     if executor is not None:
         _check_executor(executor)
-    folder = None if checkpoint is None else Checkpoint(Path(checkpoint), settings, fingerprints)
+    folder = None
+    if checkpoint is not None:
+        folder = Checkpoint(Path(checkpoint), settings, fingerprints_by_role(functions))
     results: dict[str, np.ndarray] = {}
     is_waiting = np.ones(runs, dtype=bool)
     share_played = np.zeros(runs)

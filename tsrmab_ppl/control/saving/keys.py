@@ -81,13 +81,17 @@ def _path(entries: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(entries, simple=True, separator=".")
 
 
+def _is_saved(entries: jax.tree_util.KeyPath, leaf: object) -> bool:
+    """What is no array, such as a record of pulls, follows from the pulls. So does one count."""
+    return hasattr(leaf, "dtype") and _path(entries) != "posterior.belief_state.n_entered"
+
+
 def arrays_by_key(tree: object, fields: dict[str, str]) -> dict[str, np.ndarray]:
-    """The arrays in `tree`. What is no array, such as a record of pulls, follows from the pulls."""
     key_of = {field: key for key, field in fields.items()}
     return {
         key_of[_path(entries)]: leaf
         for entries, leaf in jax.tree.leaves_with_path(tree)
-        if hasattr(leaf, "dtype")
+        if _is_saved(entries, leaf)
     }
 
 
@@ -96,7 +100,7 @@ def with_arrays(tree: _Tree, fields: dict[str, str], arrays: dict[str, np.ndarra
     key_of = {field: key for key, field in fields.items()}
 
     def restored(entries: jax.tree_util.KeyPath, leaf: Array) -> Array:
-        if not hasattr(leaf, "dtype"):
+        if not _is_saved(entries, leaf):
             return leaf
         return arrays[key_of[_path(entries)]]
 

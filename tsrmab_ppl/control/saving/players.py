@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.fingerprints import is_same_function
+from ...base.fingerprints import Likeness, fingerprints_by_role, likeness
 from ...inference.fit import InferenceWarning
 from ...inference.methods.interface import ChainLength
 from ...model.history import History, Pulls, from_pulls
@@ -40,7 +40,7 @@ def saved_form(player: Player) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "prior": settings.method.prior.description,
         "policy": None if own_policy else settings.mapping.name,
         "policy_digest": own_policy.answers if own_policy else None,
-        "marks": settings.fingerprints,
+        "marks": fingerprints_by_role(settings.functions),
         "versions": versions(),
         "settings": settings.plain | {"seed": player.seed},
         "history": [history.shape, history.elapsed, history.arm_names],
@@ -83,17 +83,11 @@ def restore(
     if header["seen"] is not None:
         player.seen = np.array(header["seen"])
 
-    changed = _changed_roles(header, player.settings)
-    for role in changed:
-        warnings.warn(
-            f"The {role} does not give the {'priorities' if role == 'policy' else 'values'} it "
-            f"gave when {where} was saved, or cannot be shown to. The learner goes on under the "
-            f"{role} given now.",
-            InferenceWarning if role == "prior" else UserWarning,
-            stacklevel=3,
-        )
+    likenesses = _likenesses(header, player.settings)
+    for role, found in likenesses.items():
+        warn_unless_same(role, found, where)
     expected = _arrays_of(player, history)
-    if "prior" in changed:
+    if likenesses.get("prior") is Likeness.CHANGED:
         # What was learned under the old prior is of no use. Learn it again from the pulls.
         arrays = expected | {key: x for key, x in arrays.items() if key in TURN_FIELDS}
     else:
@@ -140,19 +134,37 @@ def _saved_settings(
     return as_learner_settings(learner, prior, rules, policy, method, **options)
 
 
-def _changed_roles(header: dict[str, Any], settings: LearnerSettings) -> list[str]:
-    """The roles, such as "prior", of the user's functions that differ from those saved."""
+def _likenesses(header: dict[str, Any], settings: LearnerSettings) -> dict[str, Likeness]:
+    """By role, such as "prior", how the user's functions compare with those that were saved."""
     own_policy = settings.mapping.own
     answers_differ = {
         "prior": settings.method.prior.description.get("digest") != header["prior"].get("digest"),
         "policy": header["policy_digest"] != (own_policy.answers if own_policy else None),
     }
-    same_versions = header["versions"] == versions()
-    changed = []
-    for role, given_now in settings.fingerprints.items():
+    likenesses = {}
+    for role, now in fingerprints_by_role(settings.functions).items():
         saved = header["marks"].get(role)
-        if answers_differ.get(role) or (
-            given_now and saved and not is_same_function(saved, given_now, same_versions)
-        ):
-            changed.append(role)
-    return changed
+        found = likeness(saved, now, header["versions"], versions()) if saved and now else None
+        # An upgrade of JAX may change the answers, so they decide only where fingerprints do not.
+        if found is not Likeness.SAME and answers_differ.get(role):
+            found = Likeness.CHANGED
+        likenesses[role] = found or Likeness.SAME
+    return likenesses
+
+
+def warn_unless_same(role: str, found: Likeness, where: object) -> None:
+    """For a learner that is being loaded."""
+    if found is Likeness.CHANGED:
+        warnings.warn(
+            f"The {role} does not give the {'priorities' if role == 'policy' else 'values'} it "
+            f"gave when {where} was saved, or cannot be shown to. The learner goes on under the "
+            f"{role} given now.",
+            InferenceWarning if role == "prior" else UserWarning,
+            stacklevel=4,
+        )
+    elif found is Likeness.UNKNOWN:
+        warnings.warn(
+            f"{where} was saved under other versions of Python or its packages, and cannot show "
+            f"that your {role} is the same. The learner goes on as if it is.",
+            stacklevel=4,
+        )

@@ -12,8 +12,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ...base.checks import as_count, as_seed
-from ...base.fingerprints import digest
 from ...base.progress import ProgressChoice, showing
+from ...base.source_digests import digest
 from ...control.settings import LearnerChoice, as_learner_settings
 from ...inference.fit import InferenceWarning
 from ...inference.methods.table import MethodChoice
@@ -101,7 +101,7 @@ def regret_study(
     attributes = _attributes(job)
     with showing(progress, "Playing") as shown:
         results, made_by = run_chunks(
-            job, runs, attributes, settings.fingerprints, executor, checkpoint, shown
+            job, runs, attributes, settings.functions, executor, checkpoint, shown
         )
     if "problem" in results and results["problem"].any():
         warnings.warn(
