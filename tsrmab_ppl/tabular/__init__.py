@@ -4,6 +4,7 @@ Action 0 rests and 1 pulls, and states count from 0. The names below are public.
 private:
 
 arms         the transition matrices and rewards
+labels       matching the axes of states by their labels
 whittle      the Whittle index, and indexability
 relaxation   the linear program, and its bound
 policies     the policy mappings
@@ -14,6 +15,7 @@ program      the model in NumPyro
 nuts         sampling that model
 posterior    `infer`, and its result
 calibration  a test of `infer`
+doubts       where the prior alone decides
 advice       from a posterior to the next round's pulls
 learning     Thompson sampling for a batch of runs
 thompson     the public learner

@@ -8,21 +8,25 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ..base.checks import as_count, as_numbers, counted, require_type
+from .labels import ACTIONS, StateOrder
 
 Transitions: TypeAlias = Float[np.ndarray, "*batch arm action state next_state"]
 Rewards: TypeAlias = Float[np.ndarray, "*batch arm action state"]
 
-ACTIONS = ("rest", "pull")
 MOST_ARM_STATES = 1000
 """An index costs the cube of the states, and an arm takes 16 MB at this limit."""
 _MOST_STATES_TO_LOOP = 12
 """NumPy sums slowly along so short an axis."""
 _ROW_TOLERANCE = 1e-6
-"""Published matrices are rounded, and single precision misses 1 by about a tenth of this."""
+"""Single precision misses 1 by about a tenth of this."""
+_ROUNDED_DIGITS = range(3, 9)
+"""Published matrices are rounded. With two digits, a miss is as likely to be a slip."""
+_MOST_ROUNDING = 0.005
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,11 +35,14 @@ class Arms:
 
     Attributes:
         transitions: P(next state | state, action), shaped (arm, action, state, next state). Axes
-            for draws may come first. Rows that miss a sum of 1 by a millionth are rescaled.
+            for draws may come first. Rows that miss a sum of 1 by rounding are rescaled.
         rewards: What an arm earns in a round, shaped (arm, action, state). Arms may share them as
             (action, state), or as (state,) if the action makes no difference.
         initial: The distribution of an episode's first state, by (arm, state) or by state. It is
             uniform by default.
+
+    Matrices may be SciPy's sparse ones, or have labels, as in pandas or xarray. Then the first sets
+    the order of the states, and all else is matched to it by label.
     """
 
     transitions: Transitions
@@ -45,10 +52,13 @@ class Arms:
     def __init__(
         self, transitions: ArrayLike, rewards: ArrayLike, initial: ArrayLike | None = None
     ) -> None:
-        checked = as_transitions("transitions", transitions)
-        rewards = as_rewards(rewards, checked.shape[:-1])
+        order = StateOrder()
+        checked = as_transitions("transitions", order.matrices("transitions", transitions))
         vars(self).update(
-            transitions=checked, rewards=rewards, initial=_as_initial(initial, checked)
+            transitions=checked,
+            rewards=as_rewards(order.vectors("rewards", rewards), checked.shape[:-1]),
+            initial=_as_initial(initial, checked, order),
+            _state_names=order.names,
         )
 
     @property
@@ -63,6 +73,15 @@ class Arms:
         batch = self.transitions.shape[:-4]
         draws = f"; draws of shape {batch}" if batch else ""
         return f"Arms({counted(self.n_arms, 'arm')}, {self.n_states} states{draws})"
+
+
+def in_state_order(argument: str, arms: Arms, order: StateOrder) -> Arms:
+    """`arms` with their states in that order, if they were made with labels."""
+    if not (names := vars(arms).get("_state_names")):
+        return arms
+    places = order.places(argument, pd.Index(names))
+    transitions = arms.transitions[..., places, :][..., places]
+    return Arms(transitions, arms.rewards[..., places], arms.initial[..., places])
 
 
 def as_n_states(n_states: object) -> int:
@@ -84,12 +103,14 @@ def as_transitions(name: str, values: object) -> Transitions:
     return _as_distributions(name, numbers, ["arm", "action", "state"])
 
 
-def _as_initial(initial: object, transitions: Transitions) -> Float[np.ndarray, "*batch arm state"]:
+def _as_initial(
+    initial: object, transitions: Transitions, order: StateOrder
+) -> Float[np.ndarray, "*batch arm state"]:
     *draws, n_arms, _, n_states, _ = transitions.shape
     full_shape = *draws, n_arms, n_states
     if initial is None:
         initial = np.full(n_states, 1 / n_states)
-    numbers = as_numbers("initial", initial)
+    numbers = order.vectors("initial", initial)
     if numbers.shape not in ((n_states,), (n_arms, n_states), full_shape):
         raise ValueError(f"initial must have shape ({n_arms}, {n_states}), not {numbers.shape}")
     return _as_distributions("initial", np.broadcast_to(numbers, full_shape), ["arm"])
@@ -101,12 +122,26 @@ def _as_distributions(name: str, rows: np.ndarray, axes: list[str]) -> np.ndarra
     is_whole = np.abs(totals - 1) <= _ROW_TOLERANCE
     if is_whole.all() and rows.min() >= 0:
         return np.divide(rows, totals[..., None], order="C")
+    rows = np.where((rows < 0) & (rows > -_ROW_TOLERANCE), 0, rows)  # As from 1 - 0.9 - 0.1.
+    totals = rows.sum(axis=-1)
+    is_whole = np.abs(totals - 1) <= _ROW_TOLERANCE + _rounding_of(rows)
+    if is_whole.all() and rows.min() >= 0:
+        return np.divide(rows, totals[..., None], order="C")
     at = tuple(np.argwhere(~is_whole | (rows < 0).any(axis=-1))[0])
     fault = f"it has {rows[at].min():g}" if is_whole[at] else f"it sums to {totals[at]:.8g}"
     raise ValueError(
         f"each row of {name} must be probabilities that sum to 1, but for "
         f"{place_of(at, axes)} {fault}"
     )
+
+
+def _rounding_of(rows: np.ndarray) -> np.ndarray:
+    """How far each row's sum can be off, if the digits that it has are rounded ones."""
+    unit = np.zeros(rows.shape[:-1])
+    for digits in reversed(_ROUNDED_DIGITS):
+        has_no_more = np.abs(rows - rows.round(digits)).max(axis=-1) < 1e-12
+        unit = np.where(has_no_more, 10.0**-digits, unit)
+    return np.minimum(rows.shape[-1] * unit / 2, _MOST_ROUNDING)
 
 
 def place_of(index: Sequence[int], axes: list[str]) -> str:

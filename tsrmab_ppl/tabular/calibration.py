@@ -20,8 +20,9 @@ from ..model.rules import Rules
 from ..policies.ranking import settle
 from ..studies.calibration import Calibration, judge_ranks
 from ..studies.chunks import Folder, run_chunks
-from .arms import ACTIONS, Arms
+from .arms import Arms
 from .history import History
+from .labels import ACTIONS
 from .learning import draw_posterior
 from .priors import FixedPrior, TabularPrior
 from .program import moves_log_likelihood, moves_of
@@ -66,7 +67,7 @@ def calibrate(
     job = _Simulations(fixed, rules, missing, seed)
     with showing(progress, "Calibrating") as shown:
         results, made_by = run_chunks(
-            job, simulations, attributes, {"prior": fixed.fingerprints}, executor, checkpoint, shown
+            job, simulations, attributes, {"prior": fixed}, executor, checkpoint, shown
         )
     stays = [f"{action}: stay in {state}" for action in ACTIONS for state in range(fixed.n_states)]
     coords = {"quantity": [*stays, "log_likelihood"]}

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..base.checks import as_numbers
 from ..base.labels import Labels
 from ..control.schedule import Schedule
 from ..inference.checks.convergence import FOR_ONE_DRAW, Diagnostics
@@ -16,10 +15,11 @@ from ..inference.methods.interface import ChainLength
 from ..model.belief import NO_READING
 from ..model.history import no_history
 from .arms import Rewards, Transitions, as_rewards, row_numbers
+from .labels import StateOrder
 from .nuts import run_nuts
 from .policies import Plans, TabularMapping
 from .posterior import exact_concentration
-from .priors import FixedPrior, TabularPrior, draw_dirichlet
+from .priors import FixedPrior, TabularPrior, draw_dirichlet, prior_in_order
 from .program import Moves, moves_without_gaps
 
 _REFIT_LENGTH = ChainLength(draws=100, chains=1, warmup=150)
@@ -118,9 +118,9 @@ class ThompsonRuns:
         self.clock = ticked._replace(visits=self.clock.visits)
 
 
-def as_learner_rewards(rewards: object) -> Rewards:
+def as_learner_rewards(rewards: object, order: StateOrder) -> Rewards:
     """They say how many arms and states there are."""
-    numbers = as_numbers("rewards", rewards)
+    numbers = order.vectors("rewards", rewards)
     if numbers.ndim != 3 or numbers.shape[1] != 2 or not numbers.size:
         raise ValueError(
             "rewards must have shape (arm, action, state), which gives the number of arms, not "
@@ -129,8 +129,8 @@ def as_learner_rewards(rewards: object) -> Rewards:
     return as_rewards(numbers, numbers.shape)
 
 
-def prior_for_rewards(prior: TabularPrior, rewards: Rewards) -> FixedPrior:
-    fixed = FixedPrior(prior, len(rewards))
+def prior_for_rewards(prior: TabularPrior, rewards: Rewards, order: StateOrder) -> FixedPrior:
+    fixed = FixedPrior(prior_in_order(prior, order), len(rewards))
     if fixed.n_states != rewards.shape[-1]:
         raise ValueError(
             f"the prior has {fixed.n_states} states, but rewards has {rewards.shape[-1]}"

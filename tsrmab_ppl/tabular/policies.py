@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ..base.checks import as_choice, as_numbers
-from ..base.fingerprints import Fingerprints, source_fingerprints
+from ..base.fingerprints import Fingerprints, fingerprints_of, probes, summary_of_values
 from ..policies.own import check_priorities
 from ..policies.ranking import settle
 from .arms import Arms, Rewards, Transitions
@@ -25,6 +25,8 @@ TabularPolicy: TypeAlias = str | Callable[[Arms, np.ndarray], ArrayLike]
 POLICY_NAMES = ("whittle", "lp-priority", "id", "myopic", "random")
 _STAND_IN_DISCOUNT = 0.99
 """For a drawn arm with several recurrent classes, which has no index for average reward."""
+_PROBED_ROUNDS = 16
+"""Part of the recipe of saved fingerprints, so it must not change."""
 
 
 class Plans(NamedTuple):
@@ -58,7 +60,24 @@ class TabularMapping:
 
     @property
     def fingerprints(self) -> Fingerprints | None:
-        return source_fingerprints(self.policy) if callable(self.policy) else None
+        if not callable(self.policy):
+            return None
+        return fingerprints_of(self.policy) | {"values": self._values_of(self.policy)}
+
+    def _values_of(self, function: Callable[[Arms, np.ndarray], ArrayLike]) -> list[float] | None:
+        """None if it fails on made-up arms, or if it does not give the same answer twice."""
+        n_arms, n_actions, n_states = self.rewards.shape
+        weights = probes(n_arms, n_actions, n_states, n_states)
+        arms = Arms(weights / weights.sum(axis=-1, keepdims=True), self.rewards)
+        states = (probes(_PROBED_ROUNDS, n_arms) * n_states).astype(int)
+        try:
+            first, second = (
+                summary_of_values([np.array(function(arms, row.copy()), float) for row in states])
+                for _ in range(2)
+            )
+        except Exception:  # A user's function can fail in any way.
+            return None
+        return first if first == second else None
 
     def plan_known(self, arms: Arms) -> Plans:
         """Known arms must be indexable, for the Whittle policy."""

@@ -25,10 +25,11 @@ from ..inference.fit import InferenceWarning, in_chains
 from ..inference.methods.interface import ChainLength
 from ..inference.summary import interval_levels
 from ..model.history import arm_labels
-from .arms import ACTIONS, Transitions
+from .arms import Transitions
 from .history import History, as_tabular_history, state_labels
+from .labels import ACTIONS, StateOrder, warn_if_unmatched
 from .nuts import Draws, run_nuts
-from .priors import FixedPrior, TabularPrior, draw_dirichlet
+from .priors import FixedPrior, TabularPrior, draw_dirichlet, labels_of_prior, prior_in_order
 from .program import Moves, moves_of
 
 _ROW_DIMS = ("arm", "action", "state", "next_state")
@@ -55,7 +56,9 @@ def infer(
 
     The other arguments are those of the two-state `infer`.
     """
-    fixed = FixedPrior(prior, as_tabular_history(history).n_arms)
+    order = StateOrder(as_tabular_history(history).state_names)
+    warn_if_unmatched("concentration", labels_of_prior(prior), history.state_names)
+    fixed = FixedPrior(prior_in_order(prior, order), history.n_arms, history.final)
     length = ChainLength(
         as_count("draws", draws, least=4), as_count("chains", chains), as_count("warmup", warmup, 0)
     )
@@ -70,6 +73,7 @@ def exact_concentration(prior: FixedPrior, moves: Moves) -> Transitions | None:
     """That of the posterior, if it is a Dirichlet."""
     if prior.concentration is None or moves.has_gaps:
         return None
+    prior.require_possible(np.asarray(moves.counts), range(prior.n_arms))
     return prior.concentration + np.asarray(moves.counts)
 
 
@@ -98,6 +102,7 @@ class Posterior:
         self._length = length
         moves = moves_of(history, prior.n_states)
         self._counts = np.asarray(moves.counts)
+        prior.require_possible(self._counts, arm_labels(history.log), history.state_names)
         concentration = exact_concentration(prior, moves)
         as_choice("method", method, ("auto", "exact", "nuts"))
         if method == "exact" and concentration is None:
@@ -169,6 +174,8 @@ class Posterior:
             total = self._fit.sum(axis=-1, keepdims=True)
             sd = np.sqrt(mean * (1 - mean) / (total + 1))
             low, high = (special.betaincinv(self._fit, total - self._fit, q) for q in levels)
+            is_certain = (mean == 0) | (mean == 1)
+            low, high = np.where(is_certain, mean, low), np.where(is_certain, mean, high)
         columns = {
             "count": self._counts.astype(int),
             "mean": mean,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
@@ -13,20 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from ..base.arrays import Array, float64, normalised
-from ..base.checks import as_numbers, check_cells, require
-from ..base.fingerprints import Fingerprints, Frozen, digest, source_digest
+from ..base.arrays import Array, float64, namespace, normalised
+from ..base.checks import check_cells, require
+from ..base.fingerprints import Fingerprints, Frozen, fingerprints_of
+from ..base.labels import Labels
 from ..base.snapshots import snapshot_of
+from ..base.source_digests import digest
 from ..base.threads import using_numpyro
-from ..priors.checked import run_forward
+from ..priors.checked import run_forward, values_of_density
 from ..priors.hierarchical import LOC_SD
 from ..priors.own.tracing import how_reweighted, is_latent
 from .arms import Transitions, as_n_states, as_transitions
+from .labels import ACTIONS, StateOrder
 
 TabularPrior: TypeAlias = Callable[[int], Array]
 
@@ -43,7 +47,8 @@ class DirichletPrior:
 
     Attributes:
         concentration: A positive number, or an array that broadcasts to (arm, action, state, next
-            state). It acts as that many transitions seen before the data.
+            state). It acts as that many transitions seen before the data, and a 0 marks a move
+            that cannot happen. Labels on its states are matched to a history's.
     """
 
     n_states: int
@@ -51,8 +56,12 @@ class DirichletPrior:
 
     def __post_init__(self) -> None:
         n_states = as_n_states(self.n_states)
-        values = as_numbers("concentration", self.concentration)
-        require("concentration", values, np.isfinite(values) & (values > 0), "positive and finite")
+        order = StateOrder()
+        values = order.matrices("concentration", self.concentration)
+        is_valid = np.isfinite(values) & (values >= 0)
+        require("concentration", values, is_valid, "positive and finite, or 0")
+        if not np.atleast_1d(values).any(axis=-1).all():
+            raise ValueError("concentration must be positive for some next state in every row")
         full_shape = *values.shape[-4:-3], 2, n_states, n_states
         last_axes = zip(reversed(values.shape), reversed(full_shape), strict=False)
         if values.ndim > 4 or any(size not in (1, full) for size, full in last_axes):
@@ -61,11 +70,44 @@ class DirichletPrior:
                 f"{values.shape}"
             )
         vars(self).update(n_states=n_states, concentration=values if values.ndim else float(values))
+        vars(self).update(_state_names=order.names)
 
     def __call__(self, n_arms: int) -> Array:
-        with numpyro.plate("arm", n_arms):
-            rows = dist.Dirichlet(jnp.asarray(concentrations(self, n_arms)))
-            return numpyro.sample("transitions", rows.to_event(2))
+        concentration = concentrations(self, n_arms)
+        if concentration.all():
+            with numpyro.plate("arm", n_arms):
+                rows = dist.Dirichlet(jnp.asarray(concentration))
+                return numpyro.sample("transitions", rows.to_event(2))
+        # A Dirichlet row is independent Gamma weights, divided by their sum.
+        possible = concentration.nonzero()
+        weights = numpyro.sample("weights", dist.Gamma(concentration[possible]).to_event())
+        by_move = jnp.zeros(concentration.shape).at[possible].set(weights)
+        return numpyro.deterministic("transitions", by_move / by_move.sum(axis=-1, keepdims=True))
+
+
+def labels_of_prior(prior: TabularPrior) -> tuple[str, ...] | None:
+    return vars(prior).get("_state_names") if isinstance(prior, DirichletPrior) else None
+
+
+def prior_in_order(prior: TabularPrior, order: StateOrder) -> TabularPrior:
+    """With its states in that order, if it was made with labels."""
+    if not (isinstance(prior, DirichletPrior) and (names := labels_of_prior(prior))):
+        return prior
+    places = order.places("concentration", pd.Index(names))
+    values = np.asarray(prior.concentration)
+    square = np.broadcast_to(values, (*values.shape[:-2], prior.n_states, prior.n_states))
+    ordered = DirichletPrior(prior.n_states, square[..., places, :][..., places])
+    vars(ordered).update(_state_names=order.names)
+    return ordered
+
+
+def with_final_states(rows: Array, final: Sequence[int]) -> Array:
+    """Transitions, or their concentration, with every way out of the `final` states closed."""
+    if not final:
+        return rows
+    n_states = rows.shape[-1]
+    is_final = np.isin(np.arange(n_states), final)
+    return namespace(rows).where(is_final[:, None], np.eye(n_states), rows)
 
 
 def concentrations(prior: DirichletPrior, n_arms: int) -> Transitions:
@@ -79,7 +121,8 @@ def concentrations(prior: DirichletPrior, n_arms: int) -> Transitions:
 def draw_dirichlet(concentration: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Along the last axis. Gamma(a) is Gamma(a + 1) U ** (1 / a), whose log cannot underflow."""
     log_gamma = np.log(rng.standard_gamma(concentration + 1))
-    log_gamma -= rng.standard_exponential(concentration.shape) / concentration
+    with np.errstate(divide="ignore"):
+        log_gamma -= rng.standard_exponential(concentration.shape) / concentration
     return np.asarray(normalised(log_gamma))
 
 
@@ -126,18 +169,21 @@ class FixedPrior:
     Attributes:
         concentration: That of a `DirichletPrior`, and None for any other.
         description: The prior in plain data.
-        fingerprints: None for a built-in prior.
+        digests: The `fingerprints` that need no computation; None for a built-in prior.
     """
 
-    def __init__(self, program: TabularPrior, n_arms: int) -> None:
+    def __init__(self, program: TabularPrior, n_arms: int, final: Sequence[int] = ()) -> None:
         self.program = program
+        self.final = final
         self.n_arms = n_arms
         self.concentration: Transitions | None = None
-        self.fingerprints: Fingerprints | None = None
+        self.digests: Fingerprints | None = None
         self.description: dict[str, Any]
         if type(program) is DirichletPrior:
             self.n_states = program.n_states
-            self.concentration = concentrations(program, n_arms)
+            self.concentration = np.asarray(
+                with_final_states(concentrations(program, n_arms), final)
+            )
             values = np.asarray(program.concentration).tolist()
             self.description = {
                 "kind": "dirichlet",
@@ -167,20 +213,40 @@ class FixedPrior:
         self.n_states = drawn.shape[-1]
         self.description = {"kind": "function", "name": name}
         program = digest(str(digests).encode()) if all(digests) else None
-        self.fingerprints = {"program": program, "source": source_digest(self.program)}
-        self._snapshot = snapshot_of(self.program, self.fingerprints)
+        self.digests = fingerprints_of(self.program, program)
+        self._snapshot = snapshot_of(self.program, self.digests)
+
+    @cached_property
+    def fingerprints(self) -> Fingerprints | None:
+        if not self.digests:
+            return None
+        return self.digests | {"values": values_of_density(self.density, self.dimension)}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if not self.fingerprints:
-            return FixedPrior, (self.program, self.n_arms)
-        for_these_arms = partial(FixedPrior, n_arms=self.n_arms)
+        if not self.digests:
+            return FixedPrior, (self.program, self.n_arms, self.final)
+        for_these_arms = partial(FixedPrior, n_arms=self.n_arms, final=self.final)
         return self._snapshot.rebuild, (for_these_arms, self.program, "prior")
+
+    def require_possible(
+        self, counts: Transitions, arms: Labels, states: Labels | None = None
+    ) -> None:
+        """Refuse `counts` of a move that has a concentration of 0."""
+        if self.concentration is None or self.concentration.all():
+            return
+        if len(impossible := np.argwhere((counts > 0) & (self.concentration == 0))):
+            arm, action, state, next_state = impossible[0]
+            states = states or range(self.n_states)
+            raise ValueError(
+                f"arm {arms[arm]} moved from the state {states[state]!r} to {states[next_state]!r} "
+                f"after a {ACTIONS[action]}, but a concentration of 0 says that it cannot"
+            )
 
     def _model(self) -> None:
         transitions = self.program(self.n_arms)
         if not isinstance(transitions, np.ndarray | jax.Array):
             raise ValueError(f"it returned {type(transitions).__name__}")
-        numpyro.deterministic(_TRANSITIONS, transitions)
+        numpyro.deterministic(_TRANSITIONS, with_final_states(transitions, self.final))
 
     @cached_property
     def _sampler(self) -> Frozen:

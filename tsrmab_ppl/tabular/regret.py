@@ -17,14 +17,16 @@ from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, blocks
 from ..base.checks import as_choice, as_count, as_optional_count, as_seed, counted
-from ..base.fingerprints import digest
+from ..base.fingerprints import Recognisable
 from ..base.progress import Progress, ProgressChoice, showing, silent
+from ..base.source_digests import digest
 from ..control.schedule import Schedule
 from ..inference.fit import InferenceWarning
 from ..model.rules import Rules
 from ..policies.limits import as_available, first_turn
 from ..studies.chunks import Folder, run_chunks
-from .arms import Arms, Rewards, Transitions, as_transitions, draw_states
+from .arms import Arms, Rewards, Transitions, as_transitions, draw_states, in_state_order
+from .labels import StateOrder
 from .learning import ThompsonRuns, as_learner_rewards, prior_for_rewards
 from .policies import TabularMapping, TabularPolicy
 from .priors import FixedPrior, TabularPrior
@@ -76,7 +78,8 @@ def regret_study(
         episode. `not_indexable` counts the drawn arms that had no true index, and `problem` marks
         failed fits. `true_checksum` tells the runs' systems apart.
     """
-    checked = as_learner_rewards(rewards)
+    order = StateOrder()
+    checked = as_learner_rewards(rewards, order)
     rules = tabular_rules(len(checked), budget, episode_length, cooldown, max_wait)
     episodes = as_count("episodes", episodes)
     runs = as_count("runs", runs)
@@ -84,12 +87,12 @@ def regret_study(
     if as_choice("learner", learner, ("thompson", "random")) == "random" and every:
         raise ValueError("learner 'random' has no option resample_every")
     job = _Runs(
-        prior=prior_for_rewards(prior, checked),
+        prior=prior_for_rewards(prior, checked, order),
         mapping=TabularMapping(policy, checked, rules.budget, discount),
         rules=rules,
         schedule=Schedule(rules.episode_length, every, False) if learner == "thompson" else None,
         episodes=episodes,
-        truth=None if truth is None else _as_truth(truth, checked),
+        truth=None if truth is None else _as_truth(truth, checked, order),
         against_bound=as_choice("benchmark", benchmark, ("policy", "bound")) == "bound",
         available=as_available(
             available, range(rules.n_arms), episode_length, episodes * (episode_length or 1)
@@ -99,11 +102,9 @@ def regret_study(
     if job.truth and not job.against_bound:
         job.mapping.plan_known(job.truth)  # It refuses known arms that are not indexable.
     attributes = _attributes(job) | {"learner": learner, "benchmark": benchmark}
-    fingerprints = {"prior": job.prior.fingerprints, "policy": job.mapping.fingerprints}
+    functions: dict[str, Recognisable] = {"prior": job.prior, "policy": job.mapping}
     with showing(progress, "Playing") as shown:
-        results, made_by = run_chunks(
-            job, runs, attributes, fingerprints, executor, checkpoint, shown
-        )
+        results, made_by = run_chunks(job, runs, attributes, functions, executor, checkpoint, shown)
     if results["problem"].any():
         warnings.warn(
             f"Fits failed their diagnostics in {results['problem'].sum()} of {runs * episodes} "
@@ -117,8 +118,12 @@ def regret_study(
     return xr.Dataset(variables, coords, attributes | made_by)
 
 
-def _as_truth(truth: Arms | ArrayLike, rewards: Rewards) -> Arms:
-    transitions = truth.transitions if isinstance(truth, Arms) else as_transitions("truth", truth)
+def _as_truth(truth: Arms | ArrayLike, rewards: Rewards, order: StateOrder) -> Arms:
+    if isinstance(truth, Arms):
+        truth = in_state_order("truth", truth, order)
+        transitions = truth.transitions
+    else:
+        truth = transitions = as_transitions("truth", order.matrices("truth", truth))
     if transitions.shape[:-1] != rewards.shape:
         raise ValueError(
             f"truth must be one system of {counted(len(rewards), 'arm')} with {rewards.shape[-1]} "

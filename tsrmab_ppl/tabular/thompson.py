@@ -17,11 +17,12 @@ from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from ..base.checks import as_numbers, as_optional_count, as_rng, as_seed, counted
-from ..base.fingerprints import Fingerprints, is_same_function
+from ..base.fingerprints import Fingerprints, Likeness, likeness
 from ..base.labels import Labels, by_label
 from ..control.round_input import as_arm_numbers
 from ..control.saving.archive import read_archive, require_keys, versions, write_archive
 from ..control.saving.keys import TURN_FIELDS, arrays_by_key, require_shapes, with_arrays
+from ..control.saving.players import warn_unless_same
 from ..control.schedule import Schedule
 from ..inference.fit import InferenceWarning
 from ..inference.methods.interface import FULL_LENGTH
@@ -29,7 +30,8 @@ from ..model.belief import NO_READING
 from ..model.history import as_names
 from ..policies.limits import as_available, first_turn
 from .arms import draw_states
-from .history import History, predict_states
+from .history import History, known_in_round, predict_states
+from .labels import StateOrder
 from .learning import ThompsonRuns, as_learner_rewards, prior_for_rewards
 from .policies import Plans, TabularMapping, TabularPolicy
 from .posterior import Posterior
@@ -86,7 +88,8 @@ class ThompsonSampler:
         cooldown: int = 0,
         max_wait: int | None = None,
     ) -> None:
-        checked = as_learner_rewards(rewards)
+        order = StateOrder()
+        checked = as_learner_rewards(rewards, order)
         rules = tabular_rules(len(checked), budget, episode_length, cooldown, max_wait)
         every = as_optional_count("resample_every", resample_every)
         self.n_arms = rules.n_arms
@@ -94,7 +97,7 @@ class ThompsonSampler:
         self.episode_length = rules.episode_length
         self._names = as_names(arm_names, self.n_arms)
         self._labels: Labels = self._names or range(self.n_arms)
-        self._prior = prior_for_rewards(prior, checked)
+        self._prior = prior_for_rewards(prior, checked, order)
         self._mapping = TabularMapping(policy, checked, self.budget, discount)
         schedule = Schedule(rules.episode_length, every, stepwise=False)
         self._runs = ThompsonRuns(self._prior, self._mapping, schedule, n_runs=1)
@@ -145,6 +148,7 @@ class ThompsonSampler:
         runs.counts, runs.plans, runs.clock = copy.deepcopy((runs.counts, runs.plans, runs.clock))
         if self._turn.round:
             runs.count(self._states[-1][None], self._pulled[-1][None], read[None])
+            self._prior.require_possible(runs.counts[0], self._labels)
         redraws = runs.redraw_if_due([self._rng], self._labels, partial(self._moves, read, runs))
         lots, uniform = self._rng.random((2, 1, self.n_arms))
         priority = runs.priority(self._filled_in(read, runs.plans, uniform), lots)
@@ -217,8 +221,12 @@ class ThompsonSampler:
     def _filled_in(self, read: np.ndarray, plans: Plans, uniform: np.ndarray) -> np.ndarray:
         if (read != NO_READING).all():
             return read[None]
-        this_episode = self._rows(int(self._turn.time - self._turn.round), read)
-        return draw_states(predict_states(plans.transitions, *this_episode), uniform)
+        this_episode = History(*self._rows(int(self._turn.time - self._turn.round), read))
+        rounds = int(self._turn.round)
+        n_states = self._prior.n_states
+        start = np.full((self.n_arms, n_states), 1 / n_states)
+        known = known_in_round(this_episode, 0, rounds, start)
+        return draw_states(predict_states(plans.transitions, known), uniform)
 
     @property
     def history(self) -> History:
@@ -299,12 +307,16 @@ class ThompsonSampler:
                     raise ValueError(
                         f"{path} was saved with {role} {header[role] or 'of your own'}"
                     )
-            elif not is_same_function(saved, fingerprints, header["versions"] == versions()):
-                warnings.warn(
-                    f"The {role} is not the one with which {path} was saved, or cannot be shown to "
-                    "be. The learner goes on under the one given now.",
-                    stacklevel=3,
-                )
+            else:
+                found = likeness(saved, fingerprints, header["versions"], versions())
+                if found is Likeness.CHANGED:
+                    warnings.warn(
+                        f"The {role} is not the one with which {path} was saved, or cannot be "
+                        "shown to be. The learner goes on under the one given now.",
+                        stacklevel=3,
+                    )
+                else:
+                    warn_unless_same(role, found, path)
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray], path: object) -> None:
         if "turn.available" in arrays:
