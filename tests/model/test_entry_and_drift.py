@@ -31,6 +31,17 @@ def random_case(seed, entry, noisy, drifts):
     return with_drift(arms, Drift(shift, np.ones(2))) if drifts else arms, history, shift
 
 
+def chance_at_entry(history, until, reads_good):
+    """The P(good) at which first readings would be good as often as they have been so far."""
+    firsts = []
+    for episode, k in np.ndindex(history.shape[0], history.n_arms):
+        rounds = np.flatnonzero(~np.isnan(history.rewards[episode, :, k]))
+        if len(rounds) and (episode, rounds[0]) <= until:
+            firsts.append(history.rewards[episode, rounds[0], k])
+    share = (sum(firsts) + 0.5) / (len(firsts) + 1)
+    return np.clip((share - reads_good[0]) / (reads_good[1] - reads_good[0]), 0.005, 0.995)
+
+
 def paths_of(arms, history, shift, episode, k):
     """The first round of an arm's story, and every path from there with its joint probability."""
     readings, pulled = history.rewards[episode, :, k], history.pulled[episode, :, k]
@@ -39,13 +50,17 @@ def paths_of(arms, history, shift, episode, k):
     start = np.r_[np.flatnonzero(~np.isnan(readings)), len(readings)][0] if is_given else 0
     chains = np.array([[arms.p01, arms.p11], [arms.active_p01, arms.active_p11]])[..., k]
     reads_good = (arms.false_good[k], 1 - arms.false_bad[k]) if arms.noisy else (0, 1)
+    if is_given and start < len(readings):
+        before_first = chance_at_entry(history, (episode, start), reads_good)
     paths = {}
     for path in itertools.product((0, 1), repeat=len(readings) - start):
         p01, p11 = expit(logit(chains[0]) + shift[0])
         p_good, joint = p01 / (1 + p01 - p11), 1.0
         for t, state in enumerate(path, start):
             if is_given and t == start:
-                joint *= state == readings[t]
+                by_state = np.array([1 - before_first, before_first])
+                by_state *= reads_good if readings[t] else 1 - np.array(reads_good)
+                joint *= by_state[state] / by_state.sum()
             else:
                 joint *= p_good if state else 1 - p_good
                 if not np.isnan(readings[t]):
@@ -97,6 +112,19 @@ def test_the_collapsed_program_with_drift_is_a_sum_over_all_paths(entry, noisy):
     )
     assert float(sites["_pulls"]["fn"].log_factor) == pytest.approx(sum(expected))
     assert abs(values["trend"].mean()) < 1e-9 < values["trend"].std()
+
+
+def test_a_given_first_reading_that_may_err_leaves_the_truth_likeliest():
+    rng, n_arms = np.random.default_rng(0), 20_000
+    state, readings = rng.random(n_arms) < 0.25, []
+    for _ in range(4):
+        readings.append(state ^ (rng.random(n_arms) < 0.2))
+        state = rng.random(n_arms) < np.where(state, 0.85, 0.05)
+    history = tp.History(readings, entry="given")
+    candidates = np.arange(1, 30) / 100
+    arms = tp.Arms(np.tile(candidates[:, None], n_arms), 0.85, false_good=0.2, false_bad=0.2)
+    log_likelihood = tp.log_likelihood(arms, history).sum(axis=1)
+    assert log_likelihood.max() - log_likelihood[candidates == 0.05] < 3**2 / 2
 
 
 def test_the_explicit_program_drifts_too():

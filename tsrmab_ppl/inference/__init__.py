@@ -5,6 +5,7 @@ outside_draws  the same from another tool's draws
 fit            what a method returns
 summary        the tables of a posterior
 effects        what a pull does over a whole log, by the model and by the randomisation
+untried        states in which the log never shows a pull, or a rest
 hidden_states  the smoother
 export         to ArviZ
 methods/       exact enumeration, quadrature, MCMC, guides, pooling, and a user's own

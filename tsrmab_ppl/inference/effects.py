@@ -6,6 +6,7 @@ If they disagree, the model is wrong.
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,14 +17,16 @@ from scipy import special
 
 from ..base.arrays import Array
 from ..base.checks import as_fraction, counted
-from ..model.arms import Arms, DriftingArms, at_present
-from ..model.belief import condition, pull_gain
+from ..model.arms import Arms, DriftingArms, at_present, transposed
+from ..model.belief import NO_READING, condition, pull_gain
 from ..model.chances import Chances
-from ..model.drift import shifted
+from ..model.drift import filter_panel, panel_of, shifted
 from ..model.forward_filter import beliefs_before_readings
-from ..model.history import History, as_history, cells_of, of_chosen_arms, times_of
+from ..model.history import History, as_history, cells_of, of_chosen_arms, readings_at, times_of
+from .checks.randomisation import doubt_on_chances, doubt_on_timing
 from .fit import InferenceWarning
 from .summary import interval_levels
+from .untried import doubt_on_untried, untried_states
 
 _TINY_CHANCE = 0.02
 """A round with a smaller chance of what could be done counts for more than 50."""
@@ -36,7 +39,7 @@ _DISAGREEING_ERRORS = 2
 class WeightedEffect:
     effect: float
     se: float
-    """Clustered by arm."""
+    """Clustered by arm. With few arms it is too small, and the interval allows for that."""
     low: float
     high: float
     after_pull: float
@@ -76,15 +79,14 @@ class RandomisedRounds(NamedTuple):
 def randomised_rounds(history: History, chances: Chances) -> RandomisedRounds:
     has_next_round = chances.round + 1 < history.shape[1]
     chances = chances.take((chances.chance > 0) & (chances.chance < 1) & has_next_round)
-    read_cells = cells_of(history.readings, history)
-    chances = chances.take(np.isin(cells_of(chances, history) + 1, read_cells))
+    chances = chances.take(readings_at(history, cells_of(chances, history) + 1) != NO_READING)
     cells = cells_of(chances, history)
     return RandomisedRounds(
         chances.arm,
         times_of(chances, history),
         chances.chance,
         np.isin(cells, cells_of(history.pulls, history)),
-        history.readings.reward[np.searchsorted(read_cells, cells + 1)],
+        readings_at(history, cells + 1),
     )
 
 
@@ -97,7 +99,8 @@ def weighted_effect(history: History, interval: float = 0.9) -> WeightedEffect:
     missing must not depend on the pull.
 
     Warns:
-        InferenceWarning: If some chances are so near 0 or 1 that a few rounds carry much weight.
+        InferenceWarning: If some chances are so near 0 or 1 that a few rounds carry much weight;
+            or if the pulls were not drawn as the chances say.
     """
     chances = as_history(history).chances
     if chances is None:
@@ -121,58 +124,108 @@ def weighted_effect(history: History, interval: float = 0.9) -> WeightedEffect:
             InferenceWarning,
             stacklevel=2,
         )
+    for doubt in doubts_on_randomisation(history):
+        warnings.warn(doubt, InferenceWarning, stacklevel=2)
     return compare_by_weights(rounds, as_fraction("interval", interval))
 
 
+def doubts_on_randomisation(history: History) -> list[str]:
+    return list(filter(None, [doubt_on_chances(history), doubt_on_timing(history)]))
+
+
 def compare_by_weights(rounds: RandomisedRounds, interval: float = 0.9) -> WeightedEffect:
-    """For rounds that `can_compare`."""
-    means, influences = [], []
-    for weight in (rounds.pulled / rounds.chance, ~rounds.pulled / (1 - rounds.chance)):
-        share = weight / weight.sum()
-        means.append(float(share @ rounds.next_reading))
-        influences.append(share * (rounds.next_reading - means[-1]))
-    after_pull, after_rest = means
-    arms, cluster = np.unique(rounds.arm, return_inverse=True)
-    by_arm = np.bincount(cluster, influences[0] - influences[1])
-    se = float(np.sqrt(by_arm @ by_arm))
+    """For rounds that `can_compare`.
+
+    An arm with a large share h of the weights draws the mean toward itself, and so hides its own
+    error. The interval divides each arm's error by sqrt(1 - h), and takes Student's t with as many
+    degrees of freedom as the arms' unequal weights leave (after Bell and McCaffrey, 2002).
+    """
+    _, cluster = np.unique(rounds.arm, return_inverse=True)
+    weights = np.array([rounds.pulled / rounds.chance, ~rounds.pulled / (1 - rounds.chance)])
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    means = shares @ rounds.next_reading
+    after_pull, after_rest = means.tolist()
     effect = after_pull - after_rest
-    # With few arms that error is itself uncertain, and a little too small.
-    n_arms = len(arms)
-    quantiles = special.stdtrit(n_arms - 1, interval_levels(interval))
-    low, high = effect + se * np.sqrt(n_arms / (n_arms - 1)) * quantiles
+
+    def by_arm(values: Float[np.ndarray, "action entry"]) -> Float[np.ndarray, "action arm"]:
+        return np.array([np.bincount(cluster, of_action) for of_action in values])
+
+    errors = by_arm(shares * (rounds.next_reading - means[:, None]))
+    se = float(np.linalg.norm(errors[0] - errors[1]))
+    leverage = by_arm(shares)
+    corrected = errors / np.sqrt(1 - leverage)
+    variance_by_arm = by_arm(shares**2).sum(axis=0)
+    n_effective = variance_by_arm.sum() ** 2 / (variance_by_arm**2).sum()
+    quantiles = special.stdtrit(max(n_effective - 1, 1), interval_levels(interval))
+    low, high = effect + np.linalg.norm(corrected[0] - corrected[1]) * quantiles
     return WeightedEffect(
         effect, se, float(low), float(high), after_pull, after_rest, len(rounds.arm)
     )
 
 
-def effect_from_model(draws: Arms, history: History, interval: float) -> OverallEffect:
-    """The gain from a pull at each reading of the log, averaged; for draws shaped (draw, arm)."""
-    most_readings = _MOST_GAINS // len(draws.p01)
-    if draws.noisy:  # The filter needs an arm's every reading, so whole arms are sampled.
-        read_arms = np.unique(history.readings.arm)
-        arms = read_arms[:: len(history.readings.arm) // most_readings + 1]
-        draws, history = draws[:, arms], of_chosen_arms(history, arms)
-    n_readings = len(history.readings.arm)
-    kept = np.arange(n_readings)
-    if n_readings > most_readings:
-        kept = np.random.default_rng(0).choice(n_readings, most_readings, replace=False)
-    readings = history.readings.take(kept)
+def _averaged_cells(history: History) -> Int[np.ndarray, " cell"]:
+    """The `cells_of` a history over which the model's effect is averaged."""
+    if history.chances is not None:
+        rounds = randomised_rounds(history, history.chances)
+        if rounds.can_compare:
+            return rounds.arm * math.prod(history.shape[:2]) + rounds.time
+    return cells_of(history.readings, history)
 
-    by_reading = at_present(draws)[:, readings.arm]
-    belief: Array = readings.reward
-    if draws.noisy:
-        predicted = beliefs_before_readings(draws, history)[:, kept]
-        belief, _ = condition(by_reading, predicted, readings.reward)
+
+def doubt_on_effect(history: History) -> str:
+    """A warning if that average takes in a state that the log says nothing of."""
+    states = readings_at(history, _averaged_cells(history))
+    untried = [entry for entry in untried_states(history) if entry.state in states]
+    return doubt_on_untried(untried, "The model's effects of a pull") if untried else ""
+
+
+def effect_from_model(draws: Arms, history: History, interval: float) -> OverallEffect:
+    """The gain from a pull, averaged over `_averaged_cells`; for draws shaped (draw, arm)."""
+    cells = _averaged_cells(history)
+    reading = readings_at(history, cells)
+    arm, time = np.divmod(cells, math.prod(history.shape[:2]))
+    most_cells = _MOST_GAINS // len(draws.p01)
+    belief: Array
+    if draws.noisy or (reading == NO_READING).any():
+        # The filter needs an arm's every reading, so whole arms are sampled.
+        arms = np.unique(arm)[:: len(history.readings.arm) // most_cells + 1]
+        kept = np.flatnonzero(np.isin(arm, arms))
+        part = of_chosen_arms(history, arms)
+        belief = _beliefs_in(draws[:, arms], part, np.searchsorted(arms, arm[kept]), time[kept])
+    else:
+        kept = np.random.default_rng(0).permutation(len(cells))[:most_cells]
+        belief = reading[kept]
+
+    by_cell = at_present(draws)[:, arm[kept]]
     if isinstance(draws, DriftingArms):
-        by_reading = shifted(by_reading, draws.drift.shift[:, times_of(readings, history)])
-    by_draw = pull_gain(by_reading, belief).mean(axis=1)
+        by_cell = shifted(by_cell, draws.drift.shift[:, time[kept]])
+    by_draw = pull_gain(by_cell, belief).mean(axis=1)
     low, high = np.quantile(by_draw, interval_levels(interval)).tolist()
     return OverallEffect(float(by_draw.mean()), float(by_draw.std()), low, high)
 
 
+def _beliefs_in(
+    draws: Arms, history: History, arm: np.ndarray, time: np.ndarray
+) -> Float[Array, "draw cell"]:
+    """P(good | the readings up to then), for some pairs of an arm and a time."""
+    cells = arm * math.prod(history.shape[:2]) + time
+    reading = readings_at(history, cells)
+    if (reading != NO_READING).all():
+        place = np.searchsorted(cells_of(history.readings, history), cells)
+        predicted = beliefs_before_readings(draws, history)[:, place]
+    else:
+        points, panel = transposed(draws), panel_of(history)
+        no_drift = np.zeros(len(panel.reading))
+        shift = points.drift.shift if isinstance(points, DriftingArms) else no_drift
+        predicted = filter_panel(points, shift, panel).predicted[time, arm].T
+    return condition(at_present(draws)[:, arm], predicted, reading)[0]
+
+
 def disagreement(model: OverallEffect, weighted: WeightedEffect) -> str:
-    """A warning if the two differ by more than their errors allow."""
-    if abs(model.effect - weighted.effect) <= _DISAGREEING_ERRORS * np.hypot(model.sd, weighted.se):
+    """A warning if the two differ by more than their errors allow. Both have 90% intervals."""
+    # The interval, unlike the standard error, allows for there being few arms.
+    weighted_sd = (weighted.high - weighted.low) / np.ptp(special.ndtri(interval_levels(0.9)))
+    if abs(model.effect - weighted.effect) <= _DISAGREEING_ERRORS * np.hypot(model.sd, weighted_sd):
         return ""
     return (
         f"The model and the randomisation disagree on the effect of a pull: {model.effect:+.3f} "

@@ -23,6 +23,7 @@ from ..base.checks import check_cells
 from ..model.arms import Arms, active_chain, initial_belief, transposed
 from ..model.belief import NO_READING, bayes_rule, emission, predict, predict_ahead
 from ..model.drift import in_round
+from ..model.entry import belief_at_entry, good_share_of_entries
 from ..model.forward_filter import needs_filter
 from ..model.history import (
     History,
@@ -69,8 +70,11 @@ def _posterior_chain(points: Arms, history: History) -> _PosteriorChain:
         return in_round(points, times[:, t])
 
     def entering(t: int, p_good: Array) -> Array:
-        """A given reading does not depend on what came before."""
-        return np.where(given[t], reading[t], p_good) if t < rounds else p_good
+        """The state at a given reading does not depend on what came before."""
+        if t == rounds:
+            return p_good
+        share = good_share_of_entries(history, times[:, t, :, None])
+        return np.where(given[t], belief_at_entry(points, share), p_good)
 
     beta: Array = np.ones((2, episodes, *points.p01.shape))
     moves = np.empty((rounds, *beta.shape))

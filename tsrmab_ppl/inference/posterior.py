@@ -22,8 +22,9 @@ from ..model.program import Prior, for_arms
 from .checks.convergence import FOR_ESTIMATES
 from .checks.first_order import check_first_order
 from .checks.independence import IndependenceCheck, check_independence
+from .checks.randomisation import doubt_on_timing
 from .checks.stationarity import doubt_on_drift, doubt_on_start, start_contradiction
-from .effects import OverallEffect, effect_from_model
+from .effects import OverallEffect, doubt_on_effect, effect_from_model
 from .export import ArvizData, Export, arviz_container
 from .fit import Fit, InferenceWarning, affordable_draws
 from .hidden_states import sample_paths, smooth
@@ -119,6 +120,7 @@ class Posterior:
             doubt_on_error_rates(method.prior, self._fit, history),
             doubt_on_start(history, method.prior),
             doubt_on_drift(history, method.prior),
+            doubt_on_timing(history),
         ]
         self.problem = " ".join(filter(None, problems))
 
@@ -182,8 +184,11 @@ class Posterior:
     def overall_effect(self, interval: float = 0.9) -> OverallEffect:
         """What a pull adds to the next round's P(good): `effect`, `sd`, `low` and `high`.
 
-        It is averaged over the arms and rounds that the log has readings of. In a trial, compare
-        it with `weighted_effect`, which needs no model.
+        It is averaged over the log's readings. In a trial it is averaged over the rounds that were
+        randomised, as `weighted_effect` is, so that the two can be compared.
+
+        Warns:
+            UserWarning: If the log has no pull, or no rest, in a state of those rounds.
         """
         interval = as_fraction("interval", interval)
         if not (self._method.prior.reacts_to_pulls or self.mean().active_p01 is not None):
@@ -194,6 +199,8 @@ class Posterior:
         if not len(self.history.readings.arm):
             raise ValueError("the history has no readings to average the effect over")
         draws = self.sample(affordable_draws(self.history.n_arms, _MOST_EFFECT_DRAWS))
+        if doubt := doubt_on_effect(self.history):
+            warnings.warn(doubt, stacklevel=2)
         return effect_from_model(draws, self.history, interval)
 
     @property

@@ -95,13 +95,6 @@ def condition(arms: Arms, belief: Floats, reading: Ints) -> tuple[Floats, Floats
     return namespace(posterior).where(marginal == 0, reading, posterior), marginal
 
 
-def unless_given(belief: Floats, reading: Ints, is_given: Mask) -> tuple[Floats, Ints]:
-    """A belief, and the reading to condition it on. A given reading is simply the state."""
-    xp = namespace(belief, reading, is_given)
-    is_state = is_given & (reading != NO_READING)
-    return xp.where(is_state, reading, belief), xp.where(is_state, NO_READING, reading)
-
-
 def filter_round(arms: Arms, belief: Floats, reading: Ints, pulled: Mask) -> tuple[Floats, Floats]:
     """A whole round of the filter: P(good next | this round's reading), and P(that reading)."""
     posterior, marginal = condition(arms, belief, reading)

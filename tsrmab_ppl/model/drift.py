@@ -16,7 +16,8 @@ from jaxtyping import Bool, Float, Int
 from ..base.arrays import Array, Floats, ceil_divide, namespace, pytree, scan, static
 from ..base.checks import check_cells
 from .arms import Arms, DriftingArms, active_chain, initial_belief, parameters, unchecked
-from .belief import NO_READING, bayes_rule, emission, predict, unless_given
+from .belief import NO_READING, bayes_rule, emission, predict
+from .entry import belief_at_entry, good_share_of_entries
 from .history import History, is_given, rounds_played, times_of
 
 _TRANSITIONS = ("p01", "p11", "active_p01", "active_p11")
@@ -48,6 +49,8 @@ class Panel:
     reading: Int[Array, "round arm"]
     pulled: Bool[Array, "round arm"]
     is_given: Bool[Array, "round arm"]
+    entry_share: Float[Array, "round 1"]
+    """For `belief_at_entry`."""
     episode_length: int | None = static()
     """None if there is one episode."""
 
@@ -71,7 +74,9 @@ def panel_of(history: History, width: int = 0) -> Panel:
     reading[read_cells] = history.readings.reward
     given[read_cells] = is_given(history)
     pulled[times_of(history.pulls, history), history.pulls.arm] = True
-    return Panel(reading, pulled, given, history.shape[1] if history.shape[0] > 1 else None)
+    entry_share = good_share_of_entries(history, np.arange(len(reading))[:, None])
+    episode_length = history.shape[1] if history.shape[0] > 1 else None
+    return Panel(reading, pulled, given, entry_share, episode_length)
 
 
 class FilteredRounds(NamedTuple):
@@ -93,18 +98,20 @@ def filter_panel(arms: Arms, shift: Float[Array, "round ..."], panel: Panel) -> 
     after_bad, after_good = active_chain(arms)
 
     def one_round(belief: Floats, row: tuple[Array, ...]) -> tuple[Floats, tuple[Floats, Floats]]:
-        reading, pulled, given, resets, this_shift = row
+        reading, pulled, given, entry_share, resets, this_shift = row
         if panel.episode_length:
             belief = xp.where(resets, initial_belief(shifted(arms, this_shift)), belief)
-        predicted, evidence = unless_given(belief, reading, given)
-        filtered, marginal = bayes_rule(predicted, *emission(arms, evidence))
+        at_entry = belief_at_entry(arms, entry_share) if arms.noisy else reading
+        predicted = xp.where(given, at_entry, belief)
+        filtered, marginal = bayes_rule(predicted, *emission(arms, reading))
+        marginal = xp.where(given, 1, marginal)
         factor = xp.exp(this_shift)
         from_bad = with_odds_times(xp.where(pulled, after_bad, arms.p01), factor)
         from_good = with_odds_times(xp.where(pulled, after_good, arms.p11), factor)
         return predict(filtered, from_bad, from_good).astype(belief.dtype), (predicted, marginal)
 
     first = initial_belief(shifted(arms, shift[0]))
-    rows = cells.reading, cells.pulled, cells.is_given, is_reset, shift
+    rows = cells.reading, cells.pulled, cells.is_given, cells.entry_share, is_reset, shift
     _, (predicted, marginal) = scan(one_round, first, rows)
     # Rounding can make a very rare reading impossible, which would spoil every gradient.
     return FilteredRounds(predicted, xp.log(xp.maximum(marginal, np.finfo(marginal.dtype).tiny)))

@@ -8,8 +8,8 @@ the next reading y gives
     filtered   f = b e(y | good) / P(y | the past)
 
 The two transition probabilities span the whole gap, and come from the arm's memory. At the start of
-an episode both equal the initial belief. The log likelihood is the sum of the log marginals. A
-reading that is given is the state itself, and has a marginal of 1.
+an episode both equal the initial belief. The log likelihood is the sum of the log marginals. Before
+a reading that is given, both equal the belief of `entry.py`, and its marginal is left out.
 """
 
 from __future__ import annotations
@@ -38,9 +38,10 @@ from ..base.arrays import (
 )
 from ..base.checks import check_cells
 from ..base.threads import in_threads
-from .arms import Arms, DriftingArms, transposed
-from .belief import NO_READING, bayes_rule, emission, predict, reads_good, unless_given
+from .arms import Arms, DriftingArms, at_present, transposed
+from .belief import NO_READING, bayes_rule, emission, predict, reads_good
 from .drift import filter_panel, panel_of
+from .entry import belief_at_entry, good_share_of_entries
 from .history import History, is_given, of_arms, times_of
 from .memory import (
     NO_BLIND_PULL,
@@ -62,6 +63,8 @@ class Sequences:
     memory: Memory
     """Of the gap before each reading, by (step, arm). Its `blind` is by (step, pull, arm)."""
     reading: Int[Array, "step arm"]
+    entry_share: Float[Array, "step arm"] | None
+    """For `belief_at_entry`. None if no reading is given."""
     bits: int = static()
 
     @property
@@ -88,14 +91,18 @@ def sequences_of(history: History, width: int = 0) -> Sequences:
     width = width or history.n_arms
     check_cells("the readings by step and arm", n_steps, width)
 
-    def by_step(values: Array, blank: int) -> np.ndarray:
+    def by_step(values: Array, blank: float) -> np.ndarray:
         table = np.full((*values.shape[:-1], n_steps, width), blank)
         table[..., step, history.readings.arm] = values
         return np.moveaxis(table, -2, 0)
 
     blind = None if memory.blind is None else by_step(memory.blind, NO_BLIND_PULL)
     gaps = Memory(by_step(memory.last, READ_AT_REST), by_step(memory.rest, 0), blind)
-    return Sequences(gaps, by_step(history.readings.reward, NO_READING), bits)
+    entry_share = None
+    if history.entry == "given":
+        shares = good_share_of_entries(history, times_of(history.readings, history))
+        entry_share = by_step(shares, 0.5)
+    return Sequences(gaps, by_step(history.readings.reward, NO_READING), entry_share, bits)
 
 
 def _padded_steps(n_steps: int) -> int:
@@ -124,7 +131,7 @@ def forward_filter(arms: Arms, sequences: Sequences) -> Iterator[FilteredSteps]:
     point_axes = (1,) * (arms.p01.ndim - 1)
     data = jax.tree.map(
         lambda values: values.reshape(values.shape + point_axes),
-        (sequences.memory, sequences.reading),
+        (sequences.memory, sequences.reading, sequences.entry_share),
     )
 
     def take_in_reading(filtered: Floats, step: Array) -> tuple[Floats, tuple[Floats, Floats]]:
@@ -137,17 +144,22 @@ def forward_filter(arms: Arms, sequences: Sequences) -> Iterator[FilteredSteps]:
     filtered = xp.zeros(np.broadcast_shapes(arms.p01.shape, data[1].shape[1:]), arms.p01.dtype)
     n_steps = len(sequences.reading)
     for steps in blocks(n_steps, CACHE_ENTRIES // filtered.size if xp is np else n_steps):
-        memory, reading = jax.tree.map(itemgetter(steps), data)
+        memory, reading, entry_share = jax.tree.map(itemgetter(steps), data)
         if memory.blind is not None:
             memory = memory._replace(blind=memory.blind.swapaxes(0, 1))
         from_bad = belief_from(arms, memory, sequences.bits, at_last_reading=0.0)
         from_good = belief_from(arms, memory, sequences.bits, at_last_reading=1.0)
-        from_bad, _ = unless_given(from_bad, reading, shows_reading(memory))
-        from_good, reading = unless_given(from_good, reading, shows_reading(memory))
+        is_entry = shows_reading(memory) & (reading != NO_READING)
+        if entry_share is not None:
+            at_entry = belief_at_entry(arms, entry_share).astype(from_bad.dtype)
+            from_bad = xp.where(is_entry, at_entry, from_bad)
+            from_good = xp.where(is_entry, at_entry, from_good)
         inputs = xp.stack(
             xp.broadcast_arrays(from_bad, from_good, *emission(arms, reading)), axis=1
         )
         filtered, (predicted, marginal) = scan(take_in_reading, filtered, inputs)
+        if entry_share is not None:
+            marginal = xp.where(is_entry, 1, marginal)
         with np.errstate(divide="ignore"):
             log_marginal = xp.log(marginal)
         yield FilteredSteps(predicted, log_marginal, filtered)
@@ -208,6 +220,7 @@ def beliefs_before_readings(draws: Arms, history: History) -> Float[Array, "draw
 def predicted_readings(draws: Arms, history: History) -> Float[Array, "draw reading"]:
     """P(each reading is good | those before it), for parameters shaped (draw, arm)."""
     belief = beliefs_before_readings(draws, history)
-    if not draws.noisy:
+    if not needs_filter(draws):
         return belief
-    return np.where(is_given(history), belief, reads_good(draws[:, history.readings.arm], belief))
+    p_good = reads_good(at_present(draws)[:, history.readings.arm], belief)
+    return np.where(is_given(history), history.readings.reward, p_good)

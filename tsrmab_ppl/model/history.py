@@ -44,6 +44,13 @@ class Pulls(NamedTuple):
         return Pulls(*(column[index] for column in self))
 
 
+class FirstReadings(NamedTuple):
+    """The first reading of each arm in each episode, in order of time."""
+
+    time: Int[np.ndarray, " story"]
+    is_good: Bool[np.ndarray, " story"]
+
+
 class RoundNames(Protocol):
     def __call__(self, times: np.ndarray, /) -> list[str]:
         """A log's own dates or numbers for some times."""
@@ -62,7 +69,7 @@ class History:
         pulled: Shaped like `rewards`: true where an arm was pulled. By default, where it was read.
         entry: How an arm's story starts. With "stationary", each episode opens with a draw from
             the arm's resting chain. With "given", it starts at the arm's first reading of the
-            episode, which is taken as it is and teaches nothing. That suits members who enrol.
+            episode, which teaches nothing about its chain. That suits members who enrol.
         chance: Shaped like `rewards`: the probability with which each pull was to be made; NaN, 0
             or 1 where it was not randomised. `weighted_effect` needs it.
 
@@ -351,7 +358,31 @@ def of_arms(history: History, arms: slice) -> History:
     events = history.events.take(entries)
     events = events._replace(arm=events.arm - arms.start)
     shape = *history.shape[:2], arms.stop - arms.start
-    return from_pulls(events, shape, history.elapsed, None, history.acted[entries], history.entry)
+    return _part_of(history, events, shape, None, history.acted[entries])
+
+
+def _part_of(
+    whole: History,
+    events: Pulls,
+    shape: Sequence[int],
+    names: Sequence[object] | None,
+    acted: np.ndarray,
+) -> History:
+    part = from_pulls(events, shape, whole.elapsed, names, acted, whole.entry)
+    if whole.entry == "given":
+        vars(part).update(_first_readings=first_readings(whole))
+    return part
+
+
+def first_readings(history: History) -> FirstReadings:
+    """Of all the arms, even in a history of some of them: they show how arms enrol."""
+    if (known := vars(history).get("_first_readings")) is None:
+        first = history.readings.take(opens_story(history.readings))
+        times = times_of(first, history)
+        order = np.argsort(times, kind="stable")
+        known = FirstReadings(times[order], first.reward[order] == 1)
+        vars(history).update(_first_readings=known)
+    return known
 
 
 def sample_of_arms(
@@ -371,7 +402,7 @@ def of_chosen_arms(history: History, arms: Int[np.ndarray, " chosen"]) -> Histor
     events = events._replace(arm=np.searchsorted(arms, events.arm))
     names = np.array(arm_labels(history))[arms].tolist()
     shape = *history.shape[:2], len(arms)
-    return from_pulls(events, shape, history.elapsed, names, history.acted[kept], history.entry)
+    return _part_of(history, events, shape, names, history.acted[kept])
 
 
 def history_before(history: History, time: int) -> History:
@@ -403,6 +434,15 @@ def times_of(events: Pulls | Chances, history: History) -> Int[np.ndarray, " eve
 def cells_of(events: Pulls | Chances, history: History) -> Int[np.ndarray, " event"]:
     """One number for each arm and time. It ascends along a history's events."""
     return events.arm * math.prod(history.shape[:2]) + times_of(events, history)
+
+
+def readings_at(history: History, cells: np.ndarray) -> Int[np.ndarray, " cell"]:
+    """The reading in each of some `cells_of` the history, or `NO_READING`."""
+    read_cells = np.r_[cells_of(history.readings, history), -1]
+    place = np.searchsorted(read_cells[:-1], cells)
+    return np.where(
+        read_cells[place] == cells, np.r_[history.readings.reward, 0][place], NO_READING
+    )
 
 
 def rounds_played(history: History) -> int:
@@ -494,7 +534,7 @@ def opens_story(events: Pulls) -> Bool[np.ndarray, " event"]:
 
 
 def is_given(history: History) -> Bool[np.ndarray, " reading"]:
-    """Whether each reading is taken as it is, and so has no term in the likelihood."""
+    """Whether each reading is conditioned on, and so has no term in the likelihood."""
     if history.entry == "given":
         return opens_story(history.readings)
     return np.zeros(len(history.readings.arm), dtype=bool)

@@ -225,12 +225,16 @@ def _memories(events: Pulls, pulled: np.ndarray) -> Memory:
 
 
 def memory_now(history: History, episode_length: int | None) -> Memory:
-    """What is known of each arm as the round after the history begins.
+    """What is known of each arm as the round after the history begins."""
+    return memory_in_round(history, *next_round(history, episode_length))
 
-    That is the memory before an imagined reading of every arm in that round.
+
+def memory_in_round(history: History, episode: int, round_: int) -> Memory:
+    """What is known of each arm in a round that has no pulls yet, and nothing after it.
+
+    That is the memory before an imagined reading of every arm, after any real one in that round.
     """
     events, n_arms = history.events, history.n_arms
-    episode, round_ = next_round(history, episode_length)
     # Only an arm's last reading and what follows it matter.
     read_events = np.flatnonzero(events.reward != NO_READING)
     last_read_event = np.zeros(n_arms, dtype=int)
@@ -260,9 +264,5 @@ def memory_to_decide(history: History, episode_length: int | None) -> tuple[int,
     """The round of its episode for which advice is wanted, and what is known of each arm in it."""
     if not is_undecided(history):
         return next_round(history, episode_length)[1], memory_now(history, episode_length)
-    # Nobody was pulled, so take back the one round of rest that has not happened yet.
-    last, rest, blind = memory_now(history, None)
-    rests = np.vstack([rest] if blind is None else [rest, blind])
-    latest = (rests != NO_BLIND_PULL).sum(axis=0) - 1
-    rests[latest, np.arange(history.n_arms)] -= 1
-    return history.elapsed - 1, Memory(last, rests[0], None if blind is None else rests[1:])
+    round_ = history.elapsed - 1
+    return round_, memory_in_round(history, history.shape[0] - 1, round_)

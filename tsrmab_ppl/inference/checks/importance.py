@@ -15,7 +15,9 @@ from ...base.arrays import Array
 from ...base.checks import some
 from ...base.labels import Labels
 from ...model.arms import Arms, parameters
+from ..fit import affordable_draws
 
+_CHECKED_DRAWS = 4000
 _LEAST_EFFECTIVE_SHARE = 0.25
 _MOST_MEAN_SHIFT = 0.05
 _MOST_SD_ERROR = 0.035
@@ -24,6 +26,10 @@ _CLEAR_OF_NOISE = 3
 """Standard errors of the correction."""
 
 _ADVICE = "Use a richer guide, or 'nuts'."
+
+
+def n_draws_to_check(n_arms: int) -> int:
+    return affordable_draws(n_arms, _CHECKED_DRAWS)
 
 
 def doubt_on_guide(draws: Arms, log_weights: Float[Array, " draw"], labels: Labels) -> str:

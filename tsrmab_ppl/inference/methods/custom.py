@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ...base.fingerprints import Fingerprints, source_fingerprints
+from ...base.fingerprints import Fingerprints, fingerprints_of
 from ...base.threads import using_numpyro
 from ...model.arms import Arms, as_arms
 from ...model.history import History
@@ -37,7 +37,7 @@ class CustomMethod(Method):
 
     @cached_property
     def fingerprints(self) -> Fingerprints:
-        return source_fingerprints(self.function)
+        return fingerprints_of(self.function)
 
     def _call(self, history: History, n_draws: int, uniform: float, failed: str) -> Arms:
         with using_numpyro():

@@ -80,6 +80,11 @@ class Method(ABC):
         """Whether "auto" may choose it, for a prior that it accepts."""
         return True
 
+    @classmethod
+    def suits(cls, history: History) -> bool:
+        """The same for a log."""
+        return True
+
     @abstractmethod
     def fit(
         self, history: History, rng: np.random.Generator, default: ChainLength = FULL_LENGTH

@@ -111,6 +111,8 @@ def usable_methods(prior: CheckedPrior, data: History | Rules | None = None) -> 
     """
     usable = [name for name, method in METHODS.items() if method.accepts(prior)]
     usable.sort(key=lambda name: not METHODS[name].is_default(prior))
+    if isinstance(data, History):
+        usable.sort(key=lambda name: not METHODS[name].suits(data))
     if prior.shapes and _sees_every_state(prior.shapes, data):
         return list(dict.fromkeys([Quadrature.name, *usable]))
     return usable

@@ -23,12 +23,13 @@ from numpyro.optim import Adam
 
 from ...base.arrays import Array, PyTree, float64
 from ...base.threads import using_numpyro
-from ...model.history import History
+from ...model.history import History, arm_labels
 from ...model.likelihood import Readings
 from ...priors.checked import CheckedPrior
 from ...priors.derivatives import nan_gradient
 from ...priors.own.tracing import Point
 from ..checks.convergence import blank_diagnostics
+from ..checks.importance import doubt_on_guide, n_draws_to_check
 from ..checks.mirror_mode import MIRROR_DRAWS, arms_with_mirror, has_mirror
 from ..fit import Fit, FitError, fit_from_points, in_chains
 from ..online.refits import BatchedMethod, Refit
@@ -95,6 +96,8 @@ class Approximation(NamedTuple):
     """Draws from the guide."""
     distance: Array
     """From `distance_from_optimum`; NaN on failure."""
+    log_density: Array
+    """The guide's own at those draws, up to a constant."""
 
     def as_refit(self, target: Target, frames: jax.Array, n_draws: int) -> Refit:
         arms = self.points.arms
@@ -137,11 +140,12 @@ class _GaussianMethod(BatchedMethod):
         sd = jnp.sqrt(gaussian.variance)
         # NumPyro answers a Hessian that is not positive definite with a scale of zero.
         is_usable = jnp.isfinite(loss) & (sd > 0).all()
-        positions = centre + scale * gaussian.sample(draw_key, (n_draws,))
+        standard = gaussian.sample(draw_key, (n_draws,))
         return Approximation(
             frame=jnp.stack([centre + scale * gaussian.mean, 2 * scale * sd]),
-            points=jax.vmap(target.prior.density)(positions),
+            points=jax.vmap(target.prior.density)(centre + scale * standard),
             distance=jnp.where(is_usable, distance_from_optimum(energy, probes, sd), jnp.nan),
+            log_density=gaussian.log_prob(standard).reshape(n_draws, -1).sum(axis=1),
         )
 
     def fit(
@@ -149,16 +153,19 @@ class _GaussianMethod(BatchedMethod):
     ) -> Fit:
         """Independent draws from the fitted guide, arranged as chains."""
         draws, chains, _ = self.length.otherwise(default)
+        n_checked = max(chains * draws, n_draws_to_check(history.n_arms))
         readings = self.prior.readings_of(history)
         for _ in range(_FULL_TRIES):
             with float64():
                 arguments = readings, prior_frame(self.prior), rng.integers(2**63)
-                _, points, distance = jax.device_get(_full_fit(self, draws * chains, *arguments))
-            if np.isfinite(distance):
-                fit = fit_from_points(self.prior, in_chains(points, chains), {})
+                found, log_weights = jax.device_get(_full_fit(self, n_checked, *arguments))
+            if np.isfinite(found.distance):
+                kept = jax.tree.map(lambda values: values[: chains * draws], found.points)
+                fit = fit_from_points(self.prior, in_chains(kept, chains), {})
+                fit.doubt = doubt_on_guide(found.points.arms, log_weights, arm_labels(history))
                 fit.diagnostics = blank_diagnostics(history.n_arms)._replace(
                     two_modes=arms_with_mirror(self.prior, fit, history),
-                    unsettled=distance >= _SETTLED,
+                    unsettled=found.distance >= _SETTLED,
                 )
                 return fit
         raise FitError(
@@ -185,10 +192,12 @@ class _GaussianMethod(BatchedMethod):
 @partial(jax.jit, static_argnums=(0, 1))
 def _full_fit(
     method: _GaussianMethod, n_draws: int, readings: Readings, frame: Array, seed: Array
-) -> Approximation:
+) -> tuple[Approximation, Float[Array, " draw"]]:
+    """The fitted guide, and the log importance weights of its draws."""
     search = Search(_FULL_STEPS, method.search.particles, first_rate=0.3, rate_decay=7)
     target = target_of(method.prior, readings)
-    return method.approximate(target, frame, jax.random.key(seed), search, n_draws)
+    found = method.approximate(target, frame, jax.random.key(seed), search, n_draws)
+    return found, -jax.lax.map(target.energy, found.points.position) - found.log_density
 
 
 class Laplace(_GaussianMethod):

@@ -19,8 +19,9 @@ from scipy import linalg
 
 from ...base.arrays import Array, namespace, normalised
 from ...model.arms import Arms
-from ...model.belief import condition, unless_given
+from ...model.belief import condition
 from ...model.drift import with_odds_times
+from ...model.entry import belief_at_entry, good_share_of_entries
 from ...model.history import History, rounds_played, times_of
 from ...model.memory import belief_from, memory_before_readings, shows_reading
 
@@ -78,13 +79,17 @@ def weigh_under_common_shock(
     time_of_reading = times_of(readings, history)
     by_time = np.argsort(time_of_reading, kind="stable")
     times, starts = np.unique(time_of_reading[by_time], return_index=True)
-    for time, entries in zip(times.tolist(), np.split(by_time, starts[1:]), strict=False):
+    shares = good_share_of_entries(history, times)
+    by_round = np.split(by_time, starts[1:])
+    for time, share, entries in zip(times.tolist(), shares, by_round, strict=False):
         arm = readings.arm[entries]
         reading = readings.reward[entries]
         known = memory.take(entries[:, None])
         belief = belief_from(points, known, at_last_reading=filtered[arm])
-        belief, evidence = unless_given(belief, reading[:, None], shows_reading(known))
-        filtered[arm], likelihood = condition(points, belief, evidence)
+        is_given = shows_reading(known)
+        belief = np.where(is_given, belief_at_entry(points, share), belief)
+        filtered[arm], likelihood = condition(points, belief, reading[:, None])
+        likelihood = np.where(is_given, 1, likelihood)
         shock = shock @ np.linalg.matrix_power(SHOCK_TRANSITIONS, time - shock_time)
         shock_time = time
         likelihood, shock = adjust_for_shock(likelihood, log_joint[arm], reading, shock)

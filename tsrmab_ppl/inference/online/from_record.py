@@ -15,7 +15,7 @@ from ...model.history import History
 from ...model.record import Record
 from ...model.rules import Rules
 from ..checks.convergence import blank_diagnostics
-from .belief_state import BeliefState, belief_state_after
+from .belief_state import BeliefState, belief_state_after, count_first_readings
 from .interface import OnlinePosterior
 
 if TYPE_CHECKING:
@@ -38,7 +38,8 @@ class RecordUpdater:
         points = with_defaults(placeholder, self.method.prior.noisy)
         records = [Record(history, self.rules.episode_length) for _ in range(runs)]
         diagnostics = blank_diagnostics(history.n_arms, runs) if self.method.diagnoses else None
-        beliefs = BeliefState(points.p01, np.int32(records[0].round))
+        n_entered = count_first_readings(history, runs)
+        beliefs = BeliefState(points.p01, np.int32(records[0].round), n_entered)
         return OnlinePosterior(
             records, points, None, diagnostics, beliefs if self.carries_beliefs else None
         )

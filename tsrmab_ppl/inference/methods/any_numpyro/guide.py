@@ -24,9 +24,9 @@ from ....model.likelihood import Readings
 from ....priors.derivatives import nan_gradient
 from ....priors.own.tracing import Point
 from ...checks.convergence import blank_diagnostics
-from ...checks.importance import doubt_on_guide
+from ...checks.importance import doubt_on_guide, n_draws_to_check
 from ...checks.mirror_mode import arms_with_mirror
-from ...fit import Fit, FitError, affordable_draws, fit_from_points, in_chains
+from ...fit import Fit, FitError, fit_from_points, in_chains
 from ...online.refits import Refit
 from ..interface import FULL_LENGTH, ChainLength
 from ..random_keys import keys_from
@@ -37,7 +37,6 @@ from .shared import NumPyroMethod, StandardProgram, class_behind
 _FULL_SEARCHES = 3
 _FULL_SEARCH = Search(n_steps=800, particles=16, first_rate=0.05, rate_decay=5)
 _REFIT_SEARCH = Search(n_steps=120, particles=4, first_rate=0.15, rate_decay=4)
-_CHECKED_DRAWS = 4000
 
 
 class GuideMethod(NumPyroMethod):
@@ -79,7 +78,7 @@ class GuideMethod(NumPyroMethod):
         self, history: History, rng: np.random.Generator, default: ChainLength = FULL_LENGTH
     ) -> Fit:
         draws, chains, _ = self.length.otherwise(default)
-        n_checked = max(chains * draws, affordable_draws(history.n_arms, _CHECKED_DRAWS))
+        n_checked = max(chains * draws, n_draws_to_check(history.n_arms))
         readings = self.prior.readings_of(history)
         frame = prior_frame(self.prior)
         for search in range(_FULL_SEARCHES):
@@ -109,7 +108,7 @@ class GuideMethod(NumPyroMethod):
 
         def refit_one(target: Target, frames: jax.Array, key: Array) -> Refit:
             program = StandardProgram(target, frames[0])
-            standard, _ = self.approximate(program, key, search, max(n_draws, GRADIENT_DRAWS))
+            standard, log_q = self.approximate(program, key, search, max(n_draws, GRADIENT_DRAWS))
             sd = standard.std(axis=0)
             distance = distance_from_optimum(program.energy, standard[:GRADIENT_DRAWS], sd)
             positions = program.position(standard)
@@ -117,6 +116,7 @@ class GuideMethod(NumPyroMethod):
                 frame=jnp.stack([positions.mean(axis=0), 2 * positions.std(axis=0)]),
                 points=jax.vmap(target.prior.density)(positions),
                 distance=jnp.where(jnp.ptp(standard, axis=0).all(), distance, np.inf),
+                log_density=log_q,
             )
             return approximation.as_refit(target, frames, n_draws)
 

@@ -26,7 +26,7 @@ from jaxtyping import Float
 from numpyro import handlers
 
 from ....base.arrays import Array, PyTree, float64, is_traced
-from ....base.fingerprints import Fingerprints, source_fingerprints
+from ....base.fingerprints import Fingerprints, fingerprints_of
 from ....base.threads import using_numpyro
 from ...online.refits import BatchedMethod
 from ..random_keys import keys_from
@@ -66,13 +66,14 @@ class Builder:
 
     def __init__(self, build: NumPyroClass) -> None:
         self.build = build
-        self.fingerprints = source_fingerprints(build)
+        self.fingerprints = fingerprints_of(build)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Builder) or class_behind(self.build) != class_behind(other.build):
             return False
-        source = self.fingerprints["source"]
-        return self.build is other.build or bool(source and self.fingerprints == other.fingerprints)
+        # Even the very same class may now read other values than when its code was compiled.
+        can_compare = self.fingerprints["code"] is not None
+        return self is other or (can_compare and self.fingerprints == other.fingerprints)
 
     def __hash__(self) -> int:
         return hash(class_behind(self.build))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -30,6 +30,13 @@ _FIRST_LOG_VARIANCE = 0.7
 
 _SEARCH_SWEEPS = 100
 _SEARCH_BURN_IN = 20
+
+_CHECKED_DRAWS = 16
+_CHECKED_DRAWS_OF_MANY = 3
+"""With very many arms an evaluation is dear, and the likelihood is all but quadratic."""
+_MOST_CURVATURE_RATIO = 1.5
+"""Beyond it, standard deviations are off by more than a fifth."""
+_MOST_SLOPE_ERROR = 1.0
 
 _TERMS_A_BLOCK = 2**15
 _FILTER_STEPS_A_BLOCK = 2**13
@@ -205,15 +212,34 @@ class MarginalLikelihood:
         return expand(self._population, point, self._design, integrals, self._on_trend)
 
     def is_close_to(self, quadratic: Quadratic, points: np.ndarray) -> bool:
-        """Whether the quadratic follows the real log likelihood, at some of the draws."""
-        n_checks = 8 if self._n_arms <= _SAMPLED_ARMS else 3
-        errors = [
-            self.log_likelihood(point) - quadratic(point)
-            for point in points[:: len(points) // n_checks + 1]
-        ]
-        # Over the posterior the log likelihood itself varies by sqrt(dimension / 2), and the error
-        # must be well below that. The 2 allows for the noise of the importance sampling.
-        return bool(np.std(errors) < 2 + np.sqrt(points.shape[1]) / 2)
+        """Whether the quadratic follows the real log likelihood, between some of its own draws."""
+        curvature_ratio, slope_error = self.departure_from(quadratic, points)
+        is_as_curved = 1 / _MOST_CURVATURE_RATIO < curvature_ratio < _MOST_CURVATURE_RATIO
+        return is_as_curved and slope_error < _MOST_SLOPE_ERROR
+
+    def departure_from(self, quadratic: Quadratic, points: np.ndarray) -> tuple[float, float]:
+        """How the real log likelihood l differs from the quadratic q, over pairs of draws a and b.
+
+        The first result is the ratio of their curvatures, 2 f((a + b) / 2) - f(a) - f(b) for f = l
+        and f = q. If it is c, the fit's standard deviations are about sqrt(c) times the true ones.
+        The second is the spread of l - q over the draws, beside the spread of q itself. It is
+        large if the quadratic has its peak in the wrong place.
+        """
+        n_draws = _CHECKED_DRAWS if self._n_arms <= _SAMPLED_ARMS else _CHECKED_DRAWS_OF_MANY
+        draws = points[np.linspace(0, len(points) - 1, min(n_draws, len(points))).astype(int)]
+        midpoints = (draws[1:] + draws[:-1]) / 2
+
+        def at_draws_and_curvature(f: Callable[[np.ndarray], float]) -> tuple[np.ndarray, float]:
+            values = np.array([f(draw) for draw in draws])
+            at_midpoints = np.array([f(midpoint) for midpoint in midpoints])
+            return values, np.sum(2 * at_midpoints - values[1:] - values[:-1])
+
+        real, real_curvature = at_draws_and_curvature(self.log_likelihood)
+        assumed, assumed_curvature = at_draws_and_curvature(quadratic.__call__)
+        # Over a normal posterior, the log density varies by sqrt(dimension / 2).
+        usual_spread = np.sqrt(points.shape[1] / 2)
+        slope_error = np.std(real - assumed) / usual_spread
+        return float(real_curvature / assumed_curvature), float(slope_error)
 
     def draw_arms(self, sweeps: Sweeps, rng: np.random.Generator) -> Arms:
         """One draw of every arm for each sweep."""

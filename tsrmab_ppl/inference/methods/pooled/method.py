@@ -24,7 +24,7 @@ import numpy as np
 
 from ....base.arrays import ceil_divide
 from ....base.progress import StepCounter
-from ....model.history import History
+from ....model.history import History, is_given
 from ....priors.checked import CheckedPrior
 from ...checks.convergence import blank_diagnostics
 from ...checks.mirror_mode import arms_with_mirror
@@ -74,10 +74,24 @@ class Pooled(Method):
 
         latent = as_sites(population, sweeps)
         fit = SampledFit(in_chains(arms, chains), in_chains(latent, chains))
+        two_modes = arms_with_mirror(self.prior, fit, history)
         fit.diagnostics = blank_diagnostics(history.n_arms)._replace(
-            two_modes=arms_with_mirror(self.prior, fit, history),
+            two_modes=two_modes,
             unsettled=np.array(
                 not (has_settled and marginal.is_close_to(quadratic, sweeps.points))
             ),
         )
+        if (n_informative := _n_informative_arms(history)) < _FEWEST_ARMS:
+            fit.doubt = (
+                f"Method 'pooled' needs {_FEWEST_ARMS} arms with readings to learn from, and this "
+                f"log has {n_informative:,}. Its intervals may be too narrow: use 'nuts'."
+            )
         return fit
+
+    @classmethod
+    def suits(cls, history: History) -> bool:
+        return history.n_arms > _MOST_FOR_NUTS or _n_informative_arms(history) >= _FEWEST_ARMS
+
+
+def _n_informative_arms(history: History) -> int:
+    return len(np.unique(history.readings.arm[~is_given(history)]))
