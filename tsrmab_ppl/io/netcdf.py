@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Hashable, Mapping
 from pathlib import Path
 
@@ -14,8 +15,12 @@ _KEPT_BITS = 15
 _FEWEST_TO_COMPRESS = 1000
 
 
-def write_netcdf(groups: Mapping[str, xr.Dataset], path: Path) -> None:
-    """Each dataset as a group. Only the draws of a large "posterior" lose any digits."""
+def write_netcdf(groups: Mapping[str | None, xr.Dataset], path: Path) -> None:
+    """Each as a group; None is the root. Only the draws of a large "posterior" lose any digits.
+
+    The file is built in memory, because HDF5 can crash the process if a disk is full.
+    """
+    in_memory = io.BytesIO()
     for number, (name, group) in enumerate(groups.items()):
         if name == "posterior" and group.nbytes > _MOST_EXACT_BYTES:
             group = group.map(_rounded, keep_attrs=True)
@@ -28,8 +33,9 @@ def write_netcdf(groups: Mapping[str, xr.Dataset], path: Path) -> None:
             if values.dtype.kind == "U" and variable in encoding:  # Free strings do not compress.
                 encoding[variable]["dtype"] = "S1"
         group.to_netcdf(
-            path, "a" if number else "w", group=name, engine="h5netcdf", encoding=encoding
+            in_memory, "a" if number else "w", group=name, engine="h5netcdf", encoding=encoding
         )
+    path.write_bytes(in_memory.getbuffer())
 
 
 def _rounded(values: xr.DataArray) -> xr.DataArray:

@@ -6,19 +6,17 @@ from pathlib import Path
 
 import pandas as pd
 
-# A spreadsheet drops the zero of 0712345678, and shows 919876543210 as 9.19877E+11.
-_SPOILT_AS_NUMBER = re.compile(r"0[\d.]+|\d{12,}")
-
-
-def keeping_digits(text: str) -> str:
-    """A leading apostrophe stops a spreadsheet from reading digits as a number, and losing some."""
-    return f"'{text}" if _SPOILT_AS_NUMBER.fullmatch(text) else text
+_FORMULA_OPENINGS = ("=", "+", "-", "@", "\t", "\r")
+# A spreadsheet drops the zero of 0712345678, shows 919876543210 as 9.19877E+11, and 12E3 as 12000.
+_SPOILT_AS_NUMBER = re.compile(r"0\d[\d.]*|\d{12,}|\d+[eE]\d+")
 
 
 def _defused(value: object) -> object:
-    """A leading apostrophe stops a spreadsheet from running text as a formula."""
-    is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{value}" if is_formula else value
+    """A leading apostrophe stops a spreadsheet from running text, or reading it as a number."""
+    if not isinstance(value, str):
+        return value
+    is_at_risk = value.startswith(_FORMULA_OPENINGS) or _SPOILT_AS_NUMBER.fullmatch(value)
+    return f"'{value}" if is_at_risk else value
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

@@ -61,6 +61,20 @@ def read_barred(column: Column, flag: str) -> Bool[np.ndarray, " row"]:
     return ~says_yes
 
 
+def read_ineligible(column: Column) -> tuple[Bool[np.ndarray, " row"], Bool[np.ndarray, " row"]]:
+    """Where a log's column of who was eligible says no, and where it does not say.
+
+    A blank says no if nothing else does, as in a column of ticks.
+    """
+    answers = [_says_yes(text, AVAILABLE) for text in column.texts]
+    if None in answers:
+        unclear = column.texts[answers.index(None)]
+        raise column.error(unclear, "is neither yes nor no, which --eligible needs")
+    is_blank = column.where(lambda text: not plain_value(text))
+    says_no = ~column.per_cell(answers, bool) & ~is_blank
+    return (says_no, is_blank) if says_no.any() else (is_blank, says_no)
+
+
 def warn_if_unheeded(column: Column) -> None:
     """Warn if a column that no flag names seems to bar some arms."""
     if flag := flag_for(column.name):

@@ -21,17 +21,29 @@ def read_table(
     source: Source, is_header: IsHeader, encoding: str | None, sheet: str | None
 ) -> Table:
     """The table in `source`. `is_header` knows its header from any title lines above it."""
+    table, used = _read_any(source, is_header, encoding, sheet)
+    if sheet is not None and used != "sheet":
+        table.notes.append(f"{table.name} is no workbook, so the sheet {sheet!r} was not used.")
+    if encoding is not None and used != "encoding":
+        table.notes.append(f"{table.name} is no text file, so its encoding was not needed.")
+    return table
+
+
+def _read_any(
+    source: Source, is_header: IsHeader, encoding: str | None, sheet: str | None
+) -> tuple[Table, str | None]:
+    """The table, and which of the two options its kind of source has."""
     if isinstance(source, pd.DataFrame):
-        return _from_frame("the DataFrame", source)
+        return _from_frame("the DataFrame", source), None
     require_type("source", source, str | os.PathLike, "a path or a DataFrame")
     path = Path(source)
     check_size(path, path.stat().st_size, MOST_BYTES, "bytes")
     data = path.read_bytes()
     if data.startswith(_PARQUET_SIGNATURE):
-        return _from_parquet(path, data)
+        return _from_parquet(path, data), None
     if data.startswith((ZIP_SIGNATURE, XLS_SIGNATURE)):
-        return read_workbook(path, data, is_header, sheet)
-    return read_text(path, data, is_header, encoding)
+        return read_workbook(path, data, is_header, sheet), "sheet"
+    return read_text(path, data, is_header, encoding), "encoding"
 
 
 def _from_frame(name: str, frame: pd.DataFrame) -> Table:

@@ -24,7 +24,8 @@ from ..cells.headers import (
 from ..cells.rewards import MISSING, OTHER, RewardLabels, decode_rewards, is_state
 from ..cells.values import plain_value, read_numbers
 from ..files.tables import HEADER, Table
-from .roles import Hints, ambiguity
+from ..time.dates import is_date
+from .roles import Hints, Layout, ambiguity
 
 _FEWEST_ROWS = 8
 """In a shorter log, a column of arms may well have no repeats."""
@@ -264,6 +265,46 @@ def _counts_rows(table: Table, column: int) -> bool:
         return False
     are_consecutive = np.all(np.diff(numbers[~np.isnan(numbers)]) == 1)
     return bool(are_consecutive) and _never_repeats(table, column)
+
+
+# The column of rounds
+
+
+def question_row_counter(table: Table, layout: Layout) -> None:
+    """Ask about a column that was taken for the rounds by its name, but may number the rows."""
+    (*longer_spans, column) = layout.time
+    name = table.header[column]
+    if longer_spans or layout.is_wide or plain_name(name) == "round":
+        return
+    texts = table.read(column).filled_texts()
+    is_one_per_row = len(texts) == _is_filled(table, column).sum() >= _FEWEST_ROWS
+    if not is_one_per_row or not all(map(str.isdecimal, texts)):
+        return
+    is_index = plain_name(name) == "index"
+    if not (is_index or _counts_rows(table, column)):
+        return
+    spare = table.named_columns(but=layout.columns)
+    rivals = [i for i in spare if _may_hold_rounds(table, i, any_times=is_index)]
+    if rivals:
+        coarsest = min(rivals, key=lambda i: _n_distinct(table, i))
+        raise table.error(
+            HEADER,
+            f"column {name!r} never repeats, so it seems to number the rows. If the rounds are in "
+            f"{table.header[coarsest]!r}, give --round {table.header[coarsest]!r}; if not, "
+            f"--round {name!r}",
+        )
+    if is_index:
+        table.warn(
+            f"Column {name!r} never repeats, so each row is taken as a round of its own. If "
+            "another column has the rounds, give --round."
+        )
+
+
+def _may_hold_rounds(table: Table, column: int, any_times: bool) -> bool:
+    """Whether it has dates or is named as a span of time, and so far as it must, repeats."""
+    texts = table.read(column).filled_texts()
+    is_time = len(texts) > 1 and (is_date(texts[0]) or span_of(table.header[column]) is not None)
+    return is_time and (any_times or not _never_repeats(table, column))
 
 
 # What both choices use

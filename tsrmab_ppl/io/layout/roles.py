@@ -33,10 +33,17 @@ class Layout(NamedTuple):
     action: int | None = None
     was_transposed: bool = False
     chance: int | None = None
+    eligible: int | None = None
 
     @property
     def is_wide(self) -> bool:
         return not self.arm
+
+    @property
+    def columns(self) -> list[int]:
+        """All that have a role."""
+        optional = self.action, self.episode, self.chance, self.eligible
+        return [*self.time, *self.arm, *self.rewards, *(i for i in optional if i is not None)]
 
 
 def columns_for(table: Table, role: str, given: Given, required: bool = False) -> list[int]:
@@ -78,11 +85,11 @@ def action_column(table: Table, layout: Layout, given: Given) -> int:
     return column
 
 
-def chance_column(table: Table, layout: Layout, given: Given) -> int:
-    """The column that the user named as the chance."""
-    column = columns_for(table, "chance", given)[0]
-    if column in (*layout.time, *layout.arm, *layout.rewards, layout.action, layout.episode):
-        raise table.error(HEADER, f"column {table.header[column]!r} has another role than --chance")
+def column_of_its_own(table: Table, layout: Layout, role: str, given: Given) -> int:
+    """The column that the user named for a role that no name suggests, such as the chance."""
+    column = columns_for(table, role, given)[0]
+    if column in layout.columns:
+        raise table.error(HEADER, f"column {table.header[column]!r} has another role than --{role}")
     return column
 
 

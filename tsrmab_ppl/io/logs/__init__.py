@@ -2,6 +2,7 @@
 
 reading   `read_log`, step by step
 repeats   rows that share an arm and a round
+timing    readings that follow their row's pull
 chances   the probability with which each pull was to be made
 report    the notes that say how the log was understood
 """

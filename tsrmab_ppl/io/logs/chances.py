@@ -3,25 +3,40 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...base.checks import counted
 from ...model.chances import Chances, contradicts
 from ...model.history import History, cells_of, rounds_played, times_of
+from ..cells.availability import read_ineligible
 from ..cells.values import is_blank, plain_number
-from ..files.tables import Column
+from ..files.tables import Column, Table
+from ..layout.roles import Layout
 
 NO_ARM = -1
 """For a row whose arm has no reading or pull in the whole log."""
 
 
 def read_chances(
-    column: Column,
+    table: Table,
+    layout: Layout,
     episode: Int[np.ndarray, " row"],
     round_: Int[np.ndarray, " row"],
     arm: Int[np.ndarray, " row"],
     history: History,
 ) -> Chances:
     """One chance for each arm and round that has any, checked against the history's pulls."""
-    table = column.table
-    by_row = Chances(episode, round_, arm, _probabilities(column))
+    assert layout.chance is not None
+    column = table.read(layout.chance)
+    probability = _probabilities(column)
+    is_barred = np.zeros(table.n_rows, dtype=bool)
+    if layout.eligible is not None:
+        is_barred, is_unknown = read_ineligible(table.read(layout.eligible))
+        if n_unknown := np.sum(is_unknown & (probability > 0)):
+            table.notes.append(
+                f"{table.header[layout.eligible]!r} is blank in {counted(int(n_unknown), 'row')} "
+                "with a chance. Those count as not randomised."
+            )
+        probability = np.select([is_barred, is_unknown], [0, np.nan], probability)
+    by_row = Chances(episode, round_, arm, probability)
     is_in_log = (round_ >= 0) & (times_of(by_row, history) < rounds_played(history))
     rows = np.flatnonzero(~np.isnan(by_row.chance) & (arm != NO_ARM) & is_in_log)
     chances = by_row.take(rows)
@@ -43,6 +58,8 @@ def read_chances(
         entry = is_impossible.argmax()
         done = "pulled" if pulled[entry] else "not pulled"
         cause = f"{column.name!r} is {chances.chance[entry]:g}, but the arm was {done}"
+        if layout.eligible is not None and is_barred[rows[entry]]:
+            cause = f"{table.header[layout.eligible]!r} says no, but the arm was pulled"
         raise table.error(rows[entry], cause)
     return chances.take(first[is_decided[first] | (chances.chance[first] < 1)])
 

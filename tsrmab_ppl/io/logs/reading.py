@@ -19,9 +19,10 @@ from ..cells.names import arm_column, name_arms, note_near_misses, note_spoilt, 
 from ..cells.rewards import MISSING, RewardLabels, StateLabels, read_rewards
 from ..files.sources import Source, read_table
 from ..files.tables import HEADER, Column, Table, as_texts
+from ..layout.content import question_row_counter
 from ..layout.forms import find_layout, require_names
 from ..layout.margins import without_remarks, without_tags, without_totals
-from ..layout.roles import Hints, Layout, action_column, chance_column
+from ..layout.roles import Hints, Layout, action_column, column_of_its_own
 from ..layout.transposed import is_transposed, to_long_form
 from ..notes import by_importance
 from ..time.dates import DATE_ORDERS
@@ -31,6 +32,7 @@ from ..time.rounds import Rounds
 from . import report
 from .chances import NO_ARM, read_chances
 from .repeats import Entries, how_to_tell_apart, merge_repeats
+from .timing import TIMINGS, with_readings_a_round_later
 
 MOST_ARMS = 1_000_000
 
@@ -60,6 +62,8 @@ def read_log(
     bad: Labels | None = None,
     entry: str = "stationary",
     chance: str | None = None,
+    timing: str = "before",
+    eligible: str | None = None,
 ) -> History:
     """Read a log in long form (round, arm, reward) or wide form (round, then a column per arm).
 
@@ -89,17 +93,26 @@ def read_log(
         entry: As for `History`.
         chance: The column with the probability with which each pull was to be made. It is blank, 0
             or 1 where the pull was not randomised.
+        timing: With "before", a row's reading precedes its pull. With "after", it is that pull's
+            outcome, and so becomes the reading of the next round.
+        eligible: A yes/no column. Where it says no, the chance of a pull was 0.
     """
     as_choice("entry", entry, ENTRIES)
     if chance is not None and action is None:
         raise ValueError("--chance is the probability of a pull, so it needs --action")
+    as_choice("timing", timing, TIMINGS)
+    if eligible is not None and chance is None:
+        raise ValueError(
+            "--eligible says where the chance of a pull was 0, so it needs --chance. To say who "
+            "may be pulled now, give a roster with --available"
+        )
     given_length = as_optional_count("episode_length", episode_length)
     if date_order is not None:
         as_choice("date_order", date_order, DATE_ORDERS)
     if wide and transposed:
         raise ValueError("wide means a column per arm and transposed one per round; give only one")
     by_role = {"round": round, "arm": arm, "reward": reward, "episode": episode, "action": action}
-    by_role["chance"] = chance
+    by_role |= {"chance": chance, "eligible": eligible}
     given = {role: as_texts(names) for role, names in by_role.items()}
     if isinstance(good, StateLabels):  # From `tabular.read_log`.
         labels = RewardLabels([], [], as_texts(missing), good)
@@ -123,12 +136,16 @@ def read_log(
         layout = layout._replace(action=action_at)
         actions = read_actions(table.read(action_at), hints.pull_labels)
     if chance is not None:
-        layout = layout._replace(chance=chance_column(table, layout, given))
+        layout = layout._replace(chance=column_of_its_own(table, layout, "chance", given))
+    if eligible is not None:
+        layout = layout._replace(eligible=column_of_its_own(table, layout, "eligible", given))
     entry_cells = np.flatnonzero(actions.pulled | is_read)
     entry_rows, entry_columns = np.divmod(entry_cells, len(layout.rewards))
 
     # When each row was.
     arm_labels = None if layout.is_wide else arm_column(table, layout.arm)
+    if not given["round"]:
+        question_row_counter(table, layout)
     time_columns, rounds = _read_rounds(table, layout, arm_labels, is_read, step, date_order)
     for i in time_columns + layout.arm:
         table.read(i).require_filled(entry_rows)
@@ -162,16 +179,23 @@ def read_log(
     events, is_pull = merge_repeats(table, entries, names, advice)
     shape = (episodes.n_episodes, episodes.length, len(names))
     history = from_pulls(events, shape, episodes.elapsed, names, is_pull, entry)
+    as_written = history
+    if timing == "after":
+        history = with_readings_a_round_later(history, given_length is None, table.notes)
     if layout.chance is not None and arm_labels is not None:
         arm_of_label = np.full(len(arm_labels.texts), NO_ARM)
         arm_of_label[arm_labels.codes[entry_rows]] = entry_arms
         places = episodes.episode, episodes.round, arm_of_label[arm_labels.codes]
-        history.chances = read_chances(table.read(layout.chance), *places, history)
+        history.chances = read_chances(table, layout, *places, history)
     history.n_new = len(names) - len(logged_names)
     history.calendar = rounds.calendar if layout.episode is None else None
 
     n_blanks = report.count_blanks(layout, rounds, is_read | actions.stated, events)
-    summary = report.summary(table, used_layout, history, rounds, episodes, given_length, n_blanks)
+    summary = report.summary(
+        table, used_layout, as_written, rounds, episodes, given_length, n_blanks
+    )
+    if timing == "after":
+        summary += " Each reading follows its row's pull."
     history.notes = (summary, *by_importance([*rounds.notes, *table.notes]))
     return history
 

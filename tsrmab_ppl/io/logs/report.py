@@ -55,6 +55,8 @@ def _form(table: Table, layout: Layout) -> str:
         roles += f", action {table.header[layout.action]!r}"
     if layout.chance is not None:
         roles += f", chance {table.header[layout.chance]!r}"
+    if layout.eligible is not None:
+        roles += f", eligible {table.header[layout.eligible]!r}"
     return f"long form ({roles})"
 
 
@@ -70,9 +72,7 @@ def count_blanks(
 
 def ignored_columns(table: Table, layout: Layout) -> list[int]:
     """The columns with no role, but for a wide log's margins, which have a note of their own."""
-    with_a_role = [*layout.time, *layout.arm, *layout.rewards, layout.action, layout.episode]
-    with_a_role.append(layout.chance)
-    unused = table.named_columns(but=with_a_role)
+    unused = table.named_columns(but=layout.columns)
     if layout.is_wide:
         return [i for i in unused if span_of(table.header[i])]
     return unused

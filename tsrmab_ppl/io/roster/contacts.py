@@ -11,7 +11,6 @@ from ...base.checks import counted
 from ..cells.names import has_lost_digits
 from ..cells.phones import Piece, is_rounded, split_numbers, without_number_format
 from ..files.tables import Table
-from ..sheets import keeping_digits
 from .contact_columns import ContactColumns, NamePart
 
 
@@ -44,8 +43,7 @@ class Contacts(NamedTuple):
         """For a spreadsheet: a table's index of arms, its columns, and then these."""
         sheet = table.reset_index()
         for heading, cells in self.cells.reindex(table.index, fill_value="").items():
-            texts = cells.map(keeping_digits) if heading in self.phone_headings else cells
-            sheet[_unused_heading(heading, sheet.columns)] = texts.to_numpy()
+            sheet[_unused_heading(heading, sheet.columns)] = cells.to_numpy()
         return sheet
 
     def _full_name(self, row: dict[str, str]) -> str:

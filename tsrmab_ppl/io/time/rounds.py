@@ -62,6 +62,8 @@ def read_rounds(
     """
     notes: list[str] = []
     stamps = read_stamps(column, arm, step, date_order, notes)
+    if date_order is not None and not isinstance(stamps.times, Dates):
+        notes.append("The rounds are numbers, so --date-order changes nothing in the log.")
     if is_reading is not None:
         is_event = (stamps.code != NO_TIME) & ~is_reading
         step_is_given = step is not None

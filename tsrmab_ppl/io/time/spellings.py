@@ -12,6 +12,17 @@ _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _LAST_SHORT_YEAR = 68
 """As in POSIX, 68 is 2068 and 69 is 1969."""
 
+_ZONES = {
+    -10: "HST", -9: "AKST", -8: "PST AKDT", -7: "MST PDT", -6: "CST MDT", -5: "EST CDT COT PET",
+    -4: "AST EDT CLT", -3.5: "NST", -3: "ADT BRT ART CLST", -2.5: "NDT", 0: "Z UTC GMT WET",
+    1: "CET BST WEST WAT MEZ", 2: "EET CEST CAT SAST MESZ", 3: "EEST EAT MSK TRT", 4: "GST",
+    5: "PKT", 5.5: "IST", 5.75: "NPT", 6.5: "MMT", 7: "ICT WIB", 8: "SGT HKT PHT MYT AWST WITA",
+    9: "JST KST WIT", 9.5: "ACST", 10: "AEST", 10.5: "ACDT", 11: "AEDT", 12: "NZST", 13: "NZDT",
+}  # fmt: skip
+"""By their hours from UTC. A few names, such as CST and IST, also have other meanings. That does
+no harm in a log from one place, since only the differences between its times matter."""
+_HOURS_BY_ZONE = {name: hours for hours, names in _ZONES.items() for name in names.split()}
+
 _MONTH_NAME = re.compile("|".join(MONTHS), re.I)
 # 20260302 or 20260302T0930Z
 _COMPACT = re.compile(
@@ -43,7 +54,8 @@ _DOTTED_TIME = re.compile(r"(?<=\d)(,? +\d\d?)[.h](\d\d)(?:\.(\d\d))?((?: ?[AP]M
 _OFFSET = re.compile(
     r"(?P<clock>:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?) ?"
     r"(?:(?:UTC|GMT)? ?(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?: [A-Z]{3,5})?"
-    r"|Z|UTC|GMT)(?: ?[(\[].*[)\]])?$"
+    rf"|(?P<zone>{'|'.join(_HOURS_BY_ZONE)})|(?P<place>\[?[A-Z][a-z]+/[\w/+-]+\]?))"
+    r"(?: ?[(\[].*[)\]])?$"
 )
 _DOTTED_THOUSANDS = re.compile(r"\d{1,3}(\.\d{3}){2,}")  # 1.234.567
 _NUMBER_OUTSIDE_TIME = re.compile(r"(?<![:\d])\d+(?![:\d])")  # Only the 2 in 2 March 09:30
@@ -80,6 +92,10 @@ def split_offset(text: str) -> tuple[str, float]:
     match = _OFFSET.search(text)
     if not match:
         return _DOTTED_TIME.sub(_with_colons, text), np.nan
+    if match["place"]:  # Such as Europe/London. The local clock serves.
+        return text[: match.end("clock")], np.nan
+    if match["zone"]:
+        return text[: match.end("clock")], 60 * _HOURS_BY_ZONE[match["zone"]]
     minutes = 60 * int(match["hours"] or 0) + int(match["minutes"] or 0)
     sign = -1 if match["sign"] == "-" else 1
     return text[: match.end("clock")], sign * minutes

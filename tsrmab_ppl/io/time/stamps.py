@@ -1,5 +1,6 @@
 """What a column of times holds: dates, Unix times, a spreadsheet's day numbers, or counts."""
 
+import calendar
 import itertools
 import re
 from decimal import Decimal
@@ -26,6 +27,12 @@ _SAFE_DIGITS = 14
 """A number with no more digits than this is below `LARGEST_ROUND`."""
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d*)?(e[+-]?\d{1,2})?", re.IGNORECASE)  # -3, 7,0 or 1e3
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}([.,'\s]\d{3})+")  # 1,234 or 1.234.567
+_NUMBERED_LABEL = re.compile(  # week_3, visit 12 or 6_months; but not day -1
+    r"(?P<before>\D*)(?<![ _]-)(?<!^-)(?P<number>\d{1,6})(?P<after>\D*)"
+)
+_STUDY_ARM = re.compile(r"_arm_\d+$| \(arm \d+.*\)$")  # As REDCap ends the names of events
+_MONTH_NAMES = [name.casefold() for name in calendar.month_name]
+_BASELINES = ("baseline", "enrolment", "enrollment")
 
 
 class Stamps(NamedTuple):
@@ -65,6 +72,13 @@ def read_stamps(
     texts = column.filled_texts()
     is_filled = np.array([bool(text) for text in column.texts])
     code = np.where(is_filled, is_filled.cumsum() - 1, NO_TIME)[column.codes]
+    if (numbers := _numbers_in_labels(texts)) is not None:
+        first, last = numbers.argmin(), numbers.argmax()
+        notes.append(
+            f"Read the rounds from their labels: {texts[first]!r} is {numbers[first]}, and "
+            f"{texts[last]!r} is {numbers[last]}."
+        )
+        return Stamps(texts, numbers, code)
     if look_like_dates(texts):
         return Stamps(texts, read_dates(column, texts, date_order), code)
     if str(step).isdecimal():  # A step with no unit says that the numbers count rounds.
@@ -83,6 +97,31 @@ def read_stamps(
         )
         return Stamps(texts, dates, code)
     return Stamps(texts, read_integers(column), code)
+
+
+def _numbers_in_labels(texts: list[str]) -> Int[np.ndarray, " time"] | None:
+    """Of labels that differ only in one number, such as "Week 3"; None for anything else.
+
+    A baseline is round 0, if the others start later.
+    """
+    labels = [_STUDY_ARM.sub("", text.casefold()) for text in texts]
+    numbered = {x: _NUMBERED_LABEL.fullmatch(x) for x in labels if x not in _BASELINES}
+    matches = list(filter(None, numbered.values()))
+    wordings = {(plain_name(match["before"]), plain_name(match["after"])) for match in matches}
+    if len(matches) < len(numbered) or len(wordings) != 1:
+        return None
+    before, after = wordings.pop()
+    if not (before or after) or _is_month(before) or _is_month(after):
+        return None
+    number_of = {match.string: int(match["number"]) for match in matches}
+    baselines = set(labels) - number_of.keys()
+    if len(baselines) > 1 or (baselines and 0 in number_of.values()):
+        return None
+    return np.array([number_of.get(label, 0) for label in labels], dtype=np.int64)
+
+
+def _is_month(word: str) -> bool:
+    return len(word) > 2 and any(month.startswith(word) for month in _MONTH_NAMES)
 
 
 def _counts_rounds(column: Column) -> bool:
