@@ -95,6 +95,57 @@ def test_the_effect_among_those_listed():
     assert (row["effect_all"], row["effect_all_se"]) == (held_out.effect, held_out.se)
 
 
+def test_cuts_and_the_last_value_skip_rounds_without_readings():
+    states = calling_the_lapsed(0, weeks=28).rewards[0]
+    is_closed = (np.arange(28) % 7 >= 5) | (np.arange(28) // 7 == 2)
+    states[is_closed] = np.nan
+    history = tp.History(states, entry="given")
+    known = tp.FinitePrior(tp.Arms([0.6], [0.7]))
+    table = tp.backtest(history, known, 3)
+    assert not is_closed[table.index].any() and (table["actual"] > 100).all()
+    after_weekend = tp.backtest(history, known, 3, [7]).loc[7]
+    assert after_weekend["last_value"] == 3 * states[4].sum()
+    with pytest.raises(ValueError, match="after cut 15 have next to no readings"):
+        tp.backtest(history, known, 3, [15])
+
+
+@pytest.mark.filterwarnings("ignore:Do not trust")
+def test_forecasts_are_unbiased_where_a_policy_reads_only_its_pulls():
+    rng, tables = np.random.default_rng(0), []
+    for seed in range(20):
+        p01, p11 = rng.choice(np.arange(1, 10) / 10, (2, 20))
+        state, rewards = rng.random(20) < p01 / (1 + p01 - p11), np.full((60, 20), np.nan)
+        for t in range(60):  # Pull those that have been best, with a little exploring.
+            share_good = (np.sum(rewards == 1, axis=0) + 1) / (np.sum(rewards >= 0, axis=0) + 1)
+            pulled = np.argsort(-share_good - 0.2 * rng.random(20))[:4]
+            rewards[t, pulled] = state[pulled]
+            state = rng.random(20) < np.where(state, p11, p01)
+        tables.append(tp.backtest(tp.History(rewards), tp.GridPrior(), 20, [40], seed=seed))
+    assert "predicted from all those before it" in tables[0].attrs["verdict"]
+    table = pd.concat(tables)
+    assert table["covered"].mean() > 0.9 - 3 * np.sqrt(0.09 / 20)
+    errors = table["mean"] - table["actual"]
+    assert abs(errors.mean()) < 3 * errors.sem()
+
+
+@pytest.mark.filterwarnings("ignore:.*tells who has left", "ignore::tsrmab_ppl.InferenceWarning")
+def test_a_cut_is_not_told_who_will_leave():
+    states = calling_the_lapsed(0, members=120).rewards[0]
+    will_leave = np.arange(120) % 3 == 0
+    states[10:, will_leave] = np.nan
+    history = tp.History(states, entry="given")
+    leaky = tp.HierarchicalPrior(covariates=pd.DataFrame({"discharged": 1.0 * will_leave}))
+    told, blind = (
+        tp.backtest(history, prior, 3, [5], draws=20) for prior in (leaky, tp.HierarchicalPrior())
+    )
+    pd.testing.assert_frame_equal(told, blind)
+
+
+def test_a_budget_with_no_effect_to_rank_by_gets_a_note():
+    with pytest.warns(UserWarning, match="the budget was not used"):
+        tp.backtest(programme(30, np.zeros(8), enrols=False), tp.GridPrior(), 1, [7], budget=5)
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

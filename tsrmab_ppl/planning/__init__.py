@@ -4,5 +4,6 @@ request    which round is to be decided, and who may be pulled in it
 doubts     signs that the advice is not what was meant
 recommend  the arms to pull in that round
 forecast   what a budget will buy over the rounds after it
-backtest   earlier forecasts against what happened; `held_out` simulates them, `verdict` judges
+backtest   earlier forecasts against what happened; `verdict` judges them
+held_out   simulates the rounds after a cut; `one_step` predicts them where only pulls are read
 """

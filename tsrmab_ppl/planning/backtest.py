@@ -8,18 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
+from scipy import ndimage, special
 
-from ..base.arrays import blocks
+from ..base.arrays import Array, blocks
 from ..base.checks import as_count, as_optional_count, as_rng, counted
 from ..base.progress import ProgressChoice, showing
 from ..base.threads import in_threads
 from ..inference.checks.convergence import FOR_ONE_DRAW
-from ..inference.effects import compare_by_weights, randomised_rounds
+from ..inference.effects import compare_by_weights, doubts_on_randomisation, randomised_rounds
 from ..inference.fit import Fit, InferenceWarning
 from ..inference.methods.interface import ChainLength, Method
-from ..inference.methods.table import MethodChoice, as_method, usable_methods
-from ..model.arms import at_present, map_parameters
+from ..inference.methods.table import METHODS, MethodChoice, as_method, usable_methods
+from ..model.arms import Arms, at_present, map_parameters
 from ..model.belief import NO_READING, condition, next_belief
 from ..model.forward_filter import belief_after
 from ..model.history import (
@@ -36,11 +37,16 @@ from ..model.rules import Rules
 from ..policies.mappings import as_mapping
 from .forecast import CELLS_AT_ONCE, n_futures_for, shift_ahead
 from .held_out import HeldOut, Replayer, held_out
+from .one_step import one_step_totals, reads_only_chosen_arms
+from .request import at_their_start
 from .verdict import judge
 
 FEWEST_FITTED = 5
 """Rounds with readings before the earliest cut that is chosen for the user."""
 _N_CUTS = 3
+_STRAY_SHARE = 0.2
+_NEARBY_ROUNDS = 7
+"""A round's readings are strays if they are fewer than that share of the median in these."""
 _FIT_LENGTH = ChainLength(draws=250, chains=2, warmup=250)
 _QUICK_METHODS = ("quadrature", "pooled")
 
@@ -62,10 +68,12 @@ def backtest(
     """Fit the log up to each cut, forecast the next `rounds`, and compare with what happened.
 
     It counts the good readings of the arms that had been read before the cut. The forecast replays
-    each held-out round's rates of pulls and readings by state, and uses nothing else of it.
+    each held-out round's rates of pulls and readings by state, and uses nothing else of it. But if
+    only the few arms that were pulled are read, it predicts each reading from those before it.
 
     Args:
-        cuts: The numbers of rounds to fit. By default three, from a third of the log to its end.
+        cuts: The numbers of rounds to fit. By default three, from a third of the log to its end,
+            each just before a round with readings.
         method, draws, chains, warmup: As for `infer`. Here "auto" takes quadrature or pooled
             wherever it can, and chains are shorter.
         budget: The length of each round's call list, for `effect_listed`. By default, as many as
@@ -73,10 +81,11 @@ def backtest(
 
     Returns:
         A row for each `cut`: the `actual` count; the forecast's `mean` and 90% interval from `low`
-        to `high`; `last_value`, which repeats the last fitted round; and whether the interval
-        `covered`. If the history has chances and pulls can change an arm, `effect_listed` is the
-        weighted effect among the arms that the Whittle index would have listed, and `effect_all`
-        that among all; `effect_listed_se` and `effect_all_se` are their errors.
+        to `high`; `last_value`, which repeats the last fitted round that has readings; and whether
+        the interval `covered`. If the history has chances and pulls can change an arm,
+        `effect_listed` is the weighted effect among the arms that the Whittle index would have
+        listed, and `effect_all` that among all; `effect_listed_se` and `effect_all_se` are their
+        errors.
         `.attrs["trusted"]` and `.attrs["verdict"]` sum it up.
 
     Warns:
@@ -88,18 +97,37 @@ def backtest(
     if budget and history.chances is None:
         raise ValueError("budget serves only the weighted effects, which need the log's chances")
     cuts = _as_cuts(history, rounds, cuts)
+    # Only the whole log shows that a covariate tells who will leave.
+    prior = for_arms(prior, history)
+    is_one_step = reads_only_chosen_arms(history)
     rng = as_rng(seed)
     results = []
     with showing(progress, "Backtesting") as shown:
         for cut in cuts:
             before = history_before(history, cut)
-            chosen = _method_for(before, prior, method, (draws, chains, warmup))
-            results.append(_at_cut(history, before, cut, rounds, chosen, budget, rng))
+            chosen = method_for_cut(before, prior, method, (draws, chains, warmup))
+            results.append(_at_cut(history, before, cut, rounds, chosen, budget, is_one_step, rng))
             shown.progress(len(results), len(cuts))
 
     table = pd.DataFrame([result.row for result in results], pd.Index(cuts, name="cut"))
     n_doubtful = sum(result.is_doubtful for result in results)
     trusted, verdict = judge(table, rounds, chosen.prior.drifts, history.entry, n_doubtful)
+    if is_one_step:
+        verdict += (
+            " Only some arms are read in a round, so each reading was predicted from all those "
+            "before it. That tests the model, but not how far ahead it can see."
+        )
+    if chosen.prior.population and chosen.prior.population.terms:
+        verdict += " The covariates count as known at each cut; any recorded later flatter it."
+    if budget and not chosen.prior.reacts_to_pulls:
+        warnings.warn(
+            "Under this prior a pull changes nothing, so there is no effect to rank a list by, and "
+            "the budget was not used.",
+            stacklevel=2,
+        )
+    if "effect_all" in table:
+        for doubt in doubts_on_randomisation(history):
+            warnings.warn(doubt, InferenceWarning, stacklevel=2)
     first_rounds = round_names(history, cuts)
     table.attrs = {"rounds": rounds, "from": first_rounds, "trusted": trusted, "verdict": verdict}
     if not trusted:
@@ -108,7 +136,12 @@ def backtest(
 
 
 def _read_times(history: History) -> Int[np.ndarray, " time"]:
-    return np.unique(times_of(history.readings, history))
+    """The rounds with readings, but for any with only a stray few, such as a holiday."""
+    times, n_read = np.unique(times_of(history.readings, history), return_counts=True)
+    if not len(times):
+        return times
+    usual = ndimage.median_filter(n_read, size=_NEARBY_ROUNDS, mode="mirror")
+    return times[n_read >= _STRAY_SHARE * usual]
 
 
 def rounds_to_hold_out(history: History, wanted: int) -> int:
@@ -134,7 +167,7 @@ def _as_cuts(history: History, rounds: int, cuts: Sequence[int] | None) -> list[
             )
         latest = end - rounds
         earliest = min(times[max(FEWEST_FITTED, len(times) // 3) - 1] + 1, latest)
-        return sorted(set(np.linspace(earliest, latest, _N_CUTS).round().astype(int).tolist()))
+        return _cuts_with_readings(times, rounds, earliest, latest)
     checked = sorted({as_count("a cut", cut) for cut in np.ravel(np.array(cuts, object))})
     if not checked:
         raise ValueError("cuts is empty; give the numbers of rounds to fit, or None")
@@ -145,18 +178,43 @@ def _as_cuts(history: History, rounds: int, cuts: Sequence[int] | None) -> list[
         )
     if checked[0] <= times[0]:
         raise ValueError(f"cut {checked[0]} leaves no reading to fit")
+    for cut in checked:
+        if not _n_read_rounds(times, np.array(cut), rounds):
+            raise ValueError(
+                f"the {counted(rounds, 'round')} after cut {cut} have next to no readings, so "
+                "there is nothing to forecast; choose another cut"
+            )
     return checked
 
 
-def _method_for(
-    before: History, prior: Prior, method: MethodChoice, length: tuple[int | None, ...]
+def _n_read_rounds(times: np.ndarray, cuts: np.ndarray, rounds: int) -> np.ndarray:
+    return np.searchsorted(times, cuts + rounds) - np.searchsorted(times, cuts)
+
+
+def _cuts_with_readings(times: np.ndarray, rounds: int, earliest: int, latest: int) -> list[int]:
+    """Evenly spaced cuts, each moved to the nearest that opens a well-read stretch."""
+    candidates = times[(times >= earliest) & (times <= latest)]
+    if not len(candidates):
+        return [int(latest)]
+    n_read = _n_read_rounds(times, candidates, rounds)
+    candidates = candidates[2 * n_read > n_read.max()]
+    even = np.linspace(earliest, latest, _N_CUTS).round()
+    return sorted({int(candidates[np.abs(candidates - cut).argmin()]) for cut in even})
+
+
+def method_for_cut(
+    before: History,
+    prior: Prior,
+    method: MethodChoice,
+    length: tuple[int | None, ...] = (None, None, None),
 ) -> Method:
     with warnings.catch_warnings():  # What it says of covariates is about the whole log.
         warnings.filterwarnings("ignore", "Covariate ")
         prior = for_arms(prior, before)
     draws, chains, warmup = length
     chosen = as_method(prior, before.n_arms, method, draws, chains, warmup, before)
-    quick = [name for name in usable_methods(chosen.prior, before) if name in _QUICK_METHODS]
+    usable = usable_methods(chosen.prior, before)
+    quick = [name for name in usable if name in _QUICK_METHODS and METHODS[name].suits(before)]
     if method == "auto" and quick:
         return as_method(prior, before.n_arms, quick[0], draws, chains, warmup, before)
     return chosen
@@ -175,37 +233,55 @@ def _at_cut(
     rounds: int,
     method: Method,
     budget: int | None,
+    is_one_step: bool,
     rng: np.random.Generator,
 ) -> _AtCut:
     fit = method.fit(before, rng, _FIT_LENGTH)
-    log = held_out(history, before, cut, rounds)
-    replayer = Replayer.of(log)
+    times = _read_times(history)
+    log = held_out(history, before, cut, rounds, times)
     systems = fit.sample(n_futures_for(history), rng)
-    belief = belief_after(at_present(systems), before, memory_now(before, None))[:, log.arms]
     shift = shift_ahead(systems, 1, rounds, rng)
-
-    def totals_in(job: tuple[slice, int]) -> np.ndarray:
-        block, seed = job
-        arguments = systems[block][:, log.arms], belief[block], shift[:, block]
-        return replayer.good_readings(*arguments, np.random.default_rng(seed)).sum(axis=0)
-
-    parts = list(blocks(len(belief), CELLS_AT_ONCE // len(log.arms)))
-    jobs = zip(parts, rng.integers(2**63, size=len(parts)), strict=True)
-    totals = np.concatenate(in_threads(totals_in, jobs))
-    low, high = np.quantile(totals, [0.05, 0.95])
+    episode_length = history.shape[1] if history.shape[0] > 1 else None
+    systems = at_their_start(at_present(systems), method.prior, before, episode_length, rng)
+    belief = belief_after(systems, before, memory_now(before, None))[:, log.arms]
+    if is_one_step:
+        mean, sd = one_step_totals(log, systems[:, log.arms], belief, shift)
+        low, high = (mean + sd * special.ndtri([0.05, 0.95])).clip(0).round()
+    else:
+        totals = _replayed_totals(log, systems[:, log.arms], belief, shift, rng)
+        mean, (low, high) = totals.mean(), np.quantile(totals, [0.05, 0.95])
     actual = int(np.sum(log.reading[1:] == 1))
     row = {
         "actual": actual,
-        "mean": totals.mean(),
+        "mean": mean,
         "low": low,
         "high": high,
-        "last_value": rounds * int(np.sum(log.reading[0] == 1)),
+        "last_value": int(np.sum(log.is_read_round[1:]) * np.sum(log.reading[0] == 1)),
         "covered": bool(low <= actual <= high),
     }
     if history.chances is not None and method.prior.reacts_to_pulls:
         row |= _effects(history, cut, log, _listed(fit, before, log, budget))
     problem = fit.diagnostics and fit.diagnostics.problem(FOR_ONE_DRAW, arm_labels(history))
     return _AtCut(row, bool(problem or fit.doubt))
+
+
+def _replayed_totals(
+    log: HeldOut,
+    systems: Arms,
+    belief: Float[Array, "future known"],
+    shift: Float[np.ndarray, "round future"],
+    rng: np.random.Generator,
+) -> Int[np.ndarray, " future"]:
+    replayer = Replayer.of(log)
+
+    def totals_in(job: tuple[slice, int]) -> np.ndarray:
+        block, seed = job
+        arguments = systems[block], belief[block], shift[:, block]
+        return replayer.good_readings(*arguments, np.random.default_rng(seed)).sum(axis=0)
+
+    parts = list(blocks(len(belief), CELLS_AT_ONCE // len(log.arms)))
+    jobs = zip(parts, rng.integers(2**63, size=len(parts)), strict=True)
+    return np.concatenate(in_threads(totals_in, jobs))
 
 
 def _listed(

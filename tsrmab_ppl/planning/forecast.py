@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from ..base.checks import as_count, as_optional_count, as_rng
 from ..base.threads import in_threads
 from ..inference.fit import affordable_draws
 from ..inference.posterior import Posterior, as_posterior
+from ..inference.untried import doubt_on_untried, untried_states
 from ..model.arms import Arms, DriftingArms, at_present, initial_belief, transposed
 from ..model.belief import (
     NO_READING,
@@ -34,7 +36,7 @@ from ..policies.ranking import settle
 from ..policies.rounds import play_round
 from ..priors.trend import future_shift
 from .doubts import warn_of_doubts
-from .request import Request, as_request
+from .request import Request, as_request, at_their_start
 
 FORECAST_POLICIES = ("none", "random", "round-robin", "whittle")
 MOST_FORECAST_ROUNDS = 100_000
@@ -130,14 +132,17 @@ def simulate_futures(
     rng = as_rng(seed)
     first = next(iter(requests.values()))
     earn = first.turn.rules.earn
+    prior, episode_length = posterior.internal.method.prior, first.turn.rules.episode_length
     if earn == "all":
-        posterior.internal.method.prior.require_reaction()
+        prior.require_reaction()
     n_futures = as_optional_count("draws", draws, least=2) or n_futures_for(history)
     drawn = posterior.internal.fit.sample(n_futures, rng)
     shift = shift_ahead(drawn, first.time - (rounds_played(history) - 1), rounds, rng)
-    systems = at_present(drawn)
-    assumed = posterior.mean()
+    systems = at_their_start(at_present(drawn), prior, history, episode_length, rng)
+    assumed = at_their_start(posterior.mean(), prior, history, episode_length)
     warn_of_doubts(history, first.time, earn)
+    if prior.reacts_to_pulls and (untried := untried_states(history)):
+        warnings.warn(doubt_on_untried(untried, "The gains of this forecast"), stacklevel=3)
     true_belief = belief_after(systems, history, first.memory)
     assumed_belief = belief_after(assumed, history, first.memory)
     period_length = ceil_divide(rounds, _MOST_PERIODS)

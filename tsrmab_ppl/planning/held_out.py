@@ -2,8 +2,8 @@
 
 The logged pulls cannot be held fixed, because they may have depended on states that a simulation
 draws anew. So each round replays *rates*: of pulls, by what an arm was read as in that round; and
-of readings, by an arm's last reading and whether that was in the round before. The same share of
-each class has the event as in the log. It goes to the arms with the highest
+of readings, by an arm's last reading and whether that was in the last round that had any. The same
+share of each class has the event as in the log. It goes to the arms with the highest
 
     logit(the arm's own rate before the cut) + standard logistic noise,
 
@@ -32,7 +32,10 @@ _UNREAD = 2
 
 
 class HeldOut(NamedTuple):
-    """The log's rounds from the one before a cut on, for the arms that had a reading by then."""
+    """The log's rounds from a cut on, for the arms that had a reading by then.
+
+    Before them comes the last fitted round that has readings.
+    """
 
     arms: Int[np.ndarray, " known"]
     reading: Int[np.ndarray, "round known"]
@@ -42,14 +45,19 @@ class HeldOut(NamedTuple):
     reading_logit: Float[np.ndarray, " known"]
     pull_logit: Float[np.ndarray, " known"]
     is_reset: Bool[np.ndarray, " round"]
+    is_read_round: Bool[np.ndarray, " round"]
+    """False where no arm was read, or next to none."""
 
 
-def held_out(history: History, before: History, cut: int, rounds: int) -> HeldOut:
+def held_out(
+    history: History, before: History, cut: int, rounds: int, read_times: Int[np.ndarray, " time"]
+) -> HeldOut:
     """`before` is the history up to the cut."""
     arms = np.unique(before.readings.arm)
     times = times_of(history.events, history)
-    in_window = (times >= cut - 1) & (times < cut + rounds)
-    cells = times[in_window] - (cut - 1), history.events.arm[in_window]
+    shown_times = np.r_[read_times[read_times < cut][-1], cut : cut + rounds]
+    in_window = np.isin(times, shown_times)
+    cells = np.searchsorted(shown_times, times[in_window]), history.events.arm[in_window]
     reading = np.full((rounds + 1, history.n_arms), NO_READING, dtype=np.int8)
     reading[cells] = history.events.reward[in_window]
     pulled = np.zeros(reading.shape, dtype=bool)
@@ -72,7 +80,8 @@ def held_out(history: History, before: History, cut: int, rounds: int) -> HeldOu
         before.readings.reward[last],
         recent_logit(before.readings),
         recent_logit(before.pulls),
-        is_reset=np.arange(cut - 1, cut + rounds) % history.shape[1] == 0,
+        is_reset=shown_times % history.shape[1] == 0,
+        is_read_round=np.isin(shown_times, read_times),
     )
 
 
@@ -125,9 +134,9 @@ class Replayer:
     def of(cls, log: HeldOut) -> Replayer:
         reading_shares, pull_shares = [], []
         last_reading = log.last_reading
-        for previous, reading, pulled in zip(
-            log.reading, log.reading[1:], log.pulled[1:], strict=False
-        ):
+        previous = log.reading[0]
+        rounds = zip(log.reading[1:], log.pulled[1:], log.is_read_round[1:], strict=True)
+        for reading, pulled, is_read_round in rounds:
             is_read = reading != NO_READING
             classes = _reading_class(last_reading, previous)
             # A class that the log lacks follows the one that differs only in the last reading.
@@ -136,6 +145,7 @@ class Replayer:
             )
             pull_shares.append([_share(pulled, reading == shown) for shown in (0, 1, NO_READING)])
             last_reading = np.where(is_read, reading, last_reading)
+            previous = reading if is_read_round else previous
         return cls(log, reading_shares, pull_shares)
 
     def good_readings(
@@ -149,7 +159,7 @@ class Replayer:
         present = transposed(at_present(systems))
         p_good = belief.T
         last_reading = np.broadcast_to(self.log.last_reading[:, None], p_good.shape)
-        reading = self.log.reading[0][:, None]
+        previous = self.log.reading[0][:, None]
         counts = []
 
         def happens(probability: Array) -> np.ndarray:
@@ -159,10 +169,11 @@ class Replayer:
             truth = shifted(present, shift[t])
             state = happens(initial_belief(truth) if resets else p_good)
             shown = happens(reads_good(truth, state)) if truth.noisy else state
-            classes = _reading_class(last_reading, reading)
+            classes = _reading_class(last_reading, previous)
             is_read = _draw_events(self.reading_shares[t], classes, self.log.reading_logit, rng)
             reading = np.where(is_read, shown, NO_READING)
             last_reading = np.where(is_read, reading, last_reading)
+            previous = reading if self.log.is_read_round[t + 1] else previous
             classes = np.where(is_read, reading, _UNREAD)
             pulled = _draw_events(self.pull_shares[t], classes, self.log.pull_logit, rng)
             p_good = next_belief(truth, state, pulled)

@@ -21,6 +21,7 @@ from ..control.settings import checked_options
 from ..inference.fit import affordable_draws
 from ..inference.online.common_shock import weigh_under_common_shock
 from ..inference.posterior import Posterior, as_posterior
+from ..inference.untried import untried_states, warn_if_untried
 from ..model.arms import Arms, at_present
 from ..model.belief import pull_gain, ranked_belief, reads_good
 from ..model.forward_filter import filter_history
@@ -30,7 +31,7 @@ from ..policies.limits import NEVER_PULLED, Turn
 from ..policies.mappings import Policy
 from ..policies.ranking import settle
 from .doubts import warn_of_doubts
-from .request import Request, as_request
+from .request import Request, as_request, at_their_start
 
 _OPTIMAL_DRAWS = 32
 """Each draw needs a plan of its own under the optimal policy, so it gets few."""
@@ -123,6 +124,7 @@ def advise(
         method.prior.require_reaction()
 
     draws = at_present(fit.sample(_n_draws(posterior, request), rng))
+    draws = at_their_start(draws, method.prior, history, rules.episode_length)
     drawn = _evaluate(draws, 1 / len(draws.p01), history, request)
     chosen = _choices_by_draw(draws, drawn, request)
     averaged = _best_average(posterior, request, drawn, rng)
@@ -160,7 +162,10 @@ def advise(
     }
     if full or rules.earn == "all":
         columns |= _gain_columns(draws[:, free], drawn.belief[:, free], rules.earn)
-    columns |= _limit_columns(turn, priority, pull)
+    columns |= limit_columns(turn, priority, pull)
+    if method.prior.reacts_to_pulls and learner.has_model:
+        p_good = columns["p_good"]
+        warn_if_untried(untried_states(history), np.c_[1 - p_good, p_good], pull[:, 0])
     table = pd.DataFrame(columns, index=pd.Index(arm_labels(history), name="arm")[free])
     return table.iloc[np.lexsort((-priority[:, 0], ~pull[:, 0]))]
 
@@ -213,7 +218,10 @@ def _best_average(
     method, fit = posterior.internal
     needs_points = method.allows_for_common_shock(request.turn.rules)
     if fit.is_finite and (needs_points or not request.mapping.own):
-        return _evaluate(*fit.weighted_points(0, rng), posterior.history, request)
+        history, episode_length = posterior.history, request.turn.rules.episode_length
+        points, weights = fit.weighted_points(0, rng)
+        points = at_their_start(points, method.prior, history, episode_length)
+        return _evaluate(points, weights, history, request)
     return drawn
 
 
@@ -238,7 +246,7 @@ def _gain_columns(draws: Arms, belief: Floats, earn: str) -> dict[str, Array]:
     return dict(zip(_GAIN_COLUMNS, (gain.mean(axis=0), low, high), strict=True))
 
 
-def _limit_columns(turn: Turn, priority: Array, pull: Array) -> dict[str, Array]:
+def limit_columns(turn: Turn, priority: Array, pull: Array) -> dict[str, Array]:
     assert turn.since is not None
     if n_left_waiting := np.sum(turn.at_longest_wait() & ~pull):
         warnings.warn(

@@ -12,11 +12,14 @@ from jaxtyping import Int
 from ..base.arrays import Array
 from ..base.checks import as_count, as_optional_count, counted
 from ..control.catalogue import learner_named
+from ..model.arms import Arms
+from ..model.entry import with_observed_start
 from ..model.history import History, arm_labels, arm_numbers, check_episode_length
-from ..model.memory import Memory, encode_memory, memory_to_decide, shown_reading
+from ..model.memory import Memory, encode_memory, is_undecided, memory_to_decide, shown_reading
 from ..model.rules import Rules
 from ..policies.limits import Turn, as_available, waits_after
 from ..policies.mappings import Policy, PolicyMapping, as_mapping
+from ..priors.checked import CheckedPrior
 
 
 class Request(NamedTuple):
@@ -30,6 +33,7 @@ class Request(NamedTuple):
     """For the available arms alone. It always has their waits."""
     time: int
     """The round to be decided, counted through all episodes."""
+    episode: int
 
     @property
     def shown(self) -> Int[Array, " arm"]:
@@ -73,5 +77,23 @@ def as_request(
     round_, memory = memory_to_decide(history, episode_length)
     since, waited = waits_after(history, rules, round_)
     turn = Turn(rules, np.int64(round_), None, since[free, None], waited[free, None])
-    episode = history.shape[0] - 1 if round_ > 0 else history.shape[0]
-    return Request(learner, mapping, memory, free, turn, episode * history.shape[1] + round_)
+    is_in_last_episode = round_ > 0 or is_undecided(history)
+    episode = history.shape[0] - 1 if is_in_last_episode else history.shape[0]
+    return Request(
+        learner, mapping, memory, free, turn, episode * history.shape[1] + round_, episode
+    )
+
+
+def at_their_start(
+    arms: Arms,
+    prior: CheckedPrior,
+    history: History,
+    episode_length: int | None,
+    rng: np.random.Generator | None = None,
+) -> Arms:
+    """Arms that know where a reset puts them. A fit that is given the first readings does not."""
+    has_resets = episode_length is not None or history.shape[0] > 1
+    is_stated = prior.is_own and "initial" in prior.parameter_names
+    if history.entry != "given" or not has_resets or is_stated:
+        return arms
+    return with_observed_start(arms, history, rng)
