@@ -1,7 +1,4 @@
 import csv
-import json
-import sys
-import warnings
 from pathlib import Path
 
 import arviz as az
@@ -12,7 +9,6 @@ import xarray as xr
 from oracles import TWO_MODES, full_trace
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.cli import main
 from tsrmab_ppl.inference.methods.mcmc import nuts
 
 NAMES = ["007", "=1+1", "<script>alert(1)</script>", r"[red]$\bad$"]
@@ -21,20 +17,9 @@ MODELS = Path(__file__).parents[2] / "models"
 
 
 @pytest.fixture
-def tsrmab(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def tsrmab(command):
     pd.DataFrame(TRACE, columns=NAMES).rename_axis("round").to_csv("log.csv")
-
-    def run(line, *more, status=0):
-        monkeypatch.setattr(sys, "argv", ["tsrmab", *line.split(), *map(str, more)])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as stopped:
-            warnings.simplefilter("always", tp.InferenceWarning)
-            main()
-        printed = capsys.readouterr()
-        assert stopped.value.code == status, printed.err
-        return json.loads(printed.out) if "--json" in line else printed
-
-    return run
+    return command
 
 
 def test_reproduce(tsrmab):
@@ -92,7 +77,7 @@ def test_fit_writes_files_in_which_names_stay_text(tsrmab):
     assert np.all(np.abs(error) < 0.1 * exact.p11_sd)
     assert list(az.from_netcdf("out/posterior.nc").posterior["arm"].values) == NAMES
     with open("out/summary.csv") as file:
-        assert [row["arm"] for row in csv.DictReader(file)] == ["007", "'=1+1", *NAMES[2:]]
+        assert [row["arm"] for row in csv.DictReader(file)] == ["'007", "'=1+1", *NAMES[2:]]
     page = Path("out/report.html").read_text()
     assert (
         NAMES[2] not in page

@@ -6,12 +6,9 @@ library and is instant.
 
 import atexit
 import gc
-import os
 import sys
 import warnings
-from contextlib import suppress
 from importlib.metadata import version
-from pathlib import Path
 from typing import Annotated, NoReturn
 
 import typer
@@ -26,6 +23,7 @@ from .commands.replay import replay
 from .commands.reproduce import reproduce
 from .commands.study import study
 from .notes import note, note_warning
+from .stored_code import store_compiled_code
 
 _EXIT_FAILED_FIT = 1
 _EXIT_BAD_INPUT = 2
@@ -65,7 +63,7 @@ def _before_any_command(
 def main() -> None:
     """Exit with 2 for bad input and 1 for a failed fit, each with one message."""
     warnings.showwarning = note_warning
-    _cache_compiled_code()
+    store_compiled_code()
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # Skips the last collection.
     try:
@@ -74,6 +72,11 @@ def main() -> None:
         if isinstance(error, OSError) and error.filename:
             _fail(f"{error.filename}: {error.strerror}", _EXIT_BAD_INPUT)
         _fail(str(error), _EXIT_BAD_INPUT)
+    except MemoryError:
+        _fail(
+            "there is not enough memory for this; try fewer arms, states or --draws",
+            _EXIT_FAILED_FIT,
+        )
     except RuntimeError as error:
         from ..inference.fit import FitError
 
@@ -85,16 +88,3 @@ def main() -> None:
 def _fail(message: str, status: int) -> NoReturn:
     note(f"Error: {message}")
     sys.exit(status)
-
-
-def _cache_compiled_code() -> None:
-    """Have JAX store what it compiles, for the next command. The user's own settings win."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with suppress(OSError, RuntimeError):  # No home, or one that cannot be written.
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tsrmab"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-        # A stored program that cannot be read or written is just compiled again.
-        warnings.filterwarnings("ignore", "Error .* persistent compilation cache")

@@ -37,7 +37,27 @@ def flag_values(shared: Shared, *names: str) -> Keywords:
 
 
 def sampler_options(shared: Shared) -> Keywords:
-    return flag_values(shared, "draws", "chains", "warmup")
+    from ..base.checks import as_count
+
+    least = {"draws": 4, "chains": 1, "warmup": 0}
+    given = flag_values(shared, *least)
+    return {name: as_count(name, value, least[name]) for name, value in given.items()}
+
+
+def note_idle_warmup(shared: Shared, method: str) -> None:
+    """For the method that will run."""
+    if shared.get("warmup") is not None and method != "nuts":
+        note(f"Only NUTS warms up, so --warmup changes nothing under the method {method}.")
+
+
+def note_idle_warmup_of_runs(shared: Shared, prior: "Prior", n_arms: int) -> None:
+    """The same for a command that plays runs of its own."""
+    from ..inference.methods.table import as_method
+    from ..model.rules import Rules
+
+    if shared.get("warmup") is not None:
+        rules = Rules(n_arms, n_arms, None, **rule_options(shared))
+        note_idle_warmup(shared, as_method(prior, n_arms, shared["method"], data=rules).name)
 
 
 def parse_episode_length(text: str) -> int | None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import tsrmab_ppl as tp
 
-from .arguments import sampler_options
+from .arguments import note_idle_warmup, sampler_options
 from .flags import Shared
 from .inputs import Inputs
 from .notes import note, print_notes
@@ -42,6 +42,7 @@ def fit_posterior(
         if method_name == "pooled" and not method.prior.drifts:
             note(f"NUTS would be too slow for {history.n_arms:,} arms, so the method is pooled.")
 
+    note_idle_warmup(shared, method_name)
     if method_name == "nuts":
         _note_if_slow(nuts_seconds(history, method), usable)
     else:

@@ -31,6 +31,10 @@ States = Annotated[
         help="For a log with many states: a label and its reward. Give it for every label.",
     ),
 ]
+Final = Annotated[
+    list[str] | None,
+    Option(metavar="LABELS", help="With --state: the states that nobody leaves, such as dead."),
+]
 Seed = Annotated[int, Option(help="The source of all randomness.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for figures and data.")]
 OptionalOut = Annotated[Path | None, Option(metavar="DIR", help="Also write files to this folder.")]
@@ -111,6 +115,10 @@ class LogGroup(TypedDict, total=False):
     action: Annotated[_Text, Flag("The column that says who was pulled.")]
     pull: Annotated[_Repeatable, Flag("A label in that column that means a pull; may repeat.")]
     chance: Annotated[_Text, Flag("The column with the probability of each pull, in a trial.")]
+    eligible: Annotated[_Text, Flag("The yes/no column of who could be pulled, in a trial.")]
+    timing: Annotated[
+        _Text, Flag("before, or after if a row's reading is the outcome of that row's pull.")
+    ]
     entry: Annotated[
         _Text, Flag("given starts each arm at its first reading; stationary, at a random draw.")
     ]

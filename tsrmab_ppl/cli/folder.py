@@ -1,11 +1,11 @@
 """The files that a command writes to `--out`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .notes import note
+from .notes import note, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,17 +17,35 @@ if TYPE_CHECKING:
 _FIGURE_DPI = 130
 
 
+FIT_FILES = (
+    "summary.csv", "covariates.csv", "trend.csv", "report.html", "posterior.nc", "comparison.csv"
+)  # fmt: skip
+RECOMMEND_FILES = ("recommendation.csv", "recommendation.html")
+
+
 class OutputFolder:
     """Make this before the work starts, so that a bad path costs nothing.
 
-    It refuses to write over the command's own `log` or `roster`.
+    `names` are all the files that the command can write. It refuses to write over the command's
+    own `log` or `roster`.
     """
 
-    def __init__(self, path: Path, log: Path | None = None, roster: Path | None = None) -> None:
+    def __init__(
+        self, path: Path, names: Sequence[str], log: Path | None = None, roster: Path | None = None
+    ) -> None:
+        from ..base.files import require_writable
+
         path.mkdir(parents=True, exist_ok=True)
         self._path = path
-        self._inputs = {"log": log, "roster": roster}
+        self._names = names
         self._written: list[str] = []
+        for file in (path / name for name in names):
+            for role, source in {"log": log, "roster": roster}.items():
+                if source and file.exists() and file.samefile(source):
+                    raise ValueError(
+                        f"{file} is the {role} itself and would be overwritten; change --out"
+                    )
+            require_writable(file)
 
     def write_table(self, name: str, table: "pd.DataFrame") -> None:
         from ..io.sheets import write_csv
@@ -44,30 +62,30 @@ class OutputFolder:
             path.write_text(html, "utf-8")
 
     def write_netcdf(self, name: str, data: "xr.Dataset") -> None:
+        from ..io.netcdf import write_netcdf
+
         with self._writing(name) as path:
-            data.to_netcdf(str(path))
+            write_netcdf({None: data}, path)
 
     def write_posterior(self, name: str, data: "ArvizData") -> None:
         from ..inference.export import groups_of
         from ..io.netcdf import write_netcdf
 
         with self._writing(name) as path:
-            write_netcdf(groups_of(data), path)
+            write_netcdf(dict(groups_of(data).items()), path)
 
     def announce(self) -> None:
         note(f"Wrote {', '.join(self._written)} to {self._path}")
+        unwritten = [name for name in self._names if name not in self._written]
+        if stale := [name for name in unwritten if (self._path / name).exists()]:
+            warn(f"This run did not write {', '.join(stale)}: that is left from an earlier one.")
 
     @contextmanager
     def _writing(self, name: str) -> Iterator[Path]:
         """A temporary file to fill, which then appears whole under `name`."""
         from ..base.files import replacing
 
-        path = self._path / name
-        for role, source in self._inputs.items():
-            if source and path.exists() and path.samefile(source):
-                raise ValueError(
-                    f"{path} is the {role} itself and would be overwritten; change --out"
-                )
-        with replacing(path) as unfinished:
+        assert name in self._names
+        with replacing(self._path / name) as unfinished:
             yield unfinished
         self._written.append(name)

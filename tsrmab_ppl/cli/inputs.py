@@ -39,6 +39,7 @@ def read_inputs(
 
     from ..io.logs import read_log
     from ..io.roster.contacts import NO_CONTACTS
+    from ..model.history import with_entry
     from ..model.program import for_arms
 
     on_roster = None
@@ -61,7 +62,10 @@ def read_inputs(
     for sentence in history.notes:
         note(sentence)
     prior = for_arms(build_prior(shared, default_prior, covariates), history)
-    if shared["entry"] is None:
+    if shared["entry"] is None and shared["timing"] == "after":
+        note("No reading precedes the first pulls, so --entry given is assumed.")
+        history = with_entry(history, "given")
+    elif shared["entry"] is None:
         history = _with_entry_that_fits(history, prior)
     return Inputs(history, prior, on_roster, barred, contacts)
 

@@ -6,8 +6,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 from . import flags
-from .arguments import Keywords, flag_values, note_idle_rules, sampler_options, split_commas
-from .folder import OutputFolder
+from .arguments import (
+    Keywords,
+    flag_values,
+    note_idle_rules,
+    note_idle_warmup,
+    sampler_options,
+    split_commas,
+)
+from .folder import FIT_FILES, RECOMMEND_FILES, OutputFolder
 from .inputs import with_roster
 from .next_round import announce_round, excluded_arms
 from .notes import Notes, collected_notes, note, print_notes, progress_bar, warn
@@ -21,6 +28,9 @@ if TYPE_CHECKING:
     from ..io.roster.contacts import Contacts
     from ..tabular.priors import TabularPrior
 
+_MOST_DRAWN_ENTRIES = 2**25
+"""Of the transitions in posterior.nc, which are all in memory at once."""
+_FEWEST_DRAWS = 4
 _TWO_STATE_FLAGS = ("noisy", "learn_initial", "drift")
 
 
@@ -33,7 +43,23 @@ class _Log(NamedTuple):
     contacts: "Contacts"
 
 
-def _parse_states(values: list[str]) -> dict[str, float]:
+class States(NamedTuple):
+    rewards: dict[str, float]
+    """By label."""
+    final: list[str]
+
+
+def parse_states(values: list[str] | None, final: list[str] | None) -> States | None:
+    """From `--state` and `--final`; None for two states."""
+    if final and not values:
+        raise ValueError(
+            "--final needs --state, with a reward for each label. Two states can be given so too, "
+            "as in --state dead=0,alive=1"
+        )
+    return States(_parse_rewards(values), final or []) if values else None
+
+
+def _parse_rewards(values: list[str]) -> dict[str, float]:
     """From texts such as "well=1". A text with several "=" is a list with commas."""
     rewards: dict[str, float] = {}
     for value in values:
@@ -82,7 +108,7 @@ def _prior(shared: flags.Shared, n_states: int) -> "TabularPrior":
 def _read(
     log: Path,
     length: int | None,
-    states: list[str],
+    states: States,
     shared: flags.Shared,
     new_arms: list[str] | None,
 ) -> _Log:
@@ -90,15 +116,22 @@ def _read(
     from ..io.roster.contacts import NO_CONTACTS
     from ..tabular.history import history_of_log
 
-    rewards = _parse_states(states)
+    rewards = states.rewards
     prior = _prior(shared, len(rewards))
     with progress_bar("Reading"):
         options = flag_values(shared, *flags.names(flags.LogGroup))
         history = tabular.read_log(
-            log, list(rewards), episode_length=length, new_arms=split_commas(new_arms), **options
+            log,
+            list(rewards),
+            episode_length=length,
+            new_arms=split_commas(new_arms),
+            final=states.final,
+            **options,
         )
         roster = with_roster(history.log, shared)
-    history = history_of_log(roster.history, history.state_names) if roster else history
+    history = (
+        history_of_log(roster.history, history.state_names, history.final) if roster else history
+    )
     for sentence in history.notes:
         note(sentence)
     if history.log.acted.all():
@@ -120,9 +153,13 @@ def _fit(log: _Log, shared: flags.Shared, seed: int) -> "tabular.Posterior":
 
     options = sampler_options(shared)
     n_entries = log.history.n_arms * 2 * len(log.state_rewards) ** 2
-    options.setdefault("draws", affordable_draws(n_entries) // options.get("chains", 4))
+    chains = options.get("chains", 4)
+    n_draws = min(affordable_draws(n_entries), _MOST_DRAWN_ENTRIES // n_entries)
+    options.setdefault("draws", max(n_draws // chains, _FEWEST_DRAWS))
     print_notes()
-    return tabular.infer(log.history, log.prior, shared["method"], seed, **options)
+    posterior = tabular.infer(log.history, log.prior, shared["method"], seed, **options)
+    note_idle_warmup(shared, posterior.method)
+    return posterior
 
 
 def _diagnostics(posterior: "tabular.Posterior", notes: Notes) -> dict[str, object]:
@@ -132,19 +169,25 @@ def _diagnostics(posterior: "tabular.Posterior", notes: Notes) -> dict[str, obje
 def fit_many_states(
     log: Path,
     length: int | None,
-    states: list[str],
+    states: States,
     out: Path | None,
     json: bool,
     seed: int,
     shared: flags.Shared,
 ) -> None:
+    from ..inference.untried import doubt_on_untried
+    from ..tabular.doubts import doubt_on_final_states, untried_by_all
     from ..tabular.report import render_tabular_page
 
     with collected_notes() as notes:
         inputs = _read(log, length, states, shared, None)
         note_idle_rules(shared, inputs.history.log, "a fit")
-        folder = OutputFolder(out, log, shared["roster"]) if out else None
+        folder = OutputFolder(out, FIT_FILES, log, shared["roster"]) if out else None
         posterior = _fit(inputs, shared, seed)
+        if untried := untried_by_all(posterior):
+            warn(doubt_on_untried(untried, "The effects of a pull"))
+        if doubt := doubt_on_final_states(posterior):
+            warn(doubt)
     summary = posterior.summary()
     if json:
         print_json({"transitions": records(summary), **_diagnostics(posterior, notes)})
@@ -163,7 +206,7 @@ def fit_many_states(
 
 
 def _print_average_arm(posterior: "tabular.Posterior") -> None:
-    from ..tabular.arms import ACTIONS
+    from ..tabular.labels import ACTIONS
 
     labels = list(posterior.history.state_names or ())
     rows = posterior.mean().mean(axis=0).reshape(-1, len(labels))
@@ -196,7 +239,7 @@ def _gains_by_state(posterior: "tabular.Posterior", state_rewards: list[float]) 
 def recommend_many_states(
     log: Path,
     length: int | None,
-    states: list[str],
+    states: States,
     out: Path | None,
     json: bool,
     seed: int,
@@ -226,7 +269,7 @@ def recommend_many_states(
         }
         request = tabular_request(history, budget, length, **cast(Keywords, limits))
         round_name = announce_round(history.log, request.time, length, shared["earn"])
-        folder = OutputFolder(out, log, shared["roster"]) if out else None
+        folder = OutputFolder(out, RECOMMEND_FILES, log, shared["roster"]) if out else None
         posterior = _fit(inputs, shared, seed)
         at_rest = inputs.state_rewards if all_earn else [0.0] * len(inputs.state_rewards)
         rewards = [at_rest, inputs.state_rewards]

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from ..base.progress import showing
 from ..plots.text import printable
+from .stored_code import mends_stored_code
 
 _WARNING_PREFIX = "Warning: "
 
@@ -27,7 +28,9 @@ class Notes:
         return {"notes": self.all, "warnings": self.warnings}
 
     def add(self, text: str) -> None:
-        if text not in self.all:
+        sentences = text.removeprefix(_WARNING_PREFIX)
+        is_part_of_a_warning = _is_warning(text) and any(sentences in x for x in self.warnings)
+        if text not in self.all and not is_part_of_a_warning:
             self.all.append(text)
 
     def print_new(self) -> None:
@@ -54,7 +57,8 @@ def warn(message: Warning | str) -> None:
 
 def note_warning(message: Warning | str, *_origin: object, **_named_origin: object) -> None:
     """Stands in for `warnings.showwarning`, and leaves out the warning's file and line."""
-    warn(message)
+    if not mends_stored_code(str(message)):
+        warn(message)
 
 
 @contextmanager
@@ -65,6 +69,7 @@ def collected_notes() -> Iterator[Notes]:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = note_warning
+            warnings.filterwarnings("always", category=UserWarning, module="tsrmab_ppl")
             yield notes
     finally:
         _open_collections.pop()

@@ -5,7 +5,7 @@ from typing import Annotated, Unpack
 from typer import Option
 
 from .. import flags
-from ..arguments import note_idle_rules, parse_episode_length, parse_whole_numbers
+from ..arguments import note_idle_rules, note_idle_warmup, parse_episode_length, parse_whole_numbers
 from ..backtests import as_json, print_backtest, run_backtest
 from ..folder import OutputFolder
 from ..inputs import read_inputs
@@ -34,13 +34,17 @@ def backtest(
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Refit at a few earlier rounds, and set each forecast against what happened."""
-    from ...planning.backtest import rounds_to_hold_out
+    from ...planning.backtest import method_for_cut, rounds_to_hold_out
 
     chosen_cuts = parse_whole_numbers("--cuts", cuts) if cuts else None
     with collected_notes() as notes:
         inputs = read_inputs(log, parse_episode_length(episode_length), shared)
         note_idle_rules(shared, inputs.history, "a backtest, which replays the log's own pulls")
-        folder = OutputFolder(out, log, shared["roster"]) if out else None
+        folder = OutputFolder(out, ["backtest.csv"], log, shared["roster"]) if out else None
+        if shared["warmup"] is not None:
+            note_idle_warmup(
+                shared, method_for_cut(inputs.history, inputs.prior, shared["method"]).name
+            )
         if rounds is None:
             rounds = max(rounds_to_hold_out(inputs.history, flags.DEFAULT_ROUNDS_AHEAD), 1)
         table = run_backtest(inputs, shared, seed, rounds, budget, chosen_cuts)

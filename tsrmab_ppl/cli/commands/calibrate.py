@@ -10,6 +10,7 @@ from .. import flags
 from ..arguments import (
     build_prior,
     dask_executor,
+    note_idle_warmup_of_runs,
     parse_episode_length,
     rule_options,
     sampler_options,
@@ -47,7 +48,8 @@ def calibrate(
     # The exact method needs a finite prior.
     prior = build_prior(shared, default="grid" if shared["method"] == "exact" else "beta")
     length = parse_episode_length(episode_length)
-    folder = OutputFolder(out)
+    folder = OutputFolder(out, ["calibration.png", "calibration.nc"])
+    note_idle_warmup_of_runs(shared, prior, arms)
 
     with dask_executor(scheduler) as executor, progress_bar("Calibrating") as progress:
         result = tp.calibrate(

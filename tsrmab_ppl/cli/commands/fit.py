@@ -9,9 +9,9 @@ from ...plots.text import parameter_names
 from .. import flags
 from ..arguments import note_idle_rules, parse_episode_length
 from ..fitting import fit_posterior
-from ..folder import OutputFolder
+from ..folder import FIT_FILES, OutputFolder
 from ..inputs import read_inputs
-from ..many_states import fit_many_states
+from ..many_states import fit_many_states, parse_states
 from ..notes import Notes, collected_notes, note, print_notes, warn
 from ..printing import MAX_PRINTED_ARMS, print_columns, print_json, print_table, records, say
 from ..prior_comparison import PriorComparison, compare_priors, print_comparison
@@ -53,22 +53,23 @@ def fit(
     seed: flags.Seed = 0,
     compare: Compare = False,
     state: flags.States = None,
+    final: flags.Final = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Estimate each arm's chain from a log. By default: Beta prior, NUTS."""
     from ...inference.posterior import covariate_slopes
 
-    if state:
+    if states := parse_states(state, final):
         if compare:
             raise ValueError(
                 "--compare ranks the priors for two states, so it cannot go with --state"
             )
-        fit_many_states(log, parse_episode_length(episode_length), state, out, json, seed, shared)
+        fit_many_states(log, parse_episode_length(episode_length), states, out, json, seed, shared)
         return
     with collected_notes() as notes:
         inputs = read_inputs(log, parse_episode_length(episode_length), shared)
         note_idle_rules(shared, inputs.history, "a fit")
-        folder = OutputFolder(out, log, shared["roster"]) if out else None
+        folder = OutputFolder(out, FIT_FILES, log, shared["roster"]) if out else None
         print_notes()
         comparison = compare_priors(inputs, shared, seed) if compare else None
         posterior = fit_posterior(inputs, shared, seed)
@@ -101,7 +102,7 @@ def fit(
 
 def _effects(posterior: "Posterior") -> tuple["OverallEffect | None", "WeightedEffect | None"]:
     """Of a pull, by the model and by the randomisation, where each can say."""
-    from ...inference.effects import disagreement, weighted_effect
+    from ...inference.effects import disagreement, doubts_on_randomisation, weighted_effect
 
     history = posterior.history
     has_effect = posterior.internal.method.prior.reacts_to_pulls and len(history.readings.arm)
@@ -113,6 +114,8 @@ def _effects(posterior: "Posterior") -> tuple["OverallEffect | None", "WeightedE
     except ValueError as too_few_rounds:
         warn(f"{too_few_rounds}.")
         return overall, None
+    if doubts_on_randomisation(history):  # `weighted_effect` has warned of them.
+        return overall, weighted
     if overall and (sentence := disagreement(overall, weighted)):
         warn(sentence)
     return overall, weighted
@@ -127,7 +130,8 @@ def _print_effects(findings: _Findings) -> None:
     ]
     if rows:
         say()
-        say("What a pull adds to P(good) in the next round, over the whole log:")
+        rounds = "the rounds that were randomised" if findings.weighted else "the whole log"
+        say(f"What a pull adds to P(good) in the next round, over {rounds}:")
         print_table(["by", "effect (90% interval)"], rows)
 
 

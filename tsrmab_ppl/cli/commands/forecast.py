@@ -26,6 +26,8 @@ Budgets = Annotated[
 Rounds = Annotated[int, Option(help="The rounds to look ahead.")]
 Backtest = Annotated[bool, Option(help="Check earlier forecasts against what happened.")]
 
+_FILES = ("forecast.html", "forecast.png", "forecast.csv", "backtest.csv")
+
 
 @flags.with_groups(flags.ModelGroup, flags.RulesGroup, flags.LogGroup, flags.RosterGroup)
 def forecast(
@@ -62,7 +64,7 @@ def forecast(
         first_round = announce_round(history, start, length, shared["earn"])
         last_round = round_names(history, [start + rounds - 1])[0]
         _warn_of_leavers(inputs, shared["earn"])
-        folder = OutputFolder(out, log, shared["roster"]) if out else None
+        folder = OutputFolder(out, _FILES, log, shared["roster"]) if out else None
 
         posterior = fit_posterior(inputs, shared, seed, preferred_method="quadrature")
         with progress_bar("Forecasting"):
@@ -107,6 +109,7 @@ def _backtest_if_possible(
     inputs: Inputs, shared: flags.Shared, seed: int, rounds: int, budget: int
 ) -> "pd.DataFrame | None":
     from ...planning.backtest import FEWEST_FITTED, rounds_to_hold_out
+    from ...priors.checked import CheckedPrior
 
     held_out = rounds_to_hold_out(inputs.history, rounds)
     if not held_out:
@@ -115,7 +118,8 @@ def _backtest_if_possible(
             "rounds, so this forecast is unchecked."
         )
         return None
-    list_length = None if inputs.history.chances is None else budget
+    ranks_by_effect = CheckedPrior(inputs.prior, inputs.history.n_arms).reacts_to_pulls
+    list_length = budget if ranks_by_effect and inputs.history.chances is not None else None
     try:
         return run_backtest(inputs, shared, seed, held_out, list_length)
     except tp.FitError as error:

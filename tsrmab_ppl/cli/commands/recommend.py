@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Unpack
 from .. import flags
 from ..arguments import parse_episode_length, rule_options, without_none
 from ..fitting import fit_posterior
-from ..folder import OutputFolder
+from ..folder import RECOMMEND_FILES, OutputFolder
 from ..inputs import Inputs, read_inputs
-from ..many_states import recommend_many_states
+from ..many_states import parse_states, recommend_many_states
 from ..next_round import announce_round, excluded_arms
 from ..notes import collected_notes, progress_bar, warn
 from ..printing import MAX_PRINTED_ARMS, format_number, print_columns, print_json, records, say
@@ -35,6 +35,7 @@ def recommend(
     learner: flags.Learner = "bayes-ucb",
     optimism: flags.Optimism = None,
     state: flags.States = None,
+    final: flags.Final = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Choose the arms to pull in the next round. By default: Beta prior, quadrature."""
@@ -43,11 +44,11 @@ def recommend(
     from ...priors.checked import CheckedPrior
 
     length = parse_episode_length(episode_length)
-    if state:
+    if states := parse_states(state, final):
         recommend_many_states(
             log,
             length,
-            state,
+            states,
             out,
             json,
             seed,
@@ -78,7 +79,7 @@ def recommend(
             **rule_options(shared, history),
         )
         round_name = announce_round(history, request.time, length, shared["earn"])
-        folder = OutputFolder(out, log, shared["roster"]) if out else None
+        folder = OutputFolder(out, RECOMMEND_FILES, log, shared["roster"]) if out else None
 
         posterior = fit_posterior(inputs, shared, seed, preferred_method="quadrature")
         with progress_bar("Choosing"):

@@ -5,7 +5,13 @@ from typing import TYPE_CHECKING, Unpack
 import tsrmab_ppl as tp
 
 from .. import flags
-from ..arguments import parse_episode_length, rule_options, sampler_options, without_none
+from ..arguments import (
+    note_idle_warmup_of_runs,
+    parse_episode_length,
+    rule_options,
+    sampler_options,
+    without_none,
+)
 from ..folder import OutputFolder
 from ..inputs import read_inputs
 from ..notes import collected_notes, note, progress_bar
@@ -37,7 +43,8 @@ def replay(
     n_episodes, rounds_per_episode, _ = inputs.history.shape
     if n_episodes > 1:  # The trace may have its own column of episodes.
         length = rounds_per_episode
-    folder = OutputFolder(out, log)
+    folder = OutputFolder(out, ["replay.png", "replay.csv"], log)
+    note_idle_warmup_of_runs(shared, inputs.prior, inputs.history.n_arms)
 
     with progress_bar("Replaying") as progress:
         result = tp.replay(

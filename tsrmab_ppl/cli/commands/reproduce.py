@@ -29,7 +29,7 @@ def reproduce(
     from ...studies.paper import EPISODE_LENGTH, EPISODES
     from ...studies.paper import reproduce as run_experiments
 
-    folder = OutputFolder(out)
+    folder = OutputFolder(out, ["paper.png", "paper.csv", "paper_curves.csv"])
     with progress_bar("Running six studies") as progress:
         reproduction = run_experiments(runs, seed, progress)
 

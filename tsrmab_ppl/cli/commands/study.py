@@ -11,6 +11,7 @@ from .. import flags
 from ..arguments import (
     build_prior,
     dask_executor,
+    note_idle_warmup_of_runs,
     parse_episode_length,
     rule_options,
     sampler_options,
@@ -87,7 +88,9 @@ def study(
             learner_name, prior, rules, mapping, method, **options_by_learner[learner_name]
         )
 
-    folder = OutputFolder(out)
+    note_idle_warmup_of_runs(shared, prior, n_arms)
+    results = [f"study_{learner_name}_{mapping}.nc" for learner_name, mapping in pairs]
+    folder = OutputFolder(out, [*results, "study.png", "study.csv"])
     studies: Studies = {}
     with dask_executor(scheduler) as executor, progress_bar("Running") as progress:
         for position, (learner_name, mapping) in enumerate(pairs):
