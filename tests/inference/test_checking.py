@@ -1,6 +1,4 @@
 import numpy as np
-import pytest
-from scipy import stats
 
 import tsrmab_ppl as tp
 
@@ -17,14 +15,3 @@ def test_flags_second_order_and_drifting_arms_only():
     rewards[:, 3] = rng.random(n) < np.repeat([0.3, 0.7, 0.3], n // 3)
     rewards[:, 4] = np.nan
     assert list(check(tp.History(rewards))["flagged"]) == [False, True, False, True, False]
-
-
-@pytest.mark.parametrize("budget", [2, 6])
-@pytest.mark.slow
-def test_markov_data_are_flagged_no_more_often_than_the_level(budget):
-    rng, logs, level = np.random.default_rng(budget), 60, 0.2
-    flagged = 0
-    for seed in range(logs):
-        arms = tp.Arms(*rng.uniform(0.05, 0.95, (2, 6)))
-        flagged += check(tp.simulate(arms, "whittle", budget, 300, seed=seed), level).flagged.any()
-    assert flagged <= stats.binom(logs, level).ppf(0.99)

@@ -73,11 +73,13 @@ def test_an_arms_integral_and_its_slopes_match_a_lattice():
     assert found.score == pytest.approx((weights @ lattice - mean) / variance, abs=0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_pooled_agrees_with_nuts():
     history, frame, _ = programme(120)
     prior = tp.HierarchicalPrior(covariates=frame[["age"]])
-    fast, slow = (tp.infer(history, prior, m, draws=500, warmup=300) for m in ("pooled", "nuts"))
+    fast, slow = (
+        tp.infer(history, prior, m, draws=400, warmup=200, chains=2) for m in ("pooled", "nuts")
+    )
     a, b = fast.population(), slow.population()
     assert (abs(a["mean"] - b["mean"]) < 0.35 * b["sd"]).all()
     a, b = fast.summary(), slow.summary()

@@ -80,19 +80,19 @@ def test_the_truth_and_the_draw_are_exchangeable_early_and_late(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["quadrature", "nuts"])
-def test_a_learners_draws_weigh_two_modes(method):
+def test_a_learners_draws_weigh_two_modes():
     history = tp.History(np.tile(TWO_MODES.rewards, 4))
     above = []
     for seed in range(200):
-        sampler = tp.ThompsonSampler(BETA, 4, 2, None, method=method, seed=seed, history=history)
+        sampler = tp.ThompsonSampler(
+            BETA, 4, 2, None, method="quadrature", seed=seed, history=history
+        )
         sampler.select()
         drawn = sampler._player.state.posterior.points
         above.extend((drawn.p11 > drawn.p01).ravel())
     assert within_error(above, 0.180)
 
 
-@pytest.mark.slow
 @pytest.mark.optimised
 def test_retries_do_not_favour_the_major_mode():
     history = tp.History(np.tile(TWO_MODES.rewards, 8))

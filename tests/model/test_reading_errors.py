@@ -170,6 +170,7 @@ def test_carrying_the_filter_equals_starting_from_the_history(prior, length, tmp
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_nuts_recovers_all_four_parameters_and_the_check_judges_by_the_noisy_model():
     truth = tp.Arms([0.05], [0.92], false_good=0.1, false_bad=0.2)
     readings = tp.simulate(truth, "myopic", 1, None, 6000).rewards[0]

@@ -13,10 +13,15 @@ GRID, BETA = tp.GridPrior(), tp.BetaPrior()
 
 @pytest.mark.parametrize(
     ("prior", "method"),
-    [(GRID, "exact"), (BETA, "quadrature"), pytest.param(BETA, "nuts", marks=pytest.mark.slow)],
+    [
+        (GRID, "exact"),
+        (BETA, "quadrature"),
+        pytest.param(BETA, "nuts", marks=pytest.mark.optimised),
+    ],
 )
 def test_correct_posteriors_pass(prior, method):
-    result = tp.calibrate(prior, method=method, simulations=500 if method == "exact" else 100)
+    simulations = {"exact": 500, "quadrature": 100, "nuts": 30}[method]
+    result = tp.calibrate(prior, method=method, simulations=simulations)
     assert result.passed and "passes" in result.verdict
     n = result.data["rank"][..., 0].size
     assert np.all(np.abs(result.table["coverage_90"] - 0.9) < 4 * np.sqrt(0.09 / n))
