@@ -1,6 +1,8 @@
 """How often each check of a fit raises an alarm when nothing is wrong.
 
-python benchmarks/false_alarms.py [PART ...]     of: logs trials nuts guides pooled backtests
+python benchmarks/false_alarms.py [PART ...]
+
+The parts are: logs many_states trials nuts guides pooled backtests
 """
 
 import sys
@@ -14,10 +16,10 @@ from scipy.special import expit
 import tsrmab_ppl as tp
 from tsrmab_ppl import tabular
 from tsrmab_ppl.inference.checks.randomisation import doubt_on_chances, doubt_on_timing
+from tsrmab_ppl.inference.checks.tabular_doubts import doubt_on_final_states
 from tsrmab_ppl.inference.effects import disagreement
 from tsrmab_ppl.inference.methods.pooled.hyperparameters import Quadratic
 from tsrmab_ppl.inference.methods.pooled.marginal import MarginalLikelihood
-from tsrmab_ppl.tabular.doubts import doubt_on_final_states
 
 BETA = tp.BetaPrior()
 
@@ -56,9 +58,23 @@ def logs() -> None:
     def looks_final(seed: int) -> str:
         rows = np.random.default_rng(seed).dirichlet(np.ones(3), (20, 2, 3))
         history = tabular.simulate(tabular.Arms(rows, [0, 1, 2]), "random", 5, 10, seed=seed)
-        return doubt_on_final_states(tabular.infer(history, tabular.DirichletPrior(3)))
+        _, fit, log = tabular.infer(history, tabular.DirichletPrior(3)).internal
+        return doubt_on_final_states(log, fit.mean())
 
     report("a state that looks final", map(looks_final, range(200)), 0.02)
+
+
+def many_states() -> None:
+    def fitted(seed: int) -> tabular.Posterior:
+        rows = np.random.default_rng(seed).dirichlet(np.ones(3), (60, 2, 3))
+        arms = tabular.Arms(rows, [0, 1, 2], initial=[0, 0.2, 0.8])
+        history = tabular.simulate(arms, "myopic", 15, 20, seed=seed + 10_000)
+        return tabular.infer(history, tabular.DirichletPrior(3))
+
+    fits = [fitted(seed) for seed in range(200)]
+    report("three states: drift", (fit.problem for fit in fits), 0.02)
+    report("three states: first order", (fit.check_model()["flagged"].any() for fit in fits), 0.05)
+    report("three states: independence", (fit.check_independence().flagged for fit in fits), 0.05)
 
 
 def trials() -> None:
@@ -133,7 +149,7 @@ def backtests() -> None:
     report("a backtest's verdict", map(is_distrusted, range(200)), 0.05)
 
 
-PARTS: list[Callable[[], None]] = [logs, trials, nuts, guides, pooled, backtests]
+PARTS: list[Callable[[], None]] = [logs, many_states, trials, nuts, guides, pooled, backtests]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tp.InferenceWarning)

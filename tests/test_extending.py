@@ -8,6 +8,7 @@ import pytest
 from oracles import FIXED
 
 import tsrmab_ppl as tp
+from tsrmab_ppl import tabular
 from tsrmab_ppl.control import learners
 from tsrmab_ppl.control.catalogue import LEARNERS
 from tsrmab_ppl.inference.methods.table import METHODS
@@ -50,3 +51,23 @@ def test_the_page_names_only_files_that_exist():
     files = [path.relative_to(package).as_posix() for path in package.rglob("*.py")]
     for name in re.findall(r"`([\w/]+\.py)`", PAGE.read_text("utf-8")):
         assert any(file == name or file.endswith(f"/{name}") for file in files), name
+
+
+def test_both_serve_tabular_arms_too():
+    rows = np.random.default_rng(0).dirichlet(np.ones(3), (2, 2, 3))
+    arms, prior = tabular.Arms(rows, [0, 0.5, 1]), tabular.DirichletPrior(3)
+    posterior = tabular.infer(tabular.simulate(arms, "random", 1, 4), prior, "resampling")
+    assert posterior.method == "resampling"
+    assert tp.distances(posterior)["transitions_mean_error"].abs().max() < 0.05
+    with pytest.warns(UserWarning, match="prior alone"):
+        cautious, pessimist = (
+            tabular.recommend(posterior, arms.rewards, 1, learner=name, optimism=-0.5)
+            for name in ("cautious", "bayes-ucb")
+        )
+    assert (cautious["score"] < cautious["index"]).all() and cautious["pull"].equals(
+        pessimist["pull"]
+    )
+    size = prior, arms.rewards, 1, 3, 2
+    study = tabular.regret_study(*size, learner="cautious", method="resampling", runs=2, caution=2)
+    assert (study.attrs["method"], study.attrs["caution"]) == ("resampling", 2)
+    assert np.isfinite(study["regret"]).all()

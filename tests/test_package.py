@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -27,6 +28,28 @@ def test_imports_point_down_only():
                     assert (
                         FLOORS.index((node.module or node.names[0].name).split(".")[0]) < floor
                     ), (path, node.module)
+
+
+def test_no_file_imports_in_a_circle():
+    """Imports inside functions, and those for type checkers only, count too."""
+    modules = {
+        tuple(
+            part for part in path.relative_to(PACKAGE).with_suffix("").parts if part != "__init__"
+        ): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    imports = {name: set() for name in modules}
+    for name, path in modules.items():
+        folder = path.relative_to(PACKAGE).parts[:-1]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (
+                    *folder[: len(folder) - node.level + 1],
+                    *filter(None, (node.module or "").split(".")),
+                )
+                targets = ((*base, alias.name) for alias in node.names)
+                imports[name] |= {target if target in modules else base for target in targets}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(modules)
 
 
 def test_public_names_match_the_stub_and_the_manual():

@@ -30,7 +30,7 @@ _HOMES = {
     "forecast": "planning.forecast",
     "from_draws": "inference.outside_draws",
     "infer": "inference.posterior",
-    "log_likelihood": "model.likelihood",
+    "log_likelihood": "model.family",
     "plot_calibration": "plots.calibration",
     "plot_forecast": "plots.forecast",
     "plot_hidden_states": "plots.posterior",

@@ -9,8 +9,8 @@ from .inference.posterior import Posterior as Posterior
 from .inference.posterior import infer as infer
 from .io.logs import read_log as read_log
 from .model.arms import Arms as Arms
+from .model.family import log_likelihood as log_likelihood
 from .model.history import History as History
-from .model.likelihood import log_likelihood as log_likelihood
 from .model.program import collapsed_bandit as collapsed_bandit
 from .model.program import restless_bandit as restless_bandit
 from .planning.backtest import backtest as backtest

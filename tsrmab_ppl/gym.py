@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
-from numpy.typing import ArrayLike
 
-from . import tabular
 from .base.checks import as_numbers, some
-from .model.arms import Arms, active_chain, as_system, error_rates, initial_belief
-from .model.belief import NO_READING, condition, filter_round
+from .model.arms import (
+    Arms,
+    Parameters,
+    as_system,
+    chains_of,
+    initial_belief,
+)
+from .model.chains import NO_READING, Belief, draw_states, first_belief, moves_from, readings_from
+from .model.family import TWO_STATES, Family, ManyStates
 from .model.rules import Rules
-from .tabular.arms import as_tabular, draw_states
+from .model.tabular_arms import TabularArms, as_tabular, chains_of_tabular, rewards_at
 
 try:
     import gymnasium
@@ -60,34 +64,6 @@ def _batch_of_pulls(space: _Pulls, n: int = 1) -> _Pulls:
     return batch
 
 
-class _Chains(NamedTuple):
-    """Either kind of arms, as hidden chains with readings."""
-
-    arms: tabular.Arms
-    emission: Float[np.ndarray, "arm state reading"] | None = None
-    """None if a reading is the state."""
-    pays_reading: bool = False
-
-
-def _two_state_chains(arms: Arms, earn: str) -> _Chains:
-    def rows(if_bad: ArrayLike, if_good: ArrayLike) -> np.ndarray:
-        """From P(good) in each state, a 2 by 2 stochastic matrix for each arm."""
-        p_good = np.empty((arms.n_arms, 2))
-        p_good[:, 0] = if_bad
-        p_good[:, 1] = if_good
-        return np.stack([1 - p_good, p_good], axis=-1)
-
-    transitions = np.stack([rows(arms.p01, arms.p11), rows(*active_chain(arms))], axis=1)
-    rewards = [[0, 1], [0, 1]] if earn == "all" else [[0, 0], [0, 1]]
-    first = initial_belief(arms)
-    false_good, false_bad = error_rates(arms)
-    return _Chains(
-        tabular.Arms(transitions, rewards, np.stack([1 - first, first], axis=-1)),
-        rows(false_good, 1 - false_bad) if arms.noisy else None,
-        pays_reading=earn == "pulled",
-    )
-
-
 class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """An action is a mask of at most `budget` arms to pull. An episode ends by truncation.
 
@@ -96,39 +72,48 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         episode_length: The rounds in an episode, or None for no end.
         earn: For two-state arms, "pulled" (the default) or "all". Tabular arms have their rewards.
         see: With "all", the observation is each arm's reading for the coming round; tabular arms
-            are always seen so. With "pulled", the default for two-state arms, it is the last
+            are always read so. With "pulled", the default for two-state arms, it is the last
             round's reading of each pulled arm, and 2 for the others.
 
     For two-state arms, `info["belief"]` is P(good) in the coming round under the true parameters.
+    For tabular arms with emissions, it is the distribution of each arm's hidden state.
     """
 
     def __init__(
         self,
-        arms: Arms | tabular.Arms,
+        arms: Arms | TabularArms,
         budget: int,
         episode_length: int | None,
         *,
         earn: str | None = None,
         see: str | None = None,
     ) -> None:
-        self._two_state: Arms | None = None
-        if isinstance(arms, tabular.Arms):
+        self._arms: Parameters
+        if isinstance(arms, TabularArms):
             if earn is not None or see not in (None, "all"):
                 raise ValueError(
                     "tabular arms earn by their own rewards and are all seen, so they take no "
                     "earn, and no see but 'all'"
                 )
-            self._chains = _Chains(as_tabular("arms", arms))
             self._rules = Rules(arms.n_arms, budget, episode_length, "all", "all")
+            self._family: Family = ManyStates()
+            self._arms = self._chains = chains_of_tabular(as_tabular("arms", arms))
+            self._rewards = arms.rewards
+            self._has_beliefs = arms.emissions is not None
         else:
-            self._two_state = as_system("arms", arms)
+            self._arms = as_system("arms", arms)
             self._rules = Rules(
                 arms.n_arms, budget, episode_length, earn or "pulled", see or "pulled"
             )
-            self._chains = _two_state_chains(self._two_state, self._rules.earn)
+            self._family = TWO_STATES
+            self._chains = chains_of(self._arms)
+            at_rest = [0, 1] if self._rules.earn == "all" else [0, 0]
+            self._rewards = np.tile([at_rest, [0.0, 1.0]], (arms.n_arms, 1, 1))
+            self._has_beliefs = True
+
         self._sees_all = self._rules.see == "all"
         self._arm = np.arange(arms.n_arms)
-        n_values = self._chains.arms.n_states if self._sees_all else NOT_READ + 1
+        n_values = self._chains.n_readings if self._sees_all else NOT_READ + 1
         self.observation_space = spaces.MultiDiscrete(np.full(arms.n_arms, n_values))
         self.action_space = _Pulls(arms.n_arms, self._rules.budget)
         self._round: int | None = None
@@ -140,9 +125,9 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
             raise ValueError(f"reset takes no options, but was given {some(list(options))}")
         super().reset(seed=seed)
         self._round = 0
-        if self._two_state:
-            self._belief = initial_belief(self._two_state)
-        self._enter(self._chains.arms.initial)
+        start = first_belief(self._chains)
+        self._belief = initial_belief(self._arms) if isinstance(self._arms, Arms) else start
+        self._enter(start)
         return self._observe(np.full(len(self._arm), NO_READING))
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -155,30 +140,27 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
                 f"{self._rules.budget} ones; not {action!r}"
             )
         pulled = mask.astype(int)
-        arms = self._chains.arms
-        paid_for = self._readings if self._chains.pays_reading else self._states
-        reward = float(arms.rewards[self._arm, pulled, paid_for].sum())
+        paid_for = self._readings if self._rules.earn == "pulled" else self._states
+        reward = float(rewards_at(self._rewards, paid_for, pulled).sum())
         from_pulls = np.where(pulled, self._readings, NO_READING)
-        if self._two_state:
-            news = np.full_like(from_pulls, NO_READING) if self._sees_all else from_pulls
-            self._belief, _ = filter_round(self._two_state, self._belief, news, pulled == 1)
-        self._enter(arms.transitions[self._arm, pulled, self._states])
+        if self._has_beliefs:
+            if not self._sees_all:
+                self._belief, _ = self._family.update(self._arms, self._belief, from_pulls)
+            self._belief = self._family.advance(self._arms, self._belief, pulled == 1)
+        self._enter(moves_from(self._chains, self._states, pulled))
         self._round += 1
         observation, info = self._observe(from_pulls)
         return observation, reward, False, self._round == self._rules.episode_length, info
 
-    def _enter(self, probabilities: Float[np.ndarray, "arm state"]) -> None:
+    def _enter(self, probabilities: Belief) -> None:
         """Draw the states of the coming round, and what each would read."""
-        self._states = draw_states(probabilities, self.np_random.random(len(self._arm)))
-        self._readings = self._states
-        if self._chains.emission is not None:
-            emitted = self._chains.emission[self._arm, self._states]
-            self._readings = draw_states(emitted, self.np_random.random(len(self._arm)))
-        if self._two_state and self._sees_all:
-            self._belief, _ = condition(self._two_state, self._belief, self._readings)
+        self._states = draw_states(np.asarray(probabilities), self.np_random.random(len(self._arm)))
+        self._readings = np.asarray(readings_from(self._chains, self._states, self.np_random))
+        if self._has_beliefs and self._sees_all:
+            self._belief, _ = self._family.update(self._arms, self._belief, self._readings)
 
     def _observe(self, from_pulls: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-        info = {"belief": np.array(self._belief)} if self._two_state else {}
+        info = {"belief": np.array(self._belief)} if self._has_beliefs else {}
         if self._sees_all:
             return self._readings.copy(), info
         return np.where(from_pulls == NO_READING, NOT_READ, from_pulls), info

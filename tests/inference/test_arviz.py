@@ -21,6 +21,7 @@ def elpd(result):
 
 
 @pytest.mark.parametrize("method", ["exact", "quadrature", "nuts", "laplace", "svi"])
+@pytest.mark.filterwarnings("ignore:The guide")
 def test_every_method_works_in_arviz(method, tmp_path):
     prior = tp.GridPrior() if method == "exact" else tp.BetaPrior()
     posterior = tp.infer(HISTORY, prior, method, draws=300)

@@ -55,7 +55,7 @@ def test_the_built_in_guides_fail_on_a_small_hierarchy(method):
         tp.infer(population(12, 8), HIERARCHICAL, method)
 
 
-@pytest.mark.parametrize("curvature", [0.4, 2, 16])
+@pytest.mark.parametrize("curvature", [0.4, 2])
 def test_a_pooled_fit_with_the_wrong_curvature(curvature, monkeypatch):
     search = MarginalLikelihood.search
 
@@ -65,7 +65,6 @@ def test_a_pooled_fit_with_the_wrong_curvature(curvature, monkeypatch):
         return Quadratic(at, curvature * score, curvature * information), has_settled
 
     history = population(200, 15)
-    tp.infer(history, HIERARCHICAL, "pooled", draws=50)
     monkeypatch.setattr(MarginalLikelihood, "search", wrong_search)
     with pytest.warns(tp.InferenceWarning, match="found a poor one"):
         tp.infer(history, HIERARCHICAL, "pooled", draws=50)

@@ -26,6 +26,7 @@ def test_the_weighted_effect_is_a_weighted_regression_with_clustered_errors():
     assert result.n_rounds == len(arm)
 
 
+@pytest.mark.filterwarnings("ignore:A round.s reading depends")  # One false alarm in 600.
 def test_its_interval_covers_when_the_chances_adapt():
     n_trials, n_arms, n_rounds, effect = 600, 40, 20, 0.15
     rng = np.random.default_rng(0)

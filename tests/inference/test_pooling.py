@@ -84,7 +84,8 @@ def test_pooled_agrees_with_nuts():
     assert (abs(a["mean"] - b["mean"]) < 0.35 * b["sd"]).all()
     a, b = fast.summary(), slow.summary()
     assert (abs(a["p01_mean"] - b["p01_mean"]) < 0.2 * b["p01_sd"]).all()
-    assert (a["p11_sd"] / b["p11_sd"]).between(0.8, 1.2).all()
+    ratio = a["p11_sd"] / b["p11_sd"]  # Each is of about 400 effective draws, and so errs by 6%.
+    assert ratio.between(0.7, 1.3).all() and ratio.mean() == pytest.approx(1, abs=0.1)
 
 
 def test_a_learner_with_covariates_is_saved_whole(tmp_path):

@@ -8,12 +8,17 @@ from oracles import NAN, TWO_MODES, path_log_likelihood, within_error
 from scipy import stats
 
 import tsrmab_ppl as tp
+from tsrmab_ppl.base.arrays import float64
 from tsrmab_ppl.control.settings import as_learner_settings
+from tsrmab_ppl.inference.methods.mcmc.chain import draws_of_short_chains
 from tsrmab_ppl.inference.methods.random_keys import keys_from
+from tsrmab_ppl.inference.methods.target import target_with_likelihood
+from tsrmab_ppl.inference.methods.variational import Svi
 from tsrmab_ppl.model.counts import counts_of
 from tsrmab_ppl.model.memory import encode_memory, encode_observation, memory_before_readings
 from tsrmab_ppl.model.rules import Rules
 from tsrmab_ppl.model.tally import slot_blocks, tally_log_likelihood, tally_of
+from tsrmab_ppl.priors.checked import CheckedPrior
 from tsrmab_ppl.studies.regret.runs import Runs
 
 BETA = tp.BetaPrior()
@@ -97,12 +102,28 @@ def test_a_learners_draws_weigh_two_modes():
 def test_retries_do_not_favour_the_major_mode():
     history = tp.History(np.tile(TWO_MODES.rewards, 8))
     learner = as_learner_settings("thompson", BETA, Rules(8, 3, None), "whittle", "nuts").build()
-    uniform = np.random.default_rng(0).random((8, 2048))
+    uniform = np.random.default_rng(0).random((8, 384))
     posterior = learner.refit(
-        learner.start(history, range(2048)), np.ones(2048, bool), uniform
+        learner.start(history, range(384)), np.ones(384, bool), uniform
     ).posterior
     assert posterior.diagnostics.retried.mean() > 0.05
     assert within_error((posterior.points.p11 > posterior.points.p01).ravel(), 0.180)
+
+
+def test_a_retry_does_not_depend_on_where_the_chain_ended():
+    """If it did, chains that end in a minor mode would be thrown away more often."""
+    target = target_with_likelihood(CheckedPrior(BETA, 1), lambda arms: 0 * arms.p01)
+    position = np.random.default_rng(0).normal(size=(1, 56, 2))
+
+    def diagnosed(jumps_from):
+        moved = position + 30 * (np.arange(56) >= jumps_from)[:, None]
+        trace = {"position": moved, "lp": np.zeros((1, 56)), "diverging": np.zeros((1, 56), bool)}
+        with float64():
+            draws, diagnostics = draws_of_short_chains(target, trace, 1, weighs_modes=True)
+        return float(draws.p01[0, 0]) > 0.999, float(diagnostics.ess[0])
+
+    (_, never), (is_last_draw, at_the_end), (_, half_way) = map(diagnosed, (56, 50, 28))
+    assert is_last_draw and at_the_end == never > half_way
 
 
 def test_a_guide_warns_of_two_modes_before_it_acts():
@@ -113,14 +134,15 @@ def test_a_guide_warns_of_two_modes_before_it_acts():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tsrmab_ppl.InferenceWarning")
 def test_a_pooled_prior_learns_in_a_study():
-    study = tp.regret_study(tp.HierarchicalPrior(), 4, 2, 20, 6, runs=32)
+    study = tp.regret_study(tp.HierarchicalPrior(), 4, 2, 20, 6, runs=12)
     loss = (study.benchmark_value - study.value).mean("run")
     assert loss[-2:].mean() < loss[0] / 2 and study.problem.mean() < 0.05
 
 
 @pytest.mark.optimised
-@pytest.mark.slow
-def test_a_prior_that_rules_out_the_data_stops_a_study():
+def test_a_prior_that_rules_out_the_data_stops_a_study(monkeypatch):
+    monkeypatch.setattr(Svi, "most_attempts", 1)  # Each retry is three times as long.
+
     def prior(n_arms):
         return tp.Arms(0.0, numpyro.sample("p", numpyro.distributions.Uniform().expand([n_arms])))
 

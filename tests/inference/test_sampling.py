@@ -112,6 +112,7 @@ def test_short_chains_give_one_warning_that_names_arms():
     assert [str(warning.message) for warning in caught] == [posterior.problem]
 
 
+@pytest.mark.filterwarnings("ignore:The guide")
 def test_laplace_is_centred_on_the_mode_in_logit_space():
     def energy(z):
         p01, p11 = p = special.expit(z)
@@ -125,6 +126,7 @@ def test_laplace_is_centred_on_the_mode_in_logit_space():
 
 
 @pytest.mark.parametrize("method", ["laplace", "svi"])
+@pytest.mark.filterwarnings("ignore:The guide")
 def test_guides_are_close_on_much_data_and_compile_once(method, compilations):
     history = tp.simulate(FIXED, "myopic", 4, 50, 200)
     far = tp.distances(tp.infer(history, tp.BetaPrior(), method))

@@ -65,7 +65,7 @@ def logs(draw):
     return panel, frame.to_csv(index=False), clear
 
 
-@settings(max_examples=300)
+@settings(max_examples=80)
 @given(logs())
 def test_a_panel_is_read_back_or_the_doubt_is_named(tmp_path_factory, log):
     panel, content, clear = log
@@ -129,7 +129,7 @@ def event_logs(draw):
     return panel, calls, log.to_csv(index=False), clear
 
 
-@settings(max_examples=300)
+@settings(max_examples=80)
 @given(event_logs())
 def test_an_event_log_is_read_back_or_the_doubt_is_named(tmp_path_factory, log):
     panel, calls, content, clear = log

@@ -11,7 +11,7 @@ STATES = np.random.default_rng(0).integers(2, size=(12, 3))
 
 def log_with(**times):
     columns = {name: np.repeat(values, 3) for name, values in times.items()}
-    return pd.DataFrame(columns | {"member": ["a", "b", "c"] * 12, "engaged": STATES.ravel()})
+    return pd.DataFrame(columns | {"member": ["a", "b", "c"] * 12, "state": STATES.ravel()})
 
 
 @pytest.mark.parametrize("counter", ["index", "_index", "step"])

@@ -45,6 +45,7 @@ def tiny_units(n_arms):
         pytest.param(tiny_units, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The guide")
 def test_guides_agree_with_quadrature_where_the_data_outweigh_the_prior(prior, method):
     history = tp.simulate(tp.Arms([0.05, 0.2], [0.7, 0.9]), "myopic", 2, 100, episodes=20)
     exact = tp.infer(history, tp.BetaPrior(), "quadrature").summary()
@@ -60,6 +61,7 @@ def spells(n_arms):
 
 @pytest.mark.parametrize("method", GUIDES)
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The guide")
 def test_guides_reach_a_site_far_from_the_origin(method):
     stay = tp.infer(NOTHING, spells, method).to_arviz().posterior["stay"]
     assert [stay.mean(), stay.std()] == pytest.approx([100, 10], abs=1)
@@ -114,6 +116,7 @@ def test_uninformed_counts_a_factor_as_part_of_the_prior():
 
 
 @pytest.mark.arviz
+@pytest.mark.filterwarnings("ignore:The guide")
 def test_scoped_names_are_exported_and_saved(tmp_path):
     def prior(n_arms):
         with handlers.scope(prefix="pop"):

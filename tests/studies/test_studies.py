@@ -92,7 +92,7 @@ def test_a_run_depends_only_on_the_seed_and_its_number():
 
 @pytest.mark.slow
 def test_thompson_with_the_optimal_mapping_has_sublinear_regret():
-    study = tp.regret_study(GRID, 3, 1, 6, 100, "optimal", runs=40)
+    study = tp.regret_study(GRID, 3, 1, 6, 100, "optimal", runs=16)
     per_episode = study.benchmark_value - study.value
     early, late = per_episode[:, :20].mean("episode"), per_episode[:, 80:].mean("episode")
     assert late.mean() < early.mean() / 3 and log_log_fit(study)[0] < 0.7

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from typer.testing import CliRunner
 
+import tsrmab_ppl as tp
 from tsrmab_ppl import tabular
 from tsrmab_ppl.cli import app
 
@@ -98,15 +99,30 @@ def test_a_log_without_actions_gets_a_warning(tsrmab):
             "cannot be told from 'well'",
         ),
         ([*FLAGS, "--good", "well"], "cannot go with --state"),
-        ([*FLAGS, "--noisy"], "--noisy is for two states"),
+        ([*FLAGS, "--learn-initial"], "--learn-initial is for two states"),
         ([*FLAGS, "--drift"], "--drift is for two states"),
         ([*FLAGS, "--entry", "stationary"], "always given"),
         ([*FLAGS, "--chance", "called"], "is for two states"),
-        ([*FLAGS, "--compare"], "--compare ranks"),
         ([*FLAGS, "--prior", "grid"], "dirichlet, hierarchical"),
-        ([*FLAGS, "--method", "svi"], "auto, exact, nuts"),
+        ([*FLAGS, "--method", "pooled"], "is for two states"),
     ],
 )
 def test_refusals(tsrmab, flags, cause):
     with pytest.raises(ValueError, match=cause):
         tsrmab("fit", *flags)
+
+
+def test_forecast_and_backtest_count_reward_and_keep_labels_as_text(tsrmab, tmp_path):
+    flags = [*FLAGS, "--earn", "all", "--json", "--out", "out"]
+    result = json.loads(tsrmab("forecast", *flags, "--budget", "1,2", "--rounds", "10"))
+    posterior = tabular.infer(
+        tabular.read_log(LOG, LABELS, action="called"), tabular.DirichletPrior(3)
+    )
+    expected = tp.forecast(posterior, [1, 2], 10, rewards=[0, 0.5, 1])
+    assert [row["mean"] for row in result["forecast"]] == pytest.approx(list(expected["mean"]))
+    assert "in reward" in (tmp_path / "out" / "forecast.html").read_text()
+    (row,) = json.loads(tsrmab("backtest", *flags, "--cuts", "100", "--rounds", "10"))["backtest"]
+    assert row["actual"] == STATES[100:110].sum() / 2
+    tsrmab("recommend", *flags, "--budget", "1")
+    page = (tmp_path / "out" / "recommendation.html").read_text()
+    assert "Next in line" in page and "at &lt;b&gt;risk" in page and "<b>risk" not in page

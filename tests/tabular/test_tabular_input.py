@@ -86,7 +86,7 @@ def test_advice_is_the_same_in_small_blocks_of_draws(monkeypatch):
     played = tabular.simulate(tabular.Arms([[REST, PULL]] * 4, REWARD), "random", 2, 200)
     posterior = tabular.infer(played, tabular.DirichletPrior(3))
     at_once = tabular.recommend(posterior, REWARD.values, 2).sort_index()
-    monkeypatch.setattr(tabular.advice, "_ENTRIES_AT_ONCE", 5000)
+    monkeypatch.setattr("tsrmab_ppl.planning.tabular_goal._ENTRIES_AT_ONCE", 5000)
     in_blocks = tabular.recommend(posterior, REWARD.values, 2).sort_index()
     sd = at_once["score"] - at_once["index"]
     assert (abs(in_blocks["index"] - at_once["index"]) < 4 * sd * np.sqrt(2 / 1000)).all()

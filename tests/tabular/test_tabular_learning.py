@@ -14,9 +14,10 @@ from numpyro.infer.util import potential_energy
 import tsrmab_ppl as tp
 from tsrmab_ppl import tabular
 from tsrmab_ppl.inference.export import groups_of
-from tsrmab_ppl.tabular.nuts import energy_at
-from tsrmab_ppl.tabular.priors import FixedPrior
-from tsrmab_ppl.tabular.program import moves_log_likelihood, moves_of
+from tsrmab_ppl.inference.methods.target import target_of
+from tsrmab_ppl.model.history import StateSet
+from tsrmab_ppl.model.moves import moves_log_likelihood, moves_of
+from tsrmab_ppl.priors.checked import CheckedPrior
 
 RNG = np.random.default_rng(0)
 PRIOR = tabular.DirichletPrior(3)
@@ -46,7 +47,7 @@ def test_the_likelihood_sums_over_the_unread_states():
         np.tile(states[:, None], (2, 1, 1)), np.tile(pulled[:, None], (2, 1, 1))
     )
     with jax.enable_x64(True):
-        ours = moves_log_likelihood(ARMS.transitions[:1], moves_of(two_episodes, 3))
+        ours = moves_log_likelihood(ARMS.transitions[:1], moves_of(two_episodes.log, 3))
         assert float(ours[0]) == pytest.approx(2 * np.log(total))
 
 
@@ -57,9 +58,8 @@ def test_nuts_has_the_density_of_the_program():
         program = jax.jit(
             lambda x: potential_energy(tabular.collapsed_bandit, (own_prior, GAPPY), {}, x)
         )
-        ours = jax.jit(energy_at, static_argnums=0)(
-            FixedPrior(own_prior, 3).density, moves_of(GAPPY, 3), position
-        )
+        prior = CheckedPrior(own_prior, 3, StateSet())
+        ours = jax.jit(target_of(prior, prior.readings_of(GAPPY.log)).energy)(position)
         assert float(ours) == pytest.approx(float(program(sites)))
 
 
@@ -199,7 +199,7 @@ def test_drawn_arms_without_an_index_are_counted():
     rewards = np.random.default_rng(0).random((400, 2, 3))
     learner = tabular.ThompsonSampler(tabular.DirichletPrior(3, 0.1), rewards, 5, 1, discount=0.95)
     assert len(learner.select(np.zeros(400))) == 5
-    drawn = tabular.Arms(learner._runs.plans.transitions[0], rewards)
+    drawn = tabular.Arms(learner._runs.plans.chains.transitions[0], rewards)
     assert learner.diagnostics["not_indexable"][0] == np.sum(~tabular.is_indexable(drawn, 0.95)) > 0
     frozen = tabular.ThompsonSampler(tabular.DirichletPrior(3, 1e-3 + 9 * np.eye(3)), REWARDS, 1, 1)
     assert len(frozen.select([0, 1, 2])) == 1 and frozen.diagnostics["not_indexable"][0] > 0

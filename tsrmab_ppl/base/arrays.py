@@ -102,6 +102,12 @@ def ceil_divide(total: _Count, size: int) -> _Count:
     return -(-total // size)
 
 
+def padded_length(n_steps: int) -> int:
+    """8, 32 or a multiple of 128; and for long logs, at most an eighth more than are needed."""
+    grain = max(bucket(n_steps) // 8, min(bucket(n_steps, 8, factor=4), 128))
+    return ceil_divide(max(n_steps, 1), grain) * grain
+
+
 def pad(values: _ArrayT, size: int) -> _ArrayT:
     """Lengthen the first axis by repeating the last entry, which is a valid value."""
     return cast(_ArrayT, values[np.minimum(np.arange(size), len(values) - 1)])
@@ -146,3 +152,16 @@ def draw_columns(
     # Rounding can step past the end of a row. Stay on a column that has weight.
     last_with_weight = n_columns - 1 - (weights[:, ::-1] > 0).argmax(axis=1)
     return np.minimum(column, last_with_weight[row])
+
+
+def count_log(n: Array, probability: Array) -> Array:
+    """n log(probability), which is 0 with a gradient of 0 where n is 0."""
+    return n * jnp.log(jnp.where(n > 0, probability, 1))
+
+
+def draw_dirichlet(concentration: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Along the last axis. Gamma(a) is Gamma(a + 1) U ** (1 / a), whose log cannot underflow."""
+    log_gamma = np.log(rng.standard_gamma(concentration + 1))
+    with np.errstate(divide="ignore"):
+        log_gamma -= rng.standard_exponential(concentration.shape) / concentration
+    return np.asarray(normalised(log_gamma))

@@ -89,9 +89,14 @@ def as_choice(name: str, value: object, choices: Collection[str]) -> str:
 
 def require_type(name: str, value: object, expected: type | UnionType, what: str) -> None:
     if not isinstance(value, expected):
-        cls = type(value)
-        package = "tabular." if cls.__module__.startswith("tsrmab_ppl.tabular.") else ""
-        raise ValueError(f"{name} must be {what}, not {package}{cls.__name__}")
+        raise ValueError(f"{name} must be {what}, not {type_name(value)}")
+
+
+def type_name(value: object) -> str:
+    """As the user knows it. Some classes of `tabular` have the name of a two-state one."""
+    cls = type(value)
+    is_tabular = cls.__module__.startswith("tsrmab_ppl.") and "tabular" in cls.__module__
+    return f"tabular.{cls.__name__}" if is_tabular else cls.__name__
 
 
 def check_cells(what: str, *shape: int) -> None:

@@ -86,7 +86,7 @@ def likeness(
     versions: Mapping[str, str],
 ) -> Likeness:
     """Whether two sets of fingerprints show one function, given the packages that took each."""
-    if now["program"] and saved["program"] == now["program"]:
+    if now["program"] and saved["program"] in (now["program"], now.get("format_3_program", "")):
         return Likeness.SAME
     has_same_libraries = all(saved_versions[name] == versions[name] for name in _LIBRARY_VERSIONS)
     has_same_python = saved.get("python", now["python"]) == now["python"]

@@ -33,11 +33,32 @@ _RELEASED_MODULES = {
     "compare": "studies.comparison",
     "compare_priors": "studies.contest",
     "forecast": "studies.forecast",
+    "log_likelihood": "model.likelihood",
     "read_log": "io.logs",
     "recommend": "control.recommend",
     "regret_bound": "studies.bound",
     "regret_study": "studies.regret",
 }
+# The same for the rest of `tabular`, as it was in version 0.3.
+_RELEASED_TABULAR_MODULES = {
+    "Arms": "arms",
+    "DirichletPrior": "priors",
+    "History": "history",
+    "Posterior": "posterior",
+    "calibrate": "calibration",
+    "collapsed_bandit": "program",
+    "infer": "posterior",
+    "is_indexable": "whittle",
+    "lp_bound": "relaxation",
+    "plot_transitions": "report",
+    "policy_value": "simulation",
+    "simulate": "simulation",
+    "whittle_index": "whittle",
+}
+_TABULAR_HOMES = ("tabular", "relaxation", "plots.transitions")
+
+ADDED_FIELD = {"is_added": True}
+"""The metadata of a field that a released class lacked. While it is None, it is in no digest."""
 
 
 def digest(*parts: bytes) -> str:
@@ -94,6 +115,9 @@ def library_name(value: ModuleType | FunctionType | type) -> tuple[str, str]:
     name = getattr(value, "__qualname__", value.__name__)
     if module.startswith(f"{_PACKAGE}.") and name in _RELEASED_MODULES:
         module = f"{_PACKAGE}.{_RELEASED_MODULES[name]}"
+    elif module.startswith(f"{_PACKAGE}.") and any(x in module + name for x in _TABULAR_HOMES):
+        name = name.removesuffix("_tabular")
+        module = f"{_PACKAGE}.tabular.{_RELEASED_TABULAR_MODULES.get(name, '')}"
     return module, name
 
 
@@ -117,7 +141,8 @@ class _Describer(pickle.Pickler):
         if isinstance(value, staticmethod | classmethod):
             return [value.__func__]
         if dataclasses.is_dataclass(value) and is_installed(type(value)):
-            return type(value), [getattr(value, f.name) for f in dataclasses.fields(value)]
+            held = [(f.metadata, getattr(value, f.name)) for f in dataclasses.fields(value)]
+            return type(value), [x for about, x in held if x is not None or about != ADDED_FIELD]
         if not isinstance(value, FunctionType | ModuleType | type):
             return [value.__wrapped__] if hasattr(value, "__wrapped__") else None
         if is_installed(value) and not getattr(value, "__closure__", None):

@@ -1,9 +1,11 @@
 """From the values of flags to the library's arguments."""
 
+import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from . import flags
 from .flags import Shared
@@ -24,6 +26,10 @@ Keywords = dict[str, Any]
 # A log that reads resting arms in at least this share of their rounds implies `--see all`.
 _SHARE_THAT_IMPLIES_SEE_ALL = 0.5
 _SECONDS_TO_REACH_SCHEDULER = 10
+_FOR_TWO_STATES = {
+    "drift": "its trend shifts the log-odds of the one good state",
+    "learn_initial": "a first reading is given, and --noisy learns the start of hidden states",
+}
 
 
 def without_none(**values: object) -> Keywords:
@@ -96,7 +102,9 @@ def note_idle_rules(shared: Shared, history: "History", result: str) -> None:
 def rule_options(shared: Shared, history: "History | None" = None) -> Keywords:
     """`earn`, `see` and the limits on pulls. Without `--see`, the `history` decides it."""
     options = flag_values(shared, *flags.names(flags.RulesGroup))
-    if "see" not in options:
+    if history and history.state_set:
+        options["see"] = "all"
+    elif "see" not in options:
         options["see"] = "pulled" if history is None else _see_implied_by(history)
     return options
 
@@ -123,7 +131,7 @@ def implies_action_dependence(shared: Shared) -> bool:
 
 def build_prior(shared: Shared, default: str, covariates: "pd.DataFrame | None" = None) -> "Prior":
     """The prior in `--model`, or else the built-in one named by `--prior` or by `default`."""
-    from ..base.checks import as_choice, some
+    from ..base.checks import as_choice
     from ..io.models import load_prior
     from ..priors.builtin import PRIORS_BY_FLAG
     from ..priors.hierarchical import HierarchicalPrior
@@ -139,12 +147,7 @@ def build_prior(shared: Shared, default: str, covariates: "pd.DataFrame | None" 
             + ("--model" if shared["model"] else f"--prior {shared['prior']}")
         )
     chosen_name = "hierarchical" if shared["drift"] else shared["prior"]
-    covariate_names = [] if covariates is None else [repr(name) for name in covariates]
-    if covariate_names and chosen_name != "hierarchical":
-        note(
-            f"The covariates {some(covariate_names)} were not used; --prior hierarchical uses them."
-        )
-
+    _note_idle_covariates(covariates, chosen_name)
     if shared["model"] is not None:
         if shared["prior"] or any(options.values()):
             raise ValueError(
@@ -159,11 +162,57 @@ def build_prior(shared: Shared, default: str, covariates: "pd.DataFrame | None" 
     if name != "hierarchical":
         return PRIORS_BY_FLAG[name](**options)
 
+    return _with_covariates(
+        partial(HierarchicalPrior, **options, drift=shared["drift"]), covariates
+    )
+
+
+def require_flags_for_many_states(shared: Shared) -> None:
+    for name, reason in _FOR_TWO_STATES.items():
+        if shared.get(name):
+            raise ValueError(
+                f"--{name.replace('_', '-')} is for two states, so it cannot go with --state: "
+                f"{reason}"
+            )
+    if shared["action_dependent"] is False or shared.get("see") not in (None, "all"):
+        raise ValueError("with --state, each action has its own matrix and every state is seen")
+
+
+def build_tabular_prior(
+    shared: Shared, n_states: int, covariates: "pd.DataFrame | None"
+) -> "Prior":
+    from ..base.checks import as_choice
+    from ..io.models import load_prior
+    from ..priors.tabular import DirichletPrior, HiddenPrior, HierarchicalPrior
+
+    if covariates is not None and not len(covariates.columns):
+        covariates = None
+    _note_idle_covariates(covariates, shared["prior"])
+    if shared["model"] is not None:
+        if shared["prior"] or shared["noisy"]:
+            raise ValueError("--model gives the whole prior; drop --prior and --noisy")
+        return load_prior(shared["model"])
+    names = "dirichlet", "hierarchical"
+    prior: Prior = DirichletPrior(n_states)
+    if as_choice("with --state, --prior", shared["prior"] or names[0], names) == "hierarchical":
+        prior = _with_covariates(partial(HierarchicalPrior, n_states), covariates)
+    return HiddenPrior(prior) if shared["noisy"] else prior
+
+
+def _note_idle_covariates(covariates: "pd.DataFrame | None", prior_name: str | None) -> None:
+    from ..base.checks import some
+
+    names = [] if covariates is None else [repr(name) for name in covariates]
+    if names and prior_name != "hierarchical":
+        note(f"The covariates {some(names)} were not used; --prior hierarchical uses them.")
+
+
+def _with_covariates(build: Callable[..., Any], covariates: "pd.DataFrame | None") -> "Prior":
     with warnings.catch_warnings():  # One note below says all that is left out.
         warnings.filterwarnings("ignore", "Covariate .*, so it is left out")
-        prior = HierarchicalPrior(**options, covariates=covariates, drift=shared["drift"])
-    if covariate_names and prior.population.design:
-        note(_describe_covariates(prior.population.design))
+        prior = build(covariates=covariates)
+    if covariates is not None and len(covariates.columns):
+        note(_describe_covariates(prior.design))
     return prior
 
 
@@ -190,3 +239,43 @@ def dask_executor(scheduler: str | None) -> Iterator["Executor | None"]:
         ) from None
     with Client(scheduler, timeout=_SECONDS_TO_REACH_SCHEDULER) as client:
         yield client.get_executor()
+
+
+class States(NamedTuple):
+    rewards: dict[str, float]
+    """By label."""
+    final: list[str]
+
+
+def parse_states(values: list[str] | None, final: list[str] | None) -> States | None:
+    """From `--state` and `--final`; None for two states."""
+    if final and not values:
+        raise ValueError(
+            "--final needs --state, with a reward for each label. Two states can be given so too, "
+            "as in --state dead=0,alive=1"
+        )
+    return States(_parse_rewards(values), final or []) if values else None
+
+
+def _parse_rewards(values: list[str]) -> dict[str, float]:
+    """From texts such as "well=1". A text with several "=" is a list with commas."""
+    rewards: dict[str, float] = {}
+    for value in values:
+        for pair in value.split(",") if value.count("=") > 1 else [value]:
+            label, _, text = (part.strip() for part in pair.rpartition("="))
+            try:
+                reward = float(text)
+            except ValueError:
+                reward = math.nan
+            if not label or not math.isfinite(reward):
+                raise ValueError(
+                    f"--state takes a label and its reward, as in well=1; not {pair!r}"
+                )
+            if label in rewards:
+                raise ValueError(f"--state has the label {label!r} twice")
+            rewards[label] = reward
+    if len(rewards) < 2:
+        raise ValueError("--state must give every label of the log, so at least two")
+    if len(set(rewards.values())) == 1:
+        raise ValueError("--state gives every label the same reward, so no pull could matter")
+    return rewards

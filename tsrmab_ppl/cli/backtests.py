@@ -24,7 +24,9 @@ def run_backtest(
 ) -> "pd.DataFrame":
     print_notes()
     arguments = inputs.history, inputs.prior, rounds, cuts, shared["method"], seed
-    return tp.backtest(*arguments, budget=budget, **sampler_options(shared))
+    return tp.backtest(
+        *arguments, budget=budget, rewards=inputs.state_rewards, **sampler_options(shared)
+    )
 
 
 def as_json(table: "pd.DataFrame | None") -> dict[str, object]:
@@ -37,20 +39,22 @@ def as_json(table: "pd.DataFrame | None") -> dict[str, object]:
     }
 
 
-def print_backtest(table: "pd.DataFrame") -> None:
+def print_backtest(table: "pd.DataFrame", counts_reward: bool) -> None:
     from ..base.checks import counted
 
-    say(f"Backtest: good readings in the {counted(table.attrs['rounds'], 'round')} after each cut")
+    what, digits = ("reward", 1) if counts_reward else ("good readings", 0)
+    say(f"Backtest: {what} in the {counted(table.attrs['rounds'], 'round')} after each cut")
     intervals = table[["mean", "low", "high"]].to_numpy()
     print_columns(
         {
             "cut": table.index,
             "from": table.attrs["from"],
-            "happened": [f"{count:,}" for count in table["actual"]],
+            "happened": [f"{count:,.{digits}f}" for count in table["actual"]],
             "forecast (90% interval)": [
-                f"{mean:,.0f} ({low:,.0f} to {high:,.0f})" for mean, low, high in intervals
+                f"{mean:,.{digits}f} ({low:,.{digits}f} to {high:,.{digits}f})"
+                for mean, low, high in intervals
             ],
-            "last value": [f"{count:,}" for count in table["last_value"]],
+            "last value": [f"{count:,.{digits}f}" for count in table["last_value"]],
             "interval": table["covered"].map({True: "held", False: "missed"}),
         }
     )

@@ -4,8 +4,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 from . import flags
-from .arguments import build_prior, flag_values, split_commas
-from .notes import note, progress_bar
+from .arguments import (
+    States,
+    build_prior,
+    build_tabular_prior,
+    flag_values,
+    require_flags_for_many_states,
+    split_commas,
+)
+from .notes import note, progress_bar, warn
 
 if TYPE_CHECKING:
     import numpy as np
@@ -14,10 +21,12 @@ if TYPE_CHECKING:
     from ..io.roster.reading import Roster
     from ..model.history import History
     from ..model.program import Prior
+    from ..priors.checked import CheckedPrior
 
 
 class Inputs(NamedTuple):
     history: "History"
+    """The events, for either kind of arm."""
     prior: "Prior"
     on_roster: "np.ndarray | None"
     """By arm, whether the roster lists it; None without a roster."""
@@ -25,6 +34,20 @@ class Inputs(NamedTuple):
     """By arm, whether the roster says that it may not be pulled; None without a roster."""
     contacts: "Contacts"
     """The roster's names and phone numbers."""
+    state_rewards: list[float] | None = None
+    """From `--state`."""
+
+    def checked_prior(self) -> "CheckedPrior":
+        from ..priors.checked import CheckedPrior
+
+        return CheckedPrior(self.prior, self.history.n_arms, self.history.state_set)
+
+    def rewards(self, earn: str) -> list[list[float]] | None:
+        """By action and state."""
+        if self.state_rewards is None:
+            return None
+        at_rest = self.state_rewards if earn == "all" else [0.0] * len(self.state_rewards)
+        return [at_rest, self.state_rewards]
 
 
 def read_inputs(
@@ -33,11 +56,13 @@ def read_inputs(
     shared: flags.Shared,
     new_arms: list[str] | None = None,
     default_prior: str = "beta",
+    states: States | None = None,
 ) -> Inputs:
     """Read the log and any roster, say how they were understood, and build the prior."""
     import pandas as pd
 
     from ..io.logs import read_log
+    from ..io.logs.tabular import read_log as read_tabular_log
     from ..io.roster.contacts import NO_CONTACTS
     from ..model.history import with_entry
     from ..model.program import for_arms
@@ -46,14 +71,15 @@ def read_inputs(
     barred = None
     covariates = None
     contacts = NO_CONTACTS
+    options = flag_values(shared, *flags.names(flags.LogGroup))
+    options |= {"episode_length": episode_length, "new_arms": split_commas(new_arms)}
     with progress_bar("Reading"):
-        history = read_log(
-            log,
-            episode_length=episode_length,
-            new_arms=split_commas(new_arms),
-            **flag_values(shared, *flags.names(flags.LogGroup)),
-        )
-        if roster := with_roster(history, shared):
+        if states:
+            require_flags_for_many_states(shared)
+            history = read_tabular_log(log, list(states.rewards), final=states.final, **options).log
+        else:
+            history = read_log(log, **options)
+        if roster := _with_roster(history, shared):
             history, on_roster, barred, covariates, contacts = roster
         elif shared["action"]:
             # Even with no columns, covariates select the form of the hierarchical prior in which
@@ -61,6 +87,10 @@ def read_inputs(
             covariates = pd.DataFrame(index=history.arm_names)
     for sentence in history.notes:
         note(sentence)
+    if states:
+        _warn_if_none_rests(history, shared)
+        prior = for_arms(build_tabular_prior(shared, len(states.rewards), covariates), history)
+        return Inputs(history, prior, on_roster, barred, contacts, list(states.rewards.values()))
     prior = for_arms(build_prior(shared, default_prior, covariates), history)
     if shared["entry"] is None and shared["timing"] == "after":
         note("No reading precedes the first pulls, so --entry given is assumed.")
@@ -68,6 +98,15 @@ def read_inputs(
     elif shared["entry"] is None:
         history = _with_entry_that_fits(history, prior)
     return Inputs(history, prior, on_roster, barred, contacts)
+
+
+def _warn_if_none_rests(history: "History", shared: flags.Shared) -> None:
+    if history.acted.all():
+        remedy = "" if shared["action"] else " If a column says who was pulled, give --action."
+        warn(
+            "No reading in this log is of a resting arm, so the log says little of what a pull "
+            f"changes.{remedy}"
+        )
 
 
 def _with_entry_that_fits(history: "History", prior: "Prior") -> "History":
@@ -82,7 +121,7 @@ def _with_entry_that_fits(history: "History", prior: "Prior") -> "History":
     return with_entry(history, "given")
 
 
-def with_roster(history: "History", shared: flags.Shared) -> "Roster | None":
+def _with_roster(history: "History", shared: flags.Shared) -> "Roster | None":
     """The roster of `--roster`, matched to a log; None without one."""
     from ..io.roster import read_roster
 

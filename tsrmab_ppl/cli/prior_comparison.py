@@ -33,6 +33,10 @@ def compare_priors(inputs: Inputs, shared: Shared, seed: int) -> PriorComparison
     """Score the built-in priors, and that of `--model` if there is one."""
     own_priors = {f"--model {shared['model']}": inputs.prior} if shared["model"] else {}
     action_dependent = bool(shared["action_dependent"]) or implies_action_dependence(shared)
+    if inputs.state_rewards:
+        action_dependent = False  # Each action has its own matrix in any case.
+        if shared["noisy"]:
+            own_priors[f"{shared['prior'] or 'dirichlet'}, noisy"] = inputs.prior
     if action_dependent and own_priors:
         note("With --action, the built-in priors are action-dependent; yours is as you wrote it.")
     if shared["roster"] and (shared["prior"] == "hierarchical" or shared["drift"]):

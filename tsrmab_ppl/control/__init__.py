@@ -7,4 +7,5 @@ settings     a learner's settings, checked once
 player       one run of a learner, round by round
 public       `ThompsonSampler` and `BayesUCB`; `round_input` checks what they are given
 saving/      a learner as a file, in every format
+tabular_runs     the same learners on tabular arms; `tabular_sampler` is the public one
 """

@@ -104,6 +104,7 @@ class SimpleRule:
 class RuleFollower(_Baseline):
     rule: ClassVar[SimpleRule]
     has_model = False
+    needs_two_states = True
 
     @classmethod
     def advise(cls, decision: Decision, options: Options) -> Float[Array, " arm"]:
@@ -145,3 +146,4 @@ class WinStay(RuleFollower):
 
 class RoundRobin(RuleFollower):
     rule = SimpleRule(_queue)
+    needs_two_states = False

@@ -17,8 +17,11 @@ LEARNERS: dict[str, type[Learner]] = {
 }
 
 
-def learner_named(name: str) -> type[Learner]:
-    return LEARNERS[as_choice("learner", name, LEARNERS)]
+def learner_named(name: str, is_tabular: bool = False) -> type[Learner]:
+    learner = LEARNERS[as_choice("learner", name, LEARNERS)]
+    if is_tabular and learner.needs_two_states:
+        raise ValueError(f"learner {name!r} counts good and bad readings, so it needs two states")
+    return learner
 
 
 def simple_rule_names() -> list[str]:

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from ..base.arrays import Array, Ints, is_traced, namespace, pytree, static
 from ..inference.online.interface import OnlinePosterior, Updater
-from ..model.belief import NO_READING
+from ..model.chains import NO_READING
 from ..model.history import History
 from ..model.memory import shown_reading
 from ..policies.limits import Turn
@@ -101,6 +101,7 @@ class Learner:
     """From each refit. Under a finite prior, more than one means the whole exact posterior."""
     has_model: ClassVar[bool] = True
     needs_index: ClassVar[bool] = True
+    needs_two_states: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         pytree(cls)

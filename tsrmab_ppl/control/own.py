@@ -13,7 +13,7 @@ from ..base.arrays import Array, Ints, Mask
 from ..base.labels import Labels
 from ..base.threads import using_numpyro
 from ..inference.online.interface import OnlinePosterior
-from ..model.belief import NO_READING
+from ..model.chains import NO_READING
 from ..model.history import History
 from ..model.memory import reading_in, shown_reading
 from ..model.rules import Rules

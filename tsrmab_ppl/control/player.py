@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from ..base.arrays import Array, Ints, Mask, PyTree, float64, scan
 from ..inference.checks.convergence import FOR_ONE_DRAW, Diagnostics
 from ..inference.fit import FitError
 from ..inference.methods.mcmc.nuts import Nuts
-from ..model.belief import NO_READING
+from ..model.chains import NO_READING
 from ..model.history import (
     History,
     arm_labels,
@@ -30,10 +31,11 @@ from ..model.memory import (
     memory_now,
     next_memory,
     observation_of,
+    reading_in,
     with_shown,
 )
 from ..model.record import Record
-from ..policies.limits import Turn, waits_after
+from ..policies.limits import Turn, turn_after
 from ..policies.rounds import play_round
 from .learners import Learner, LearnerState
 from .settings import LearnerSettings
@@ -60,7 +62,10 @@ class Player:
     Attributes:
         selection: This round's arms, once they are chosen.
         seen: This round's readings before the choice, if any were given.
+        before_refit: What a state from an older file needs before it can be refitted.
     """
+
+    before_refit: Callable[[LearnerState], LearnerState] | None = None
 
     def __init__(
         self,
@@ -77,10 +82,7 @@ class Player:
         self.seen: np.ndarray | None = None
         self.refit_reports: list[RefitReport] = []
         self._take_up(settings, history, rounds)
-        self.turn = Turn(settings.rules, np.int64(self.record.round), available)
-        if settings.rules.limited:
-            since, waited = waits_after(history, settings.rules, self.record.round)
-            self.turn = replace(self.turn, since=since[:, None], waited=waited[:, None])
+        self.turn = replace(turn_after(history, settings.rules), available=available)
 
     def _take_up(self, settings: LearnerSettings, history: History, rounds: int = 0) -> None:
         """Start from a history, in the quickest way that is right for it."""
@@ -174,7 +176,8 @@ class Player:
         due = self.learner.due(self.state)
         if not due[0]:
             return
-        state = self.learner.refit(self.state, due, self.rng.random((len(self.labels), 1)))
+        state = self.before_refit(self.state) if self.before_refit else self.state
+        state = self.learner.refit(state, due, self.rng.random((len(self.labels), 1)))
         try:
             self.learner.updater.check(state.posterior, self.labels)
         except FitError as error:
@@ -207,7 +210,7 @@ class Player:
     ) -> None:
         self.state = state
         self.selection = self.seen = None
-        self.record.add(observations, pulled)
+        self.record.add(reading_in(observations), pulled)
         is_reset = self.record.round == 0
         self.memory_code = np.full_like(memory_code, UNREAD) if is_reset else memory_code
 

@@ -16,8 +16,9 @@ from numpy.typing import ArrayLike
 from ..base.checks import as_numbers, as_seed, counted
 from ..base.labels import like
 from ..inference.fit import InferenceWarning
+from ..inference.fitted import warn_of_problem
 from ..inference.methods.table import MethodChoice
-from ..inference.posterior import Posterior, warn_of_problem
+from ..inference.posterior import Posterior
 from ..model.history import History
 from ..model.program import Prior, for_arms
 from ..model.rules import Rules

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..base.checks import as_numbers, require
 from ..base.labels import Labels, by_label
-from ..model.belief import NO_READING
+from ..model.chains import NO_READING
 from ..model.history import (
     History,
     as_history,

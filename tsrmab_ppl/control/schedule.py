@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..base.arrays import Array, Ints, namespace, pytree, static
-from ..model.belief import NO_READING
+from ..model.chains import NO_READING
 from ..model.counts import counts_of
 from ..model.history import History, next_round
 from ..model.memory import N_LAST_VALUES, Memory, decode_observation, encode_memory, shows_reading

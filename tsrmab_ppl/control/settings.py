@@ -116,12 +116,7 @@ def as_learner_settings(
     if not cls.has_model and (options or method != "auto"):
         who = "a learner of your own" if callable(learner) else f"the simple rule '{learner}'"
         raise ValueError(f"{next(iter(options), 'method')} does not reach {who}")
-    known_options = (*cls.defaults, *ChainLength._fields)
-    if unknown := [option for option in options if option not in known_options]:
-        raise ValueError(
-            f"learner '{learner}' has no option {unknown[0]}; its options are "
-            + ", ".join(known_options)
-        )
+    require_known_options(learner, cls, options)
     if isinstance(prior, HierarchicalPrior) and prior.drift:
         raise ValueError(
             "a learner takes its arms as fixed, so it cannot use drift; in each round, call infer "
@@ -134,12 +129,26 @@ def as_learner_settings(
     mapping = as_mapping(policy, rules, available, noisy)
     if rules.earn == "all" and cls.has_model:
         chosen.prior.require_reaction()
-    checked = checked_options(cls, options)
     if cls.needs_index:
         mapping.require_index(str(learner))
-    if "refit_every" in checked and checked["refit_every"] is None:
-        checked["refit_every"] = chosen.refit_every
+    checked = options_with_defaults(cls, options, chosen)
     return LearnerSettings(learner, chosen, mapping, rules, checked)
+
+
+def require_known_options(learner: LearnerChoice, cls: type[Learner], options: Options) -> None:
+    known_options = (*cls.defaults, *ChainLength._fields)
+    if unknown := [option for option in options if option not in known_options]:
+        raise ValueError(
+            f"learner '{learner}' has no option {unknown[0]}; its options are "
+            + ", ".join(known_options)
+        )
+
+
+def options_with_defaults(cls: type[Learner], given: Options, method: Method) -> Options:
+    checked = checked_options(cls, given)
+    if "refit_every" in checked and checked["refit_every"] is None:
+        checked["refit_every"] = method.refit_every
+    return checked
 
 
 def checked_options(cls: type[Learner], given: Options) -> Options:

@@ -1,6 +1,7 @@
 """From a history and a prior to a posterior. Start at `posterior.py`.
 
-posterior      `infer`, and the `Posterior` that users hold
+posterior      `infer`, and the two-state `Posterior`; `tabular_posterior` has the other
+fitted         what those two share
 outside_draws  the same from another tool's draws
 fit            what a method returns
 summary        the tables of a posterior

@@ -18,7 +18,8 @@ from scipy import special
 from ..base.arrays import Array
 from ..base.checks import as_fraction, counted
 from ..model.arms import Arms, DriftingArms, at_present, transposed
-from ..model.belief import NO_READING, condition, pull_gain
+from ..model.belief import condition, pull_gain
+from ..model.chains import NO_READING
 from ..model.chances import Chances
 from ..model.drift import filter_panel, panel_of, shifted
 from ..model.forward_filter import beliefs_before_readings

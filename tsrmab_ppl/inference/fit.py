@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Generic, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -15,7 +15,13 @@ from jaxtyping import Float
 from ..base.arrays import Array, Floats, PyTree
 from ..base.checks import check_cells
 from ..base.labels import Labels
-from ..model.arms import Arms, as_arms, map_parameters, parameters, unchecked
+from ..model.arms import (
+    Kind,
+    Parameters,
+    assembled,
+    parameters,
+    shape_of,
+)
 from ..priors.checked import CheckedPrior
 from ..priors.own.tracing import Point
 from .checks.convergence import Diagnostics
@@ -40,7 +46,7 @@ def affordable_draws(n_arms: int, most: int = 4000) -> int:
     return int(np.clip(_MOST_DRAWN_VALUES // n_arms, _FEWEST_DRAWS, most))
 
 
-def moments_of(draws: Arms) -> Moments:
+def moments_of(draws: Parameters) -> Moments:
     """From draws shaped (draw, arm)."""
     return {name: (x.mean(axis=0), x.std(axis=0)) for name, x in parameters(draws).items()}
 
@@ -50,7 +56,7 @@ def in_chains(draws: PyTree, chains: int) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(chains, len(x) // chains, *x.shape[1:]), draws)
 
 
-class Fit(ABC):
+class Fit(ABC, Generic[Kind]):
     """A distribution over the parameters of all arms."""
 
     n_arms: int
@@ -62,14 +68,20 @@ class Fit(ABC):
     """Whether `weighted_points` is the exact posterior."""
 
     @abstractmethod
-    def sample(self, n: int, rng: np.random.Generator) -> Arms:
+    def sample(self, n: int, rng: np.random.Generator) -> Kind:
         """Draws shaped (n, arm)."""
 
     @abstractmethod
     def moments(self) -> Moments: ...
 
-    def mean(self) -> Arms:
-        return unchecked(**{name: mean.copy() for name, (mean, _) in self.moments().items()})
+    @property
+    def size(self) -> int:
+        """As for `CheckedPrior`."""
+        return self.n_arms
+
+    def mean(self) -> Kind:
+        means = {name: mean.copy() for name, (mean, _) in self.moments().items()}
+        return assembled(means, self.n_arms)
 
     def log_evidence(self) -> Float[Array, " arm"] | None:
         return None
@@ -77,30 +89,34 @@ class Fit(ABC):
     def weights(self, labels: Labels) -> xr.DataArray | None:
         return None
 
-    def weighted_points(self, n: int, rng: np.random.Generator) -> tuple[Arms, Floats]:
+    def weighted_points(self, n: int, rng: np.random.Generator) -> tuple[Kind, Floats]:
         """Points and weights, shaped (point, arm), for averaging a function of one arm."""
         draws = self.sample(n, rng)
-        return draws, np.broadcast_to(1 / n, draws.p01.shape)
+        return draws, np.broadcast_to(1 / n, shape_of(draws))
 
-    def quantiles(self, draws: Arms, levels: np.ndarray) -> dict[str, Float[Array, "level arm"]]:
+    def quantiles(self, draws: Kind, levels: np.ndarray) -> dict[str, Float[Array, "level arm"]]:
         """From `draws`, unless the method has an exact rule."""
         return {name: np.quantile(x, levels, axis=0) for name, x in parameters(draws).items()}
 
-    def thinned(self, n: int, rng: np.random.Generator) -> Arms:
+    def intervals(self, levels: np.ndarray, rng: np.random.Generator) -> dict[str, Array]:
+        """The same, where no draws are at hand."""
+        return self.quantiles(self.thinned(affordable_draws(self.size), rng), levels)
+
+    def thinned(self, n: int, rng: np.random.Generator) -> Kind:
         """Up to `n` draws, as near to independent as the fit has them."""
         return self.sample(n, rng)
 
     def as_chains(self, chains: int, draws: int, rng: np.random.Generator) -> SampledFit:
         """The fit's own chains, or else so many new ones."""
-        check_cells("the draws", chains * draws, self.n_arms)
+        check_cells("the draws", chains * draws, self.size)
         return SampledFit(in_chains(self.sample(chains * draws, rng), chains))
 
 
 @dataclass
-class SampledFit(Fit):
+class SampledFit(Fit[Kind]):
     """A posterior known through draws, all shaped (chain, draw, ...)."""
 
-    arms: Arms
+    arms: Kind
     latent: dict[str, Array] = field(default_factory=dict)
     """The prior's other sites, such as a population's mean."""
     statistics: dict[str, Array] = field(default_factory=dict)
@@ -111,26 +127,33 @@ class SampledFit(Fit):
     sites: dict[str, Array] | None = None
     point_numbers: Array | None = None
 
+    def __post_init__(self) -> None:
+        self.n_arms = self.arms.n_arms
+
     @property
     def n_draws(self) -> int:
         """In all chains together."""
-        return math.prod(self.arms.p01.shape[:-1])
+        return math.prod(shape_of(self.arms)[:-1])
 
-    def flat(self) -> Arms:
+    def flat(self) -> Kind:
         """The chains end to end."""
-        return map_parameters(lambda values: values.reshape(-1, values.shape[-1]), self.arms)
+        return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), self.arms)
 
-    def sample(self, n: int, rng: np.random.Generator) -> Arms:
-        return self.flat()[rng.choice(self.n_draws, n, replace=n > self.n_draws)]
+    def sample(self, n: int, rng: np.random.Generator) -> Kind:
+        return cast(Kind, self.flat()[rng.choice(self.n_draws, n, replace=n > self.n_draws)])
 
     def moments(self) -> Moments:
         return moments_of(self.flat())
 
-    def weighted_points(self, n: int, rng: np.random.Generator) -> tuple[Arms, Floats]:
+    def weighted_points(self, n: int, rng: np.random.Generator) -> tuple[Kind, Floats]:
         return super().weighted_points(min(n, self.n_draws), rng)
 
-    def thinned(self, n: int, rng: np.random.Generator) -> Arms:
-        return self.flat()[np.linspace(0, self.n_draws - 1, min(self.n_draws, n)).astype(int)]
+    def thinned(self, n: int, rng: np.random.Generator) -> Kind:
+        evenly_spaced = np.linspace(0, self.n_draws - 1, min(self.n_draws, n)).astype(int)
+        return cast(Kind, self.flat()[evenly_spaced])
+
+    def intervals(self, levels: np.ndarray, rng: np.random.Generator) -> dict[str, Array]:
+        return self.quantiles(self.flat(), levels)
 
     def as_chains(self, chains: int, draws: int, rng: np.random.Generator) -> SampledFit:
         return self
@@ -138,6 +161,6 @@ class SampledFit(Fit):
 
 def fit_from_points(prior: CheckedPrior, points: Point, statistics: dict[str, Array]) -> SampledFit:
     """From a sampler's points, shaped (chain, draw)."""
-    arms = as_arms("the prior's result", points.arms)
+    arms = prior.family.checked("the prior's result", points.arms)
     positions = points.position if prior.is_own else None
     return SampledFit(arms, points.others, statistics, positions=positions)

@@ -21,7 +21,8 @@ from jaxtyping import Bool, Float, Int
 from ..base.arrays import CACHE_ENTRIES, Array, Floats, blocks
 from ..base.checks import check_cells
 from ..model.arms import Arms, active_chain, initial_belief, transposed
-from ..model.belief import NO_READING, bayes_rule, emission, predict, predict_ahead
+from ..model.belief import bayes_rule, emission, predict, predict_ahead
+from ..model.chains import NO_READING
 from ..model.drift import in_round
 from ..model.entry import belief_at_entry, good_share_of_entries
 from ..model.forward_filter import needs_filter

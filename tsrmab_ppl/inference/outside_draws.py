@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,10 +15,10 @@ from numpyro.infer import MCMC
 from ..base.arrays import Array, PyTree, float64
 from ..base.checks import as_numbers, require, some
 from ..base.labels import rows_by_label
-from ..model.arms import Arms, Drift, as_arms, parameters, with_drift
-from ..model.history import History, arm_labels, as_history
-from ..model.likelihood import log_likelihood_by_arm
+from ..model.arms import Drift, assembled, parameters, shape_of, with_drift
+from ..model.history import History, arm_labels
 from ..model.program import Prior, for_arms
+from ..model.tabular_history import AnyHistory, as_log
 from ..priors.checked import CheckedPrior
 from ..priors.sites import SiteValues, sites_of
 from ..priors.trend import SCALE_SITES
@@ -26,9 +26,10 @@ from .checks.convergence import diagnose_chains, mixing
 from .checks.mirror_mode import arms_with_mirror
 from .export import LIBRARY, ArvizData, groups_of
 from .fit import Fit, FitError, SampledFit
+from .fitted import warn_of_problem
 from .methods.any_numpyro.shared import sample_statistics
 from .methods.interface import FULL_LENGTH, ChainLength, ChosenLength, Method
-from .posterior import Posterior, warn_of_problem
+from .posterior import posterior_of
 
 _FEWEST_DRAWS = 4
 """Split R-hat needs two in each half of a chain."""
@@ -39,7 +40,7 @@ _SAME_DENSITY = 0.5
 _EXPECTED = "a finished MCMC, a dict of sites, BlackJAX's states or ArviZ's container"
 
 
-def from_draws(history: History, prior: Prior, draws: object) -> Posterior:
+def from_draws(history: AnyHistory, prior: Prior, draws: object) -> Any:  # noqa: ANN401  # As `infer`.
     """The `Posterior` that these draws of `collapsed_bandit(prior, history)` stand for.
 
     Args:
@@ -51,17 +52,18 @@ def from_draws(history: History, prior: Prior, draws: object) -> Posterior:
     Warns:
         InferenceWarning: Once, if the diagnostics show a problem.
     """
-    history = as_history(history)
-    checked = CheckedPrior(for_arms(prior, history), history.n_arms)
+    history = as_log(history)
+    checked = CheckedPrior(for_arms(prior, history), history.n_arms, history.state_set)
+    history = checked.reading(history)
     given = _read(draws, checked, history)
     fit = _fit_of(given, checked)
-    diverging = given.statistics.get("diverging", np.zeros(fit.arms.p01.shape[:2], dtype=bool))
+    diverging = given.statistics.get("diverging", np.zeros(shape_of(fit.arms)[:2], dtype=bool))
     fit.diagnostics = diagnose_chains(fit.arms, diverging, mixing)
     if not checked.support:
         fit.diagnostics = fit.diagnostics._replace(
             two_modes=arms_with_mirror(checked, fit, history)
         )
-    posterior = Posterior(history, _Outside(checked, ChosenLength(), history, fit), seed=0)
+    posterior = posterior_of(history, _Outside(checked, ChosenLength(), history, fit), seed=0)
     warn_of_problem(posterior)
     return posterior
 
@@ -75,7 +77,7 @@ class _Outside(Method):
     def fit(
         self, history: History, rng: np.random.Generator, default: ChainLength = FULL_LENGTH
     ) -> Fit:
-        if history is not self.history:
+        if history.events is not self.history.events:
             raise FitError("outside draws cannot be made again for another history")
         return self.result
 
@@ -172,7 +174,7 @@ def _require_our_density(
     positions = np.hstack([x[0, draws].reshape(len(draws), -1) for x in unconstrained.values()])
     with float64():
         points = jax.device_get(jax.jit(jax.vmap(prior.density))(positions))
-    ours = points.log_density + log_likelihood_by_arm(points.arms, history).sum(axis=-1)
+    ours = points.log_density + prior.family.log_likelihood(points.arms, history).sum(axis=-1)
     rounding = 1e-6 * np.abs(ours).max()
     if not np.ptp(ours - log_densities[0, draws]) < _SAME_DENSITY + rounding:
         raise ValueError(
@@ -219,7 +221,7 @@ def _fit_of(given: _Given, prior: CheckedPrior) -> SampledFit:
                 "If the draws are unconstrained, pass them through initialize_model's "
                 "postprocess_fn"
             )
-    arms = as_arms("the prior's result", at_sites.arms)
+    arms = prior.family.checked("the prior's result", at_sites.arms)
     all_sites = at_sites.deterministic | values
     latent = {name: x for name, x in all_sites.items() if name not in parameters(arms)}
     return SampledFit(arms, latent, given.statistics, sites=values)
@@ -230,10 +232,11 @@ def _fit_of_export(
 ) -> SampledFit:
     """Exact and pooled fits draw the arms' parameters without all the sites behind them."""
     layout = sites_of(prior).layout
-    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(prior.parameter_names, (prior.n_arms,))
+    shapes = {name: (prior.n_arms, *x.shape[1:]) for name, x in parameters(prior.outline).items()}
     shapes |= {name: layout[name].shape for name in layout if name in variables.keys() - shapes}
     values = _checked_sites(variables, shapes)
-    arms = Arms(**{name: values.pop(name) for name in prior.parameter_names})
+    given = assembled({name: values.pop(name) for name in prior.parameter_names}, prior.n_arms)
+    arms = prior.family.checked("draws", given)
     if prior.drifts:
         of_drift = _checked_sites(
             variables, {name: layout[name].shape for name in ("trend", *SCALE_SITES)}

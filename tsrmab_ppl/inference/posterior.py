@@ -4,42 +4,37 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from ..base.arrays import Floats
-from ..base.checks import as_choice, as_count, as_fraction, as_rng, check_cells, require_type
+from ..base.checks import as_count, as_fraction, as_rng, check_cells
 from ..base.display import MOST_ROWS, card
 from ..base.progress import Progress, ProgressChoice, showing, silent
 from ..model.arms import Arms
-from ..model.history import History, arm_labels, arm_numbers, as_history
+from ..model.history import History, arm_numbers
 from ..model.program import Prior, for_arms
-from .checks.convergence import FOR_ESTIMATES
-from .checks.first_order import check_first_order
-from .checks.independence import IndependenceCheck, check_independence
+from ..model.tabular_history import AnyHistory, as_log
 from .checks.randomisation import doubt_on_timing
-from .checks.stationarity import doubt_on_drift, doubt_on_start, start_contradiction
+from .checks.stationarity import doubt_on_drift, doubt_on_start
 from .effects import OverallEffect, doubt_on_effect, effect_from_model
-from .export import ArvizData, Export, arviz_container
-from .fit import Fit, InferenceWarning, affordable_draws
+from .fit import affordable_draws
+from .fitted import AnyPosterior, warn_of_problem
 from .hidden_states import sample_paths, smooth
 from .methods.interface import Method
 from .methods.table import MethodChoice, as_method
 from .summary import doubt_on_error_rates, summarise, summarise_population, summarise_trend
+from .tabular_posterior import TabularPosterior
 
 _MOST_SMOOTHED_DRAWS = 1000
 _MOST_EFFECT_DRAWS = 400
-_CHECKED_PREDICTIONS = 4_000_000
-"""The model checks predict about this many readings, counting once for each draw."""
 
 
 def infer(
-    history: History,
+    history: AnyHistory,
     prior: Prior,
     method: MethodChoice = "auto",
     seed: int = 0,
@@ -48,7 +43,7 @@ def infer(
     warmup: int = 500,
     *,
     progress: ProgressChoice = None,
-) -> Posterior:
+) -> Any:  # noqa: ANN401  # A `Posterior`, or for a tabular history a `tabular.Posterior`.
     """The posterior over the arms' parameters.
 
     Args:
@@ -71,8 +66,8 @@ def infer(
         InferenceWarning: Once, if the diagnostics show a problem; if the first readings
             contradict the history's `entry`; or if the log drifts and the prior does not.
     """
-    prior = for_arms(prior, as_history(history))
-    chosen = as_method(prior, history.n_arms, method, draws, chains, warmup, history)
+    log = as_log(history)
+    chosen = as_method(for_arms(prior, log), log.n_arms, method, draws, chains, warmup, log)
     with showing(progress, f"Fitting by {chosen.name}") as shown:
         last_report = [0, 1]
 
@@ -80,19 +75,21 @@ def infer(
             last_report[:] = done, total
             shown.progress(done, total)
 
-        posterior = Posterior(history, chosen, seed, report)
+        posterior = posterior_of(log, chosen, seed, report)
         if last_report[0] < last_report[1]:
             report(last_report[1], last_report[1])
     warn_of_problem(posterior)
     return posterior
 
 
-class Fitted(NamedTuple):
-    method: Method
-    fit: Fit
+def posterior_of(
+    history: History, method: Method, seed: int, progress: Progress = silent
+) -> AnyPosterior:
+    kind = TabularPosterior if history.state_set else Posterior
+    return kind(history, method, seed, progress)
 
 
-class Posterior:
+class Posterior(AnyPosterior[Arms]):
     """The posterior of a history under a prior. Get one from `infer`.
 
     Attributes:
@@ -103,26 +100,18 @@ class Posterior:
         internal: The method and its raw result, for the library. It may change in any release.
     """
 
-    def __init__(
-        self, history: History, method: Method, seed: int, progress: Progress = silent
-    ) -> None:
-        self.history = history
-        self.prior = method.prior.program
-        self.method = method.name
-        self._method = method
-        self._labels = arm_labels(history)
-        self._fit = replace(method, progress=progress).fit(history, as_rng(seed))
-        self.internal = Fitted(method, self._fit)
-        diagnostics = self._fit.diagnostics
-        problems = [
-            diagnostics.problem(FOR_ESTIMATES, self._labels) if diagnostics else "",
-            self._fit.doubt,
-            doubt_on_error_rates(method.prior, self._fit, history),
-            doubt_on_start(history, method.prior),
-            doubt_on_drift(history, method.prior),
-            doubt_on_timing(history),
+    @property
+    def history(self) -> History:
+        return self._log
+
+    def _doubts(self) -> list[str]:
+        prior = self._method.prior
+        return [
+            doubt_on_error_rates(prior, self._fit, self.history),
+            doubt_on_start(self.history, prior),
+            doubt_on_drift(self.history, prior),
+            doubt_on_timing(self.history),
         ]
-        self.problem = " ".join(filter(None, problems))
 
     def __repr__(self) -> str:
         return f"Posterior(method={self.method!r}, history={self.history})"
@@ -204,16 +193,6 @@ class Posterior:
         return effect_from_model(draws, self.history, interval)
 
     @property
-    def divergences(self) -> int:
-        """The number of divergent steps of NUTS; 0 for other methods."""
-        return int(self._fit.diagnostics.divergences.sum()) if self._fit.diagnostics else 0
-
-    @property
-    def log_evidence(self) -> Floats | None:
-        """log P(an arm's rewards), per arm. None unless the method is `exact` or `quadrature`."""
-        return self._fit.log_evidence()
-
-    @property
     def weights(self) -> xr.DataArray | None:
         """Under a finite prior, each point's probability by arm. A grid has an axis a parameter."""
         return self._fit.weights(self._labels)
@@ -246,68 +225,6 @@ class Posterior:
         dims = ("draw", "episode", "round", "arm")
         return xr.DataArray(paths, {"arm": self._labels}, dims=dims, name="state")
 
-    def check_model(self, level: float = 0.05, seed: int = 0) -> pd.DataFrame:
-        """Test whether each arm looks like the model's chain: `p_value`, `p_adjusted`, `flagged`.
-
-        If all arms do follow the model, the chance that any is flagged is at most `level`.
-        """
-        level = as_fraction("level", level)
-        return check_first_order(self._draws_for_checks(seed), self.history, level)
-
-    def check_independence(self, level: float = 0.05, seed: int = 0) -> IndependenceCheck:
-        """Test whether arms move together: `correlation`, `p_value`, `flagged` and `verdict`."""
-        level = as_fraction("level", level)
-        start_is_wrong = bool(start_contradiction(self.history, self._method.prior))
-        return check_independence(self._draws_for_checks(seed), self.history, level, start_is_wrong)
-
-    def _draws_for_checks(self, seed: int) -> Arms:
-        n_draws = _CHECKED_PREDICTIONS // max(len(self.history.acted), 1)
-        return self.sample(int(np.clip(n_draws, 8, 64)), seed)
-
-    def to_arviz(
-        self,
-        *,
-        prior: bool = False,
-        posterior_predictive: bool = False,
-        log_likelihood: bool | str = False,
-        seed: int = 0,
-        log_prior: bool = False,
-    ) -> ArvizData:
-        """The draws and data for ArviZ: `InferenceData` under 0.x, a `DataTree` under 1.x.
-
-        Args:
-            prior: Add draws from the prior, of every variable that the posterior has.
-            posterior_predictive: Add a new reward for each pull, given the pulls observed before.
-            log_likelihood: Add the pointwise terms for `az.loo`. With True or "pull", a point is
-                one pull, given those before it. With "episode", it is one arm's pulls in one
-                episode.
-            seed: For the draws that are made here.
-            log_prior: Add each site's log prior probability, for ArviZ's prior sensitivity.
-        """
-        export = Export(self._method, self._fit, self.history, as_rng(seed))
-        groups = export.posterior_groups()
-        if prior:
-            groups["prior"] = export.prior_group()
-        if posterior_predictive:
-            groups["posterior_predictive"] = export.predictive_group()
-        if log_likelihood:
-            unit = "pull" if log_likelihood is True else log_likelihood
-            unit = as_choice("log_likelihood", unit, ("pull", "episode"))
-            groups["log_likelihood"] = export.log_likelihood_group(unit)
-        if log_prior:
-            groups["log_prior"] = export.log_prior_group()
-        return arviz_container(groups | export.data_groups())
-
-
-def as_posterior(name: str, value: Posterior) -> Posterior:
-    require_type(name, value, Posterior, "a Posterior from infer")
-    return value
-
-
-def warn_of_problem(posterior: Posterior) -> None:
-    if posterior.problem:
-        warnings.warn(posterior.problem, InferenceWarning, stacklevel=3)
-
 
 def smoothed(
     posterior: Posterior, arms: Sequence[int], times: np.ndarray, seed: int = 0
@@ -316,11 +233,3 @@ def smoothed(
     n_draws = affordable_draws(posterior.history.n_arms, _MOST_SMOOTHED_DRAWS)
     points, weights = posterior.internal.fit.weighted_points(n_draws, as_rng(seed))
     return smooth(points, weights, posterior.history, arms, times)
-
-
-def covariate_slopes(posterior: Posterior) -> pd.DataFrame | None:
-    """The rows of `population` for the covariates, if there are any."""
-    population = posterior.internal.method.prior.population
-    if not (population and population.terms and posterior.internal.fit.latent):
-        return None
-    return posterior.population().drop(["(average)", "(spread)"], level="term")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
@@ -41,14 +43,19 @@ def summarise(method: Method, fit: Fit, history: History, interval: float) -> pd
         table |= {f"{name}_mean": mean, f"{name}_sd": sd, f"{name}_low": low, f"{name}_high": high}
     if draws.active_p01 is not None:
         table |= _effect_columns(draws, counts, interval)
-    if fit.diagnostics is not None and not np.isnan(fit.diagnostics.ess).all():
-        table |= {"r_hat": fit.diagnostics.r_hat, "ess": fit.diagnostics.ess}
+    table |= mixing_columns(fit)
     is_uninformed = _uninformed(_prior_moments(method), moments, counts)
     names = np.array(list(is_uninformed))
     by_arm = np.stack(list(is_uninformed.values()), axis=1)
     table["uninformed"] = np.array([", ".join(names[row]) for row in by_arm])
     table["two_modes"] = has_two_modes(draws)
     return pd.DataFrame(table, index=pd.Index(arm_labels(history), name="arm"))
+
+
+def mixing_columns(fit: Fit) -> dict[str, Array]:
+    if fit.diagnostics is None or np.isnan(fit.diagnostics.ess).all():
+        return {}
+    return {"r_hat": fit.diagnostics.r_hat, "ess": fit.diagnostics.ess}
 
 
 def summarise_population(method: Method, fit: Fit, interval: float) -> pd.DataFrame:
@@ -63,6 +70,11 @@ def summarise_population(method: Method, fit: Fit, interval: float) -> pd.DataFr
         by_term[trait, "(spread)"] = fit.latent[f"{trait}_scale"]
         for j, term in enumerate(population.terms if trait in population.traits else ()):
             by_term[trait, term] = fit.latent[f"{trait}_slope"][..., j]
+    return table_of_terms(by_term, interval)
+
+
+def table_of_terms(by_term: Mapping[tuple[str, str], Array], interval: float) -> pd.DataFrame:
+    """From the draws of each trait and term."""
     rows = {
         key: (draws.mean(), draws.std(), *np.quantile(draws, interval_levels(interval)))
         for key, draws in by_term.items()

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from ..base.arrays import Array, Floats, is_traced, namespace
 from ..base.checks import as_probabilities, require, require_type
 from ..base.display import MOST_ROWS, card
 from ..base.labels import Labels, by_label, is_default, label_text, like, rows_by_label
+from .chains import Chains
 
 ERRORS = ("false_good", "false_bad")
 PARAMETERS = ("p01", "p11", "active_p01", "active_p11", "initial", *ERRORS)
@@ -113,6 +114,19 @@ class Arms:
         return map_parameters(lambda values: values[index], self)
 
 
+Parameters: TypeAlias = Arms | Chains
+"""Of either kind of arm. Two states have a form of their own, in which formulas are quick."""
+
+Kind = TypeVar("Kind", bound=Parameters)
+
+PARAMETER_DIMS = {
+    "transitions": ("action", "state", "next_state"),
+    "emissions": ("state", "reading"),
+    "initial": ("state",),
+}
+"""The parameters of `Chains`, and their axes after that of the arms. Those of `Arms` have none."""
+
+
 class Drift(NamedTuple):
     """A change over the rounds that all arms share."""
 
@@ -147,9 +161,9 @@ def with_drift(arms: Arms, drift: Drift) -> DriftingArms:
     return drifting
 
 
-def at_present(arms: Arms) -> Arms:
+def at_present(arms: Kind) -> Kind:
     """Without any drift."""
-    return unchecked(**parameters(arms)) if isinstance(arms, DriftingArms) else arms
+    return cast(Kind, unchecked(**parameters(arms))) if isinstance(arms, DriftingArms) else arms
 
 
 def _require_well_defined(arms: Arms) -> None:
@@ -215,9 +229,50 @@ def with_defaults(arms: Arms, noisy: bool = False) -> Arms:
     return unchecked(**dict(zip(PARAMETERS, values, strict=False)))
 
 
-def parameters(arms: Arms) -> dict[str, Floats]:
+def parameters(arms: Parameters) -> dict[str, Array]:
     """The parameters that were given, by name."""
-    return {name: values for name in PARAMETERS if (values := getattr(arms, name)) is not None}
+    names = PARAMETER_DIMS if isinstance(arms, Chains) else PARAMETERS
+    return {name: values for name in names if (values := getattr(arms, name)) is not None}
+
+
+def assembled(values: Mapping[str, Array], n_arms: int) -> Any:  # noqa: ANN401  # Of either kind.
+    """The inverse of `parameters`, unchecked."""
+    if "transitions" not in values:
+        return unchecked(**values)
+    return Chains(values["transitions"], values.get("emissions"), values.get("initial"), n_arms)
+
+
+def shape_of(arms: Parameters) -> tuple[int, ...]:
+    """(*batch, arm)."""
+    if isinstance(arms, Chains):
+        return *arms.transitions.shape[:-4], arms.n_arms
+    return arms.p01.shape
+
+
+def quantities_of(arms: Parameters) -> Float[Array, "*batch arm quantity"]:
+    """All of each arm's numbers in a row. If the arms share them all, there is one row."""
+    n_axes = len(shape_of(arms))
+    rows = [x.reshape(*x.shape[:n_axes], -1) for x in parameters(arms).values()]
+    shape = np.broadcast_shapes(*(x.shape[:-1] for x in rows))
+    xp = namespace(*rows)
+    return xp.concatenate([xp.broadcast_to(x, (*shape, x.shape[-1])) for x in rows], axis=-1)
+
+
+def for_each_arm(arms: Parameters) -> dict[str, np.ndarray]:
+    """`parameters`, with a view for every arm of any that they share."""
+    shape = shape_of(arms)
+    return {
+        name: np.broadcast_to(values, (*shape, *values.shape[len(shape) :]))
+        for name, values in parameters(arms).items()
+    }
+
+
+def of_some_arms(arms: Kind, chosen: slice | np.ndarray) -> Kind:
+    if isinstance(arms, Arms):
+        return cast(Kind, arms[..., chosen])
+    batch = (slice(None),) * (len(shape_of(arms)) - 1)
+    some = jax.tree.map(lambda x: x if x.shape[len(batch)] == 1 else x[(*batch, chosen)], arms)
+    return replace(some, n_arms=len(np.arange(arms.n_arms)[chosen]))
 
 
 def unchecked(**given: Floats | None) -> Arms:
@@ -248,6 +303,23 @@ def as_arms(name: str, arms: Arms) -> Arms:
     if hasattr(arms, "_labels"):
         object.__setattr__(checked, "_labels", labels_of(arms))
     return with_drift(checked, arms.drift) if isinstance(arms, DriftingArms) else checked
+
+
+def chains_of(arms: Arms, entry: str = "stationary") -> Chains:
+    """Two-state arms in the general form. State 0 is bad, and 1 is good."""
+
+    def rows(*p_good: Floats | float) -> np.ndarray:
+        """From P(good) in each row."""
+        by_row = np.stack(np.broadcast_arrays(arms.p01, *p_good)[1:], axis=-1)
+        return np.stack([1 - by_row, by_row], axis=-1)
+
+    false_good, false_bad = error_rates(arms)
+    return Chains(
+        transitions=np.stack([rows(arms.p01, arms.p11), rows(*active_chain(arms))], axis=-3),
+        emissions=rows(false_good, 1 - false_bad) if arms.noisy else None,
+        initial=None if entry == "given" else rows(initial_belief(arms))[..., 0, :],
+        n_arms=arms.n_arms,
+    )
 
 
 def as_system(name: str, arms: Arms) -> Arms:

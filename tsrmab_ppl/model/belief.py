@@ -18,8 +18,7 @@ import numpy as np
 
 from ..base.arrays import Array, Floats, Ints, Mask, is_traced, namespace
 from .arms import Arms, active_chain, error_rates
-
-NO_READING = -1
+from .chains import NO_READING
 
 _NEGLIGIBLE = 1e-15
 """A change in a belief that is below double precision."""

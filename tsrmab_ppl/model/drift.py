@@ -14,11 +14,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..base.arrays import Array, Floats, ceil_divide, namespace, pytree, scan, static
-from ..base.checks import check_cells
 from .arms import Arms, DriftingArms, active_chain, initial_belief, parameters, unchecked
-from .belief import NO_READING, bayes_rule, emission, predict
+from .belief import bayes_rule, emission, predict
 from .entry import belief_at_entry, good_share_of_entries
-from .history import History, is_given, rounds_played, times_of
+from .history import History, rounds_of, rounds_played
 
 _TRANSITIONS = ("p01", "p11", "active_p01", "active_p11")
 _ROUND_GRAIN = 16
@@ -66,17 +65,13 @@ def panel_of(history: History, width: int = 0) -> Panel:
     shape = n_rounds, history.n_arms
     if width:
         shape = ceil_divide(n_rounds, _ROUND_GRAIN) * _ROUND_GRAIN, width
-    check_cells("the readings by round and arm", *shape)
-    reading = np.full(shape, NO_READING, dtype=np.int8)
-    pulled = np.zeros(shape, dtype=bool)
-    given = np.zeros(shape, dtype=bool)
-    read_cells = times_of(history.readings, history), history.readings.arm
-    reading[read_cells] = history.readings.reward
-    given[read_cells] = is_given(history)
-    pulled[times_of(history.pulls, history), history.pulls.arm] = True
-    entry_share = good_share_of_entries(history, np.arange(len(reading))[:, None])
+    rounds = rounds_of(history, *shape)
+    given = rounds.is_first & (history.entry == "given")
+    entry_share = good_share_of_entries(history, np.arange(shape[0])[:, None])
     episode_length = history.shape[1] if history.shape[0] > 1 else None
-    return Panel(reading, pulled, given, entry_share, episode_length)
+    return Panel(
+        rounds.reading.astype(np.int8), rounds.action > 0, given, entry_share, episode_length
+    )
 
 
 class FilteredRounds(NamedTuple):

@@ -1,7 +1,7 @@
 """The forward algorithm, for readings with errors. Then every earlier reading bears on a belief.
 
-It steps from reading to reading, not from round to round. With f the belief just after one reading,
-the next reading y gives
+This is `chains.forward` for two states, made quick. It steps from reading to reading,
+not from round to round. With f the belief just after one reading, the next reading y gives
 
     predicted  b = f P(good now | good then) + (1 - f) P(good now | bad then)
     marginal   P(y | the past) = b e(y | good) + (1 - b) e(y | bad)
@@ -29,9 +29,9 @@ from ..base.arrays import (
     Floats,
     blocks,
     bucket,
-    ceil_divide,
     concatenated,
     namespace,
+    padded_length,
     pytree,
     scan,
     static,
@@ -39,7 +39,8 @@ from ..base.arrays import (
 from ..base.checks import check_cells
 from ..base.threads import in_threads
 from .arms import Arms, DriftingArms, at_present, transposed
-from .belief import NO_READING, bayes_rule, emission, predict, reads_good
+from .belief import bayes_rule, emission, predict, reads_good
+from .chains import NO_READING
 from .drift import filter_panel, panel_of
 from .entry import belief_at_entry, good_share_of_entries
 from .history import History, is_given, of_arms, times_of
@@ -86,7 +87,7 @@ def sequences_of(history: History, width: int = 0) -> Sequences:
     n_steps = int(step.max(initial=0)) + 1
     bits = 0
     if width:
-        n_steps = _padded_steps(n_steps)
+        n_steps = padded_length(n_steps)
         bits = bucket(int(memory.ignoring_pulls().rest.max(initial=0)).bit_length(), 2)
     width = width or history.n_arms
     check_cells("the readings by step and arm", n_steps, width)
@@ -103,12 +104,6 @@ def sequences_of(history: History, width: int = 0) -> Sequences:
         shares = good_share_of_entries(history, times_of(history.readings, history))
         entry_share = by_step(shares, 0.5)
     return Sequences(gaps, by_step(history.readings.reward, NO_READING), entry_share, bits)
-
-
-def _padded_steps(n_steps: int) -> int:
-    """8, 32 or a multiple of 128; and for long logs, at most an eighth more than are needed."""
-    grain = max(bucket(n_steps) // 8, min(bucket(n_steps, 8, factor=4), 128))
-    return ceil_divide(n_steps, grain) * grain
 
 
 class FilteredSteps(NamedTuple):

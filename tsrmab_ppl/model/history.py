@@ -18,10 +18,19 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from ..base.checks import as_choice, as_count, as_numbers, check_cells, counted, require, some
+from ..base.checks import (
+    as_choice,
+    as_count,
+    as_numbers,
+    check_cells,
+    counted,
+    require,
+    some,
+    type_name,
+)
 from ..base.display import MOST_ROWS, card
 from ..base.labels import by_label, label_text, like, require_rounds_in_order
-from .belief import NO_READING
+from .chains import NO_READING, Rounds
 from .chances import Chances, as_chances
 
 ENTRIES = ("stationary", "given")
@@ -51,6 +60,13 @@ class FirstReadings(NamedTuple):
     is_good: Bool[np.ndarray, " story"]
 
 
+class StateSet(NamedTuple):
+    """What the history of tabular arms says of its states. Its readings are their numbers."""
+
+    names: tuple[str, ...] | None = None
+    final: tuple[int, ...] = ()
+
+
 class RoundNames(Protocol):
     def __call__(self, times: np.ndarray, /) -> list[str]:
         """A log's own dates or numbers for some times."""
@@ -77,6 +93,8 @@ class History:
         pulls: The arrays `episode`, `round`, `arm` and `reward`, which is -1 without a reading.
         readings: The same for the readings, whether the arm was pulled or not.
         events, acted: The pulls and readings together, and which of them are pulls.
+        event_actions, state_set: For the library: each event's action, where 0 is a rest; and
+            None, unless this is the log behind a `tabular.History`.
         shape: (episodes, rounds, arms), where rounds is the length of the longest episode.
         elapsed: The rounds played so far in the last episode.
         arm_names: A tuple of strings, or None.
@@ -89,6 +107,7 @@ class History:
     pulls: Pulls
     readings: Pulls
     events: Pulls
+    event_actions: Int[np.ndarray, " event"]
     acted: Bool[np.ndarray, " event"]
     shape: tuple[int, int, int]
     elapsed: int
@@ -97,6 +116,7 @@ class History:
     n_new: int = 0
     calendar: RoundNames | None = None
     chances: Chances | None = None
+    state_set: StateSet | None = None
     _entry: str = "stationary"
 
     def __init__(
@@ -264,7 +284,7 @@ def _in_arm_order(
 def as_history(history: object) -> History:
     if not isinstance(history, History):
         raise ValueError(
-            f"history must be a History, not {type(history).__name__}; "
+            f"history must be a History, not {type_name(history)}; "
             "use History(rewards) for an array or read_log(source) for a table"
         )
     return history
@@ -295,13 +315,21 @@ def from_pulls(
     shape: Sequence[int],
     elapsed: int,
     names: Sequence[object] | None,
-    acted: np.ndarray | None = None,
+    actions: np.ndarray | None = None,
     entry: str = "stationary",
+    state_set: StateSet | None = None,
 ) -> History:
     """A history from events that are already checked, in any order. By default all are pulls."""
     history = object.__new__(History)
-    _fill(history, events, shape, elapsed, names, acted, entry)
+    history.state_set = state_set
+    _fill(history, events, shape, elapsed, names, actions, entry)
     return history
+
+
+def with_events(history: History, events: Pulls, actions: np.ndarray) -> History:
+    """Other events for the same arms and rounds."""
+    extent = history.shape, history.elapsed, history.arm_names
+    return from_pulls(events, *extent, actions, history.entry, history.state_set)
 
 
 def _fill(
@@ -310,7 +338,7 @@ def _fill(
     shape: Sequence[int],
     elapsed: int,
     names: Sequence[object] | None,
-    acted: np.ndarray | None,
+    actions: np.ndarray | None,
     entry: str,
 ) -> None:
     vars(history).update(_entry=as_choice("entry", entry, ENTRIES))
@@ -318,10 +346,18 @@ def _fill(
     events = Pulls(*(np.asarray(column, dtype=np.int64)[order] for column in events))
     is_read = events.reward != NO_READING
     history.events = events
-    history.acted = np.ones(len(order), dtype=bool) if acted is None else acted[order] == 1
+    actions = np.ones(len(order)) if actions is None else actions[order]
+    history.event_actions = actions.astype(np.int8)
+    history.acted = history.event_actions > 0
     history.pulls = events if history.acted.all() else events.take(history.acted)
     history.readings = events if is_read.all() else events.take(is_read)
-    for column in (*events, *history.pulls, *history.readings, history.acted):
+    for column in (
+        *events,
+        *history.pulls,
+        *history.readings,
+        history.event_actions,
+        history.acted,
+    ):
         column.flags.writeable = False
     history.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
     history.elapsed = int(elapsed)
@@ -329,9 +365,14 @@ def _fill(
 
 
 def no_history(
-    n_arms: int, names: Sequence[object] | None = None, entry: str = "stationary"
+    n_arms: int,
+    names: Sequence[object] | None = None,
+    entry: str = "stationary",
+    state_set: StateSet | None = None,
 ) -> History:
-    return History(np.empty((0, 0, n_arms)), names, entry=entry)
+    history = History(np.empty((0, 0, n_arms)), names, entry=entry)
+    history.state_set = state_set
+    return history
 
 
 def unread_history(shape: Sequence[int], names: Sequence[object] | None = None) -> History:
@@ -358,7 +399,7 @@ def of_arms(history: History, arms: slice) -> History:
     events = history.events.take(entries)
     events = events._replace(arm=events.arm - arms.start)
     shape = *history.shape[:2], arms.stop - arms.start
-    return _part_of(history, events, shape, None, history.acted[entries])
+    return _part_of(history, events, shape, None, history.event_actions[entries])
 
 
 def _part_of(
@@ -366,9 +407,9 @@ def _part_of(
     events: Pulls,
     shape: Sequence[int],
     names: Sequence[object] | None,
-    acted: np.ndarray,
+    actions: np.ndarray,
 ) -> History:
-    part = from_pulls(events, shape, whole.elapsed, names, acted, whole.entry)
+    part = from_pulls(events, shape, whole.elapsed, names, actions, whole.entry, whole.state_set)
     if whole.entry == "given":
         vars(part).update(_first_readings=first_readings(whole))
     return part
@@ -402,7 +443,7 @@ def of_chosen_arms(history: History, arms: Int[np.ndarray, " chosen"]) -> Histor
     events = events._replace(arm=np.searchsorted(arms, events.arm))
     names = np.array(arm_labels(history))[arms].tolist()
     shape = *history.shape[:2], len(arms)
-    return _part_of(history, events, shape, names, history.acted[kept])
+    return _part_of(history, events, shape, names, history.event_actions[kept])
 
 
 def history_before(history: History, time: int) -> History:
@@ -411,8 +452,9 @@ def history_before(history: History, time: int) -> History:
     episode, round_ = divmod(time, history.shape[1])
     kept = times_of(history.events, history) < time
     shape = episode + 1, *history.shape[1:]
-    events = history.events.take(kept)
-    return from_pulls(events, shape, round_, history.arm_names, history.acted[kept], history.entry)
+    events, actions = history.events.take(kept), history.event_actions[kept]
+    names = history.arm_names
+    return from_pulls(events, shape, round_, names, actions, history.entry, history.state_set)
 
 
 def with_new_arms(history: History, names: Sequence[str]) -> History:
@@ -436,6 +478,10 @@ def cells_of(events: Pulls | Chances, history: History) -> Int[np.ndarray, " eve
     return events.arm * math.prod(history.shape[:2]) + times_of(events, history)
 
 
+def cells_in_round(history: History, time: int) -> Int[np.ndarray, " arm"]:
+    return np.arange(history.n_arms) * math.prod(history.shape[:2]) + time
+
+
 def readings_at(history: History, cells: np.ndarray) -> Int[np.ndarray, " cell"]:
     """The reading in each of some `cells_of` the history, or `NO_READING`."""
     read_cells = np.r_[cells_of(history.readings, history), -1]
@@ -443,6 +489,13 @@ def readings_at(history: History, cells: np.ndarray) -> Int[np.ndarray, " cell"]
     return np.where(
         read_cells[place] == cells, np.r_[history.readings.reward, 0][place], NO_READING
     )
+
+
+def actions_in(history: History, cells: np.ndarray) -> Int[np.ndarray, " cell"]:
+    """The action in each of some `cells_of` the history."""
+    event_cells = np.r_[cells_of(history.events, history), -1]
+    place = np.searchsorted(event_cells[:-1], cells)
+    return np.where(event_cells[place] == cells, np.r_[history.event_actions, 0][place], 0)
 
 
 def rounds_played(history: History) -> int:
@@ -457,6 +510,22 @@ def next_round(history: History, episode_length: int | None) -> tuple[int, int]:
     if episodes == 0 or history.elapsed == episode_length:
         return episodes, 0
     return episodes - 1, history.elapsed
+
+
+def rounds_of(history: History, n_rounds: int, width: int = 0) -> Rounds:
+    """The first `n_rounds`, which take in every event. Past the history, cells are empty."""
+    shape = max(n_rounds, 1), width or history.n_arms
+    check_cells("the readings by round and arm", *shape)
+    cells = times_of(history.events, history), history.events.arm
+    reading = np.full(shape, NO_READING, dtype=np.int16)
+    reading[cells] = history.events.reward
+    action = np.zeros(shape, dtype=np.int8)
+    action[cells] = history.event_actions
+    first = history.readings.take(opens_story(history.readings))
+    is_first = np.zeros(shape, dtype=bool)
+    is_first[times_of(first, history), first.arm] = True
+    episode_starts = np.arange(max(history.shape[0], 1)) * history.shape[1]
+    return Rounds(reading, action, is_first, np.isin(np.arange(shape[0]), episode_starts))
 
 
 def round_names(history: History, times: ArrayLike) -> list[str]:
@@ -522,6 +591,10 @@ def arm_numbers(history: History, arms: Sequence[object] | str | int | None) -> 
 
 
 # Summaries.
+
+
+def actions_at_readings(history: History) -> Int[np.ndarray, " reading"]:
+    return history.event_actions[history.events.reward != NO_READING]
 
 
 def pulls_per_arm(history: History) -> Int[np.ndarray, " arm"]:

@@ -1,47 +1,40 @@
 """The collapsed likelihood: P(readings | parameters), with the hidden states summed out.
 
 Exact readings need only their counts. Readings with errors need the forward filter. Arms that
-drift need that filter round by round.
+drift need that filter round by round. Tabular arms need only their moves if their states are seen,
+and otherwise the general filter of `chains.py`.
 """
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..base.arrays import Array, Floats, Ints, is_traced, namespace
-from .arms import Arms, DriftingArms, as_arms, in_order_of, transposed
+from ..base.arrays import Array, Floats, Ints, count_log, is_traced, namespace
+from .arms import Arms, DriftingArms, Parameters, transposed
+from .chains import Chains, Rounds, log_marginals
 from .counts import Trials, counts_of
 from .drift import Panel, filter_panel, panel_of
 from .forward_filter import Sequences, filter_history, filter_sequences, sequences_of
-from .history import History, arm_labels, as_history
+from .history import History
 from .memory import Memory, belief_from, state_probability
+from .moves import Moves, moves_log_likelihood
 
-Readings: TypeAlias = Trials | Sequences | Panel
+Readings: TypeAlias = Trials | Sequences | Panel | Moves | Rounds
 """A history's readings, as compiled code takes them."""
 
 
-def log_likelihood(arms: Arms, history: History) -> Floats:
-    """log P(each arm's readings | parameters, times of the pulls); -inf where impossible.
-
-    The result is a float64 NumPy array shaped like `arms.p01`. Under `jit` or `grad` it is a JAX
-    array in the caller's precision.
-    """
-    arms = as_arms("arms", arms)
-    history = as_history(history)
-    if arms.n_arms != history.n_arms:
-        raise ValueError(f"arms has {arms.n_arms} arms but history has {history.n_arms}")
-    return log_likelihood_by_arm(in_order_of("arms", arms, arm_labels(history)), history)
-
-
 def log_likelihood_by_arm(arms: Arms, history: History) -> Floats:
-    """`log_likelihood` for checked parameters, shaped (..., arm) for all the history's arms."""
-    if isinstance(arms, DriftingArms) or (arms.noisy and is_traced(arms)):
-        return log_likelihood_terms(transposed(arms), readings_for(arms, history)).T
+    """For checked two-state parameters, shaped (..., arm) for all the history's arms."""
+    drifts = isinstance(arms, DriftingArms)
+    if drifts or (arms.noisy and is_traced(arms)):
+        return log_likelihood_terms(
+            transposed(arms), readings_of(history, arms.noisy, drifts=drifts)
+        ).T
     if arms.noisy:
         return filter_history(arms, history).log_likelihood
     counts = counts_of(history)
@@ -53,10 +46,6 @@ def log_likelihood_by_arm(arms: Arms, history: History) -> Floats:
     total = np.zeros(arms.p01.shape)
     np.add.at(total.T, counts.arm, terms.T)
     return total
-
-
-def readings_for(arms: Arms, history: History) -> Readings:
-    return readings_of(history, arms.noisy, drifts=isinstance(arms, DriftingArms))
 
 
 def readings_of(history: History, noisy: bool, width: int = 0, drifts: bool = False) -> Readings:
@@ -73,25 +62,25 @@ def _filtered_terms(arms: Arms, sequences: Sequences) -> Array:
     return filter_sequences(arms, sequences).log_likelihood
 
 
-def log_likelihood_terms(arms: Arms, readings: Readings) -> Float[Array, "term ..."]:
+def log_likelihood_terms(arms: Parameters, readings: Readings) -> Float[Array, "term ..."]:
     """Terms that sum to the log likelihood, for parameters shaped (arm, *point).
 
     Term i belongs to the arm `readings.arm[i]`. Samplers differentiate this.
     """
+    if isinstance(arms, Chains):
+        if isinstance(readings, Moves):
+            return moves_log_likelihood(arms.transitions, readings)
+        return log_marginals(arms, cast(Rounds, readings)).sum(axis=0)
     if isinstance(readings, Panel):
         assert isinstance(arms, DriftingArms)
         return filter_panel(arms, arms.drift.shift, readings).log_marginal.sum(axis=0)
     if isinstance(readings, Sequences):
         return _filtered_terms(arms, readings)
+    assert isinstance(readings, Trials)
     point_axes = (1,) * (arms.p01.ndim - 1)
     trials = jax.tree.map(lambda values: values.reshape(values.shape + point_axes), readings)
     belief = belief_from(arms[readings.arm], trials.memory, trials.bits)
     return count_log(trials.bad, 1 - belief) + count_log(trials.good, belief)
-
-
-def count_log(n: Array, probability: Array) -> Array:
-    """n log(probability), which is 0 with a gradient of 0 where n is 0."""
-    return n * jnp.log(jnp.where(n > 0, probability, 1))
 
 
 def log_likelihood_table(

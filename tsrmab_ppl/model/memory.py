@@ -22,7 +22,8 @@ from jaxtyping import Int
 from ..base.arrays import Array, Floats, Ints, Mask, namespace, scan
 from ..base.checks import check_cells
 from .arms import Arms, active_chain, initial_belief
-from .belief import NO_READING, predict, predict_ahead
+from .belief import predict, predict_ahead
+from .chains import NO_READING
 from .history import History, Pulls, is_before_entry, next_round, opens_story, order_of
 
 # The values of `Memory.last`. 0 and 1 are the readings of an arm that was pulled in that round.
@@ -260,9 +261,8 @@ def is_undecided(history: History) -> bool:
     return bool(in_last_round.any() and not history.acted[in_last_round].any())
 
 
-def memory_to_decide(history: History, episode_length: int | None) -> tuple[int, Memory]:
-    """The round of its episode for which advice is wanted, and what is known of each arm in it."""
-    if not is_undecided(history):
-        return next_round(history, episode_length)[1], memory_now(history, episode_length)
-    round_ = history.elapsed - 1
-    return round_, memory_in_round(history, history.shape[0] - 1, round_)
+def round_to_decide(history: History, episode_length: int | None) -> tuple[int, int]:
+    """The episode, and the round in it, for which advice is wanted."""
+    if is_undecided(history):
+        return history.shape[0] - 1, history.elapsed - 1
+    return next_round(history, episode_length)

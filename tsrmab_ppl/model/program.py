@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial, singledispatch
-from typing import NamedTuple, TypeAlias
+from functools import singledispatch
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +18,18 @@ from numpyro.contrib import control_flow
 from ..base.arrays import Array, is_traced
 from ..base.checks import as_numbers, require
 from ..base.labels import is_default, like, require_rounds_in_order
-from .arms import Arms, DriftingArms, active_chain, initial_belief, parameters
+from .arms import Arms, DriftingArms, active_chain, initial_belief, parameters, shape_of
 from .belief import predict, reads_good
 from .drift import shifted
-from .history import History, as_history, unread_history
-from .likelihood import Readings, log_likelihood_terms, readings_for
+from .family import family_of
+from .history import History, unread_history
+from .likelihood import log_likelihood_terms
+from .tabular_arms import TabularArms
+from .tabular_history import AnyHistory, as_log
 
-Prior: TypeAlias = Callable[[int], Arms]
-"""A NumPyro program from the number of arms to their parameters."""
+Prior: TypeAlias = Callable[[int], Any]
+"""A NumPyro program from the number of arms to their parameters: `Arms` for two states, and for
+tabular arms their transitions or `tabular.Arms`."""
 
 
 def restless_bandit(
@@ -71,7 +75,7 @@ def restless_bandit(
         numpyro.deterministic("rewards", by_episode.reshape(np.shape(actions)))
 
 
-def collapsed_bandit(prior: Prior, history: History) -> Arms:
+def collapsed_bandit(prior: Prior, history: AnyHistory) -> Arms | TabularArms | Array:
     """The same model with the states summed out: what inference runs on.
 
     Give it to stock `MCMC`, to any guide, or through `initialize_model` to BlackJAX. Its sites are
@@ -79,24 +83,22 @@ def collapsed_bandit(prior: Prior, history: History) -> Arms:
     takes the result. Turn on double precision for a log of more than some thousands of pulls an
     arm.
     """
-    prior = for_arms(prior, as_history(history))
-    return collapsed_program(prior, history.n_arms, partial(readings_for, history=history))
-
-
-def collapsed_program(prior: Prior, n_arms: int, readings: Callable[[Arms], Readings]) -> Arms:
-    """`readings(arms)` gives the data, in the form that such arms need."""
+    log = as_log(history)
+    family = family_of(log)
     with handlers.trace() as sites:
-        arms = prior(n_arms)
-    if arms.p01.shape != (n_arms,):
+        result = for_arms(prior, log)(log.n_arms)
+    arms = family.parameters_in(result)
+    if shape_of(arms) != (log.n_arms,):
         raise ValueError(
-            f"the prior returned parameters of shape {arms.p01.shape}, not ({n_arms},); "
+            f"the prior returned parameters of shape {shape_of(arms)}, not ({log.n_arms},); "
             "if NumPyro is enumerating its discrete sites, use infer or DiscreteHMCGibbs"
         )
     for name, values in parameters(arms).items():
         if name not in sites:
             numpyro.deterministic(name, values)
-    numpyro.factor("_pulls", log_likelihood_terms(arms, readings(arms)).sum())
-    return arms
+    terms = log_likelihood_terms(arms, family.readings_for(arms, log))
+    numpyro.factor("_readings" if log.state_set else "_pulls", terms.sum())
+    return result if isinstance(result, Arms | TabularArms) else arms.transitions
 
 
 @singledispatch

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from array import array
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int, Shaped
 
 from ..base.arrays import Array
-from .belief import NO_READING
+from .chains import NO_READING
 from .history import History, Pulls, from_pulls, next_round
-from .memory import reading_in
 
 _MOST_PENDING_CELLS = 2**14
 """Rounds wait as they came until they fill this many cells, and are then listed as events."""
 _EVENT_COLUMNS = 5
-"""Episode, round, arm, reading, and whether the arm was pulled."""
+"""Episode, round, arm, reading, and action."""
 
 
 class Record:
@@ -25,8 +25,12 @@ class Record:
         _, self._longest_episode, self._n_arms = history.shape
         self._names = history.arm_names
         self.entry = history.entry
+        self._state_set = history.state_set
         self._episode_length = episode_length
-        self._events = array("q", np.stack([*history.events, history.acted], axis=1).tobytes())
+        self._events = array(
+            "q", np.stack([*history.events, history.event_actions], axis=1).tobytes()
+        )
+        self._n_readings = len(history.readings.arm)
         self._pending: list[tuple[int, int, Array, Array]] = []
         self.episode, self.round = next_round(history, episode_length)
 
@@ -34,10 +38,10 @@ class Record:
     def now(self) -> str:
         return f"episode {self.episode}, round {self.round}"
 
-    def add(self, observations: Int[Array, "round arm"], pulled: Bool[Array, "round arm"]) -> None:
+    def add(self, readings: Int[Array, "round arm"], actions: Shaped[Array, "round arm"]) -> None:
         """End some rounds of this episode."""
-        for codes, mask in zip(observations, pulled, strict=True):
-            self._pending.append((self.episode, self.round, codes, mask))
+        for reading, action in zip(readings, actions, strict=True):
+            self._pending.append((self.episode, self.round, reading, action))
             self.round += 1
         if self.round == self._episode_length:
             self.episode += 1
@@ -48,19 +52,32 @@ class Record:
     def _list_pending(self) -> None:
         if not self._pending:
             return
-        episode, round_, observations, pulled = map(np.array, zip(*self._pending, strict=True))
-        reading = reading_in(observations)
-        row, arm = np.nonzero(pulled | (reading != NO_READING))
-        columns = episode[row], round_[row], arm, reading[row, arm], pulled[row, arm]
+        episode, round_, reading, action = map(np.array, zip(*self._pending, strict=True))
+        row, arm = np.nonzero((action > 0) | (reading != NO_READING))
+        columns = episode[row], round_[row], arm, reading[row, arm], action[row, arm]
         self._events.frombytes(np.array(columns, dtype=np.int64).T.tobytes())
+        self._n_readings += int(np.count_nonzero(reading != NO_READING))
         self._pending.clear()
 
-    def history(self) -> History:
+    def may_have_gaps(self, this_round: Int[np.ndarray, " arm"]) -> bool:
+        """False only if every arm has been read in every round."""
         self._list_pending()
+        n_rounds = self.episode * (self._episode_length or self._longest_episode) + self.round
+        return self._n_readings < n_rounds * self._n_arms or bool((this_round == NO_READING).any())
+
+    def history(self, this_round: Int[np.ndarray, " arm"] | None = None) -> History:
+        """The rounds that have ended, and perhaps the readings of the one about to be played."""
+        self._list_pending()
+        if this_round is not None:
+            ahead = copy.deepcopy(self)
+            ahead.add(this_round[None], np.zeros((1, self._n_arms), dtype=bool))
+            return ahead.history()
         is_mid_episode = self.round > 0
         episodes = self.episode + is_mid_episode
         rounds = self._episode_length or max(self._longest_episode, self.round)
         elapsed = self.round if is_mid_episode or not episodes else rounds
-        *events, pulled = np.array(self._events).reshape(-1, _EVENT_COLUMNS).T
+        *events, actions = np.array(self._events).reshape(-1, _EVENT_COLUMNS).T
         shape = episodes, rounds, self._n_arms
-        return from_pulls(Pulls(*events), shape, elapsed, self._names, pulled, self.entry)
+        return from_pulls(
+            Pulls(*events), shape, elapsed, self._names, actions, self.entry, self._state_set
+        )

@@ -15,11 +15,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
-from ..base.arrays import Array, bucket, namespace, set_at
+from ..base.arrays import Array, bucket, count_log, namespace, set_at
 from .arms import Arms, active_chain, initial_belief
-from .belief import NO_READING
+from .chains import NO_READING
 from .counts import Counts
-from .likelihood import count_log
 from .memory import READ_AT_REST, UNREAD, decode_memory, encode_memory, memory_code_in, reading_in
 
 FREE_SLOT = -1

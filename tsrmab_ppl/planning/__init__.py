@@ -1,6 +1,7 @@
 """From a posterior to advice.
 
 request    which round is to be decided, and who may be pulled in it
+goal       what is earned, and how arms are ranked for it; `two_state_goal` and `tabular_goal`
 doubts     signs that the advice is not what was meant
 recommend  the arms to pull in that round
 forecast   what a budget will buy over the rounds after it

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 from scipy import ndimage, special
 
 from ..base.arrays import Array, blocks
@@ -20,30 +21,37 @@ from ..inference.effects import compare_by_weights, doubts_on_randomisation, ran
 from ..inference.fit import Fit, InferenceWarning
 from ..inference.methods.interface import ChainLength, Method
 from ..inference.methods.table import METHODS, MethodChoice, as_method, usable_methods
-from ..model.arms import Arms, at_present, map_parameters
-from ..model.belief import NO_READING, condition, next_belief
+from ..model.arms import Parameters, at_present, map_parameters, of_some_arms
+from ..model.belief import condition, next_belief
+from ..model.chains import NO_READING
+from ..model.family import Family
 from ..model.forward_filter import belief_after
 from ..model.history import (
     History,
     arm_labels,
-    as_history,
     history_before,
+    next_round,
     round_names,
     times_of,
 )
 from ..model.memory import memory_now
 from ..model.program import Prior, for_arms
 from ..model.rules import Rules
+from ..model.tabular_arms import Rewards, rewards_at
+from ..model.tabular_history import AnyHistory, as_log
 from ..policies.mappings import as_mapping
+from ..priors.checked import CheckedPrior
 from .forecast import CELLS_AT_ONCE, n_futures_for, shift_ahead
-from .held_out import HeldOut, Replayer, held_out
+from .goal import at_their_start
+from .held_out import HeldOut, Replayer, Worth, held_out
 from .one_step import one_step_totals, reads_only_chosen_arms
-from .request import at_their_start
-from .verdict import judge
+from .tabular_goal import rewards_for
+from .verdict import judge, what_to_try
 
 FEWEST_FITTED = 5
 """Rounds with readings before the earliest cut that is chosen for the user."""
 _N_CUTS = 3
+_ROUNDING = 1e-9
 _STRAY_SHARE = 0.2
 _NEARBY_ROUNDS = 7
 """A round's readings are strays if they are fewer than that share of the median in these."""
@@ -52,7 +60,7 @@ _QUICK_METHODS = ("quadrature", "pooled")
 
 
 def backtest(
-    history: History,
+    history: AnyHistory,
     prior: Prior,
     rounds: int,
     cuts: Sequence[int] | None = None,
@@ -64,6 +72,7 @@ def backtest(
     chains: int | None = None,
     warmup: int | None = None,
     progress: ProgressChoice = None,
+    rewards: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Fit the log up to each cut, forecast the next `rounds`, and compare with what happened.
 
@@ -78,6 +87,8 @@ def backtest(
             wherever it can, and chains are shorter.
         budget: The length of each round's call list, for `effect_listed`. By default, as many as
             the log pulled.
+        rewards: For tabular arms, as for `tabular.Arms`. The rewards of the readings are then
+            counted. With hidden states, they are by reading.
 
     Returns:
         A row for each `cut`: the `actual` count; the forecast's `mean` and 90% interval from `low`
@@ -91,7 +102,7 @@ def backtest(
     Warns:
         InferenceWarning: If the forecasts missed, so that the next should not be trusted.
     """
-    history = as_history(history)
+    history = as_log(history)
     rounds = as_count("rounds", rounds)
     budget = as_optional_count("budget", budget)
     if budget and history.chances is None:
@@ -99,6 +110,13 @@ def backtest(
     cuts = _as_cuts(history, rounds, cuts)
     # Only the whole log shows that a covariate tells who will leave.
     prior = for_arms(prior, history)
+    checked = CheckedPrior(prior, history.n_arms, history.state_set)
+    history = checked.reading(history)
+    by_reading = None
+    if history.state_set:
+        by_reading = rewards_for(rewards, history, checked, checked.outline.n_readings)
+    elif rewards is not None:
+        raise ValueError("rewards are for tabular arms; a two-state backtest counts good readings")
     is_one_step = reads_only_chosen_arms(history)
     rng = as_rng(seed)
     results = []
@@ -106,18 +124,19 @@ def backtest(
         for cut in cuts:
             before = history_before(history, cut)
             chosen = method_for_cut(before, prior, method, (draws, chains, warmup))
-            results.append(_at_cut(history, before, cut, rounds, chosen, budget, is_one_step, rng))
+            trial = _Trial(history, rounds, budget, is_one_step, by_reading)
+            results.append(_at_cut(trial, before, cut, chosen, rng))
             shown.progress(len(results), len(cuts))
 
     table = pd.DataFrame([result.row for result in results], pd.Index(cuts, name="cut"))
     n_doubtful = sum(result.is_doubtful for result in results)
-    trusted, verdict = judge(table, rounds, chosen.prior.drifts, history.entry, n_doubtful)
+    trusted, verdict = judge(table, rounds, what_to_try(history, chosen.prior.drifts), n_doubtful)
     if is_one_step:
         verdict += (
             " Only some arms are read in a round, so each reading was predicted from all those "
             "before it. That tests the model, but not how far ahead it can see."
         )
-    if chosen.prior.population and chosen.prior.population.terms:
+    if chosen.prior.design and chosen.prior.design.terms:
         verdict += " The covariates count as known at each cut; any recorded later flatter it."
     if budget and not chosen.prior.reacts_to_pulls:
         warnings.warn(
@@ -226,38 +245,56 @@ class _AtCut(NamedTuple):
     """Whether the fit failed its diagnostics."""
 
 
+class _Trial(NamedTuple):
+    """What all the cuts share."""
+
+    history: History
+    rounds: int
+    budget: int | None
+    is_one_step: bool
+    rewards: Rewards | None
+    """None for two states, where a good reading counts 1."""
+
+    def worth_of(self, arms: Int[np.ndarray, " known"]) -> Worth:
+        if self.rewards is None:
+            return lambda reading, pulled: reading == 1
+        rewards = self.rewards[arms]
+        return lambda reading, pulled: (reading >= 0) * rewards_at(rewards, reading.clip(0), pulled)
+
+
 def _at_cut(
-    history: History,
-    before: History,
-    cut: int,
-    rounds: int,
-    method: Method,
-    budget: int | None,
-    is_one_step: bool,
-    rng: np.random.Generator,
+    trial: _Trial, before: History, cut: int, method: Method, rng: np.random.Generator
 ) -> _AtCut:
+    history, rounds, budget, is_one_step, _ = trial
+    family = method.prior.family
     fit = method.fit(before, rng, _FIT_LENGTH)
-    times = _read_times(history)
-    log = held_out(history, before, cut, rounds, times)
-    systems = fit.sample(n_futures_for(history), rng)
+    log = held_out(history, before, cut, rounds, _read_times(history))
+    worth = trial.worth_of(log.arms)
+
+    systems = fit.sample(n_futures_for(method.prior), rng)
     shift = shift_ahead(systems, 1, rounds, rng)
     episode_length = history.shape[1] if history.shape[0] > 1 else None
     systems = at_their_start(at_present(systems), method.prior, before, episode_length, rng)
-    belief = belief_after(systems, before, memory_now(before, None))[:, log.arms]
+    belief = family.belief_in_round(systems, before, *next_round(before, None))[:, log.arms]
+    systems = of_some_arms(systems, log.arms)
     if is_one_step:
-        mean, sd = one_step_totals(log, systems[:, log.arms], belief, shift)
-        low, high = (mean + sd * special.ndtri([0.05, 0.95])).clip(0).round()
+        mean, sd = one_step_totals(log, family, systems, belief, shift, worth)
+        low, high = mean + sd * special.ndtri([0.05, 0.95])
+        if trial.rewards is None:
+            low, high = np.round([low, high]).clip(0)
     else:
-        totals = _replayed_totals(log, systems[:, log.arms], belief, shift, rng)
+        totals = _replayed_totals(log, family, systems, belief, shift, worth, rng)
         mean, (low, high) = totals.mean(), np.quantile(totals, [0.05, 0.95])
-    actual = int(np.sum(log.reading[1:] == 1))
+
+    by_round = worth(log.reading, log.pulled).sum(axis=1)
+    actual = by_round[1:].sum().item()
     row = {
         "actual": actual,
         "mean": mean,
         "low": low,
         "high": high,
-        "last_value": int(np.sum(log.is_read_round[1:]) * np.sum(log.reading[0] == 1)),
-        "covered": bool(low <= actual <= high),
+        "last_value": (np.sum(log.is_read_round[1:]) * by_round[0]).item(),
+        "covered": bool(low - _ROUNDING <= actual <= high + _ROUNDING),
     }
     if history.chances is not None and method.prior.reacts_to_pulls:
         row |= _effects(history, cut, log, _listed(fit, before, log, budget))
@@ -267,17 +304,19 @@ def _at_cut(
 
 def _replayed_totals(
     log: HeldOut,
-    systems: Arms,
-    belief: Float[Array, "future known"],
+    family: Family,
+    systems: Parameters,
+    belief: Array,
     shift: Float[np.ndarray, "round future"],
+    worth: Worth,
     rng: np.random.Generator,
-) -> Int[np.ndarray, " future"]:
-    replayer = Replayer.of(log)
+) -> Float[np.ndarray, " future"]:
+    replayer = Replayer.of(log, family.n_readings(systems))
 
     def totals_in(job: tuple[slice, int]) -> np.ndarray:
         block, seed = job
-        arguments = systems[block], belief[block], shift[:, block]
-        return replayer.good_readings(*arguments, np.random.default_rng(seed)).sum(axis=0)
+        futures = systems[block], belief[block], shift[:, block]
+        return replayer.totals(family, *futures, worth, np.random.default_rng(seed))
 
     parts = list(blocks(len(belief), CELLS_AT_ONCE // len(log.arms)))
     jobs = zip(parts, rng.integers(2**63, size=len(parts)), strict=True)

@@ -5,38 +5,38 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from ..base.arrays import Array, Ints, blocks, ceil_divide
+from ..base.arrays import Array, blocks, ceil_divide
 from ..base.checks import as_count, as_optional_count, as_rng
 from ..base.threads import in_threads
 from ..inference.fit import affordable_draws
-from ..inference.posterior import Posterior, as_posterior
-from ..inference.untried import doubt_on_untried, untried_states
-from ..model.arms import Arms, DriftingArms, at_present, initial_belief, transposed
-from ..model.belief import (
-    NO_READING,
-    condition,
-    filter_round,
-    next_belief,
-    ranked_belief,
-    reads_good,
+from ..inference.fitted import AnyPosterior, as_posterior
+from ..inference.untried import doubt_on_untried
+from ..model.arms import (
+    Arms,
+    DriftingArms,
+    Parameters,
+    at_present,
+    of_some_arms,
+    shape_of,
 )
+from ..model.chains import NO_READING
 from ..model.drift import shifted
-from ..model.forward_filter import belief_after
+from ..model.family import Family
 from ..model.history import History, arm_labels, arm_numbers, round_names, rounds_played
-from ..model.memory import encode_memory, shown_reading
 from ..policies.limits import NEVER_PULLED, as_available
 from ..policies.ranking import settle
-from ..policies.rounds import play_round
+from ..priors.checked import CheckedPrior
 from ..priors.trend import future_shift
 from .doubts import warn_of_doubts
-from .request import Request, as_request, at_their_start
+from .goal import Goal, Occasion, Ranker, at_their_start
+from .request import Request, as_request
 
 FORECAST_POLICIES = ("none", "random", "round-robin", "whittle")
 MOST_FORECAST_ROUNDS = 100_000
@@ -47,7 +47,7 @@ CELLS_AT_ONCE = 2**16
 
 
 def forecast(
-    posterior: Posterior,
+    posterior: AnyPosterior,
     budget: int | Sequence[int],
     rounds: int,
     episode_length: int | None = None,
@@ -60,6 +60,7 @@ def forecast(
     available: ArrayLike | None = None,
     cooldown: int = 0,
     max_wait: int | None = None,
+    rewards: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """The total reward over the next `rounds`, for one budget or several, under four policies.
 
@@ -74,15 +75,25 @@ def forecast(
         arms: The arms that take part, by name or number; by default all. Others earn nothing.
         available: A mask by arm, or by round and arm. An arm that is not available still earns.
         episode_length, earn, see, cooldown, max_wait: As for `recommend`.
+        rewards: For tabular arms, which earn by these and are all read in every round.
 
     Returns:
         A row for each `policy` and `budget`: the total's `mean` and its 90% interval from `low` to
         `high`, and `gain_mean`, `gain_low` and `gain_high` for its gain over "none".
         `.attrs["round"]` names the first round.
     """
-    history = as_posterior("posterior", posterior).history
+    method, _, history = as_posterior("posterior", posterior).internal
+    rules = {"earn": earn, "see": see, "cooldown": cooldown, "max_wait": max_wait}
     requests = as_requests(
-        history, budget, rounds, episode_length, arms, available, earn, see, cooldown, max_wait
+        history,
+        method.prior,
+        budget,
+        rounds,
+        episode_length,
+        arms,
+        available,
+        rewards=rewards,
+        **rules,
     )
     return simulate_futures(posterior, requests, rounds, seed, draws).table()
 
@@ -112,71 +123,82 @@ class SimulatedFutures(NamedTuple):
         return table
 
 
-def n_futures_for(history: History) -> int:
-    return affordable_draws(len(FORECAST_POLICIES) * history.n_arms, _MOST_FUTURES)
+def n_futures_for(prior: CheckedPrior) -> int:
+    return affordable_draws(max(len(FORECAST_POLICIES) * prior.n_arms, prior.size), _MOST_FUTURES)
 
 
 def shift_ahead(
-    systems: Arms, lead: int, rounds: int, rng: np.random.Generator
+    systems: Parameters, lead: int, rounds: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "round future"]:
     """Of the logits in some rounds that start `lead` after the history's last; 0 without drift."""
     if isinstance(systems, DriftingArms):
         return future_shift(systems.drift, lead + rounds, rng)[lead:]
-    return np.broadcast_to(0.0, (rounds, len(systems.p01)))
+    return np.broadcast_to(0.0, (rounds, shape_of(systems)[0]))
+
+
+def with_shift(systems: Parameters, shift: Float[np.ndarray, " future"]) -> Parameters:
+    """Systems by (future, arm), in a round of `shift_ahead`."""
+    has_shift = isinstance(systems, Arms) and shift.any()
+    return shifted(cast(Arms, systems), shift[:, None]) if has_shift else systems
 
 
 def simulate_futures(
-    posterior: Posterior, requests: dict[int, Request], rounds: int, seed: int, draws: int | None
+    posterior: AnyPosterior, requests: dict[int, Request], rounds: int, seed: int, draws: int | None
 ) -> SimulatedFutures:
-    history = posterior.history
-    rng = as_rng(seed)
+    method, fit, history = fitted = posterior.internal
+    prior, rng = method.prior, as_rng(seed)
     first = next(iter(requests.values()))
-    earn = first.turn.rules.earn
-    prior, episode_length = posterior.internal.method.prior, first.turn.rules.episode_length
-    if earn == "all":
+    occasion, rules = first.occasion, first.occasion.turn.rules
+    if rules.earn == "all":
         prior.require_reaction()
-    n_futures = as_optional_count("draws", draws, least=2) or n_futures_for(history)
-    drawn = posterior.internal.fit.sample(n_futures, rng)
-    shift = shift_ahead(drawn, first.time - (rounds_played(history) - 1), rounds, rng)
-    systems = at_their_start(at_present(drawn), prior, history, episode_length, rng)
-    assumed = at_their_start(posterior.mean(), prior, history, episode_length)
-    warn_of_doubts(history, first.time, earn)
-    if prior.reacts_to_pulls and (untried := untried_states(history)):
+    warn_of_doubts(history, occasion.time, rules.earn)
+    if untried := first.goal.untried(fitted):
         warnings.warn(doubt_on_untried(untried, "The gains of this forecast"), stacklevel=3)
-    true_belief = belief_after(systems, history, first.memory)
-    assumed_belief = belief_after(assumed, history, first.memory)
+
+    n_futures = as_optional_count("draws", draws, least=2) or n_futures_for(prior)
+    drawn = fit.sample(n_futures, rng)
+    shift = shift_ahead(drawn, occasion.time - (rounds_played(history) - 1), rounds, rng)
+    systems = at_their_start(at_present(drawn), prior, history, rules.episode_length, rng)
+    assumed = at_their_start(fit.mean(), prior, history, rules.episode_length)
+    when = history, occasion.episode, int(occasion.turn.time)
+    true_belief = prior.family.belief_in_round(systems, *when)[:, occasion.free]
+    assumed_belief = prior.family.belief_in_round(assumed, *when)[occasion.free]
+    systems, assumed = of_some_arms(systems, occasion.free), of_some_arms(assumed, occasion.free)
+    goal = first.goal.for_arms(occasion.free)
+    planner = _Planner(prior.family, goal, goal.ranker(assumed), assumed, assumed_belief)
     period_length = ceil_divide(rounds, _MOST_PERIODS)
 
     def rewards_in(job: tuple[slice, int]) -> Float[np.ndarray, "policy budget period future"]:
         block, seed = job
-        beliefs = true_belief[block], assumed_belief
-        futures = _Futures(systems[block], shift[:, block], assumed, *beliefs, period_length, seed)
-        rows = [[futures.rewards("none", first)] * len(requests)]
+        futures = _Futures(
+            planner, systems[block], shift[:, block], true_belief[block], period_length, seed
+        )
+        rows = [[futures.rewards("none", occasion)] * len(requests)]
         for policy in FORECAST_POLICIES[1:]:
-            rows.append([futures.rewards(policy, request) for request in requests.values()])
+            rows.append(
+                [futures.rewards(policy, request.occasion) for request in requests.values()]
+            )
         return np.array(rows)
 
     parts = list(blocks(n_futures, CELLS_AT_ONCE // history.n_arms))
     jobs = zip(parts, rng.integers(2**63, size=len(parts)), strict=True)
     return SimulatedFutures(
         np.concatenate(in_threads(rewards_in, jobs), axis=-1),
-        first.time + np.r_[0:rounds:period_length, rounds],
+        occasion.time + np.r_[0:rounds:period_length, rounds],
         list(requests),
-        round_names(history, [first.time])[0],
+        round_names(history, [occasion.time])[0],
     )
 
 
 def as_requests(
     history: History,
+    prior: CheckedPrior,
     budget: int | Sequence[int],
     rounds: int,
     episode_length: int | None,
     arms: Sequence[object] | None,
     available: object,
-    earn: str,
-    see: str,
-    cooldown: int = 0,
-    max_wait: int | None = None,
+    **options: Any,  # noqa: ANN401  # Those of `as_request`.
 ) -> dict[int, Request]:
     """A checked request for each budget, in ascending order."""
     if as_count("rounds", rounds) > MOST_FORECAST_ROUNDS:
@@ -192,85 +214,90 @@ def as_requests(
     for n_pulls in budgets:
         request = as_request(
             history,
+            prior,
             n_pulls,
             episode_length,
             "whittle",
             "bayes-ucb",
-            exclude=(),
-            available=takes_part,
-            noisy=False,
-            earn=earn,
-            see=see,
-            cooldown=cooldown,
-            max_wait=max_wait,
+            (),
+            takes_part,
+            **options,
         )
         if mask is not None:  # A turn finds its row by its own time, which does not start at 0.
-            by_time = np.roll(mask[:, request.free], int(request.turn.time), axis=0)
-            request = request._replace(turn=replace(request.turn, available=by_time))
+            free, turn = request.occasion.free, request.occasion.turn
+            turn = replace(turn, available=np.roll(mask[:, free], int(turn.time), axis=0))
+            request = request._replace(occasion=request.occasion._replace(turn=turn))
         requests[n_pulls] = request
     return requests
+
+
+class _Planner(NamedTuple):
+    """What the policy "whittle" knows as the forecast starts, of the arms that take part."""
+
+    family: Family
+    goal: Goal
+    ranker: Ranker
+    assumed: Parameters
+    belief: Array
 
 
 @dataclass(frozen=True)
 class _Futures:
     """Some drawn systems. Every policy meets the same random numbers in them."""
 
-    systems: Arms
+    planner: _Planner
+    systems: Parameters
     shift: Float[np.ndarray, "round future"]
-    assumed: Arms
-    true_belief: Float[Array, "future arm"]
-    """P(good) in the first round, under each system."""
-    assumed_belief: Float[Array, " arm"]
+    true_belief: Array
+    """In the first round, under each system."""
     period_length: int
     seed: int
 
-    def rewards(self, policy: str, request: Request) -> Float[np.ndarray, "period future"]:
-        """Arrays in here are by (arm, future)."""
-        free, turn, rules = request.free, request.turn, request.turn.rules
-        present = transposed(self.systems[:, free])
-        assumed = self.assumed[free, None]
-        index = request.mapping.require_index(policy)
+    def rewards(self, policy: str, occasion: Occasion) -> Float[np.ndarray, "period future"]:
+        """Arrays in here are by (future, arm). Each round is see, choose, earn, move."""
+        family, goal, index, assumed, belief = self.planner
+        turn, sees_all = occasion.turn, occasion.turn.rules.see == "all"
+        shape = shape_of(self.systems)
         nature = np.random.default_rng([self.seed, 0])
         lots = np.random.default_rng([self.seed, 1])
-        p_good = self.true_belief[:, free].T
-        belief = self.assumed_belief[free, None]
-        memory_code = encode_memory(request.memory.ignoring_pulls())[free, None]
+
+        true_belief = self.true_belief
+        # A reading that the log has for the first round stands, and is in the beliefs already.
+        logged = occasion.shown[occasion.free]
         assert turn.since is not None and turn.waited is not None
         # An arm that was never pulled is ahead of all that were.
         rested = np.where(turn.since < NEVER_PULLED, turn.since, NEVER_PULLED + turn.waited)
-        rested = np.broadcast_to(rested, p_good.shape).astype(float)
-        totals = np.zeros((ceil_divide(len(self.shift), self.period_length), p_good.shape[1]))
-
-        def uniform(rng: np.random.Generator) -> np.ndarray:
-            return rng.random(p_good.shape[::-1]).T
-
-        def priority_of(known: Ints) -> Array:
-            if policy == "none":
-                return np.zeros(p_good.shape, dtype=bool)
-            if policy == "random":
-                return uniform(lots)
-            if policy == "round-robin":
-                return rested
-            informed = condition(assumed, belief, reading)[0] if rules.see == "all" else belief
-            ranked = ranked_belief(informed, shown_reading(known), rules.earn)
-            return np.broadcast_to(settle(index(assumed, ranked)), p_good.shape)
+        rested = np.broadcast_to(rested.T, shape).astype(float)
+        totals = np.zeros((ceil_divide(len(self.shift), self.period_length), shape[0]))
 
         for t, shift in enumerate(self.shift):
-            truth = shifted(present, shift) if shift.any() else present
-            state = uniform(nature) < p_good
-            drawn = uniform(nature) < reads_good(truth, state) if truth.noisy else state
-            # A reading that the log has for the first round stands, and is in the beliefs already.
-            logged = shown_reading(memory_code)
-            reading = np.where(logged == NO_READING, drawn, NO_READING)
-            payoff = state if rules.earn == "all" else np.maximum(logged, reading)
-            played = play_round(memory_code, turn, reading, payoff, priority_of)
-            totals[t // self.period_length] += played.reward.sum(axis=0)
-            memory_code, turn = played.next_memory_code, played.next_turn
-            rested = np.where(played.pulled, 0, rested + 1)
-            if turn.round == 0:
-                p_good = initial_belief(truth)
-                belief = initial_belief(assumed)
+            truth = with_shift(self.systems, shift)
+            state, drawn = family.draw(truth, true_belief, nature)
+            news = np.where(logged == NO_READING, drawn, NO_READING)
+            reading = np.maximum(logged, news)
+
+            priority: Array
+            if policy == "whittle":
+                if sees_all:
+                    belief, _ = family.update(assumed, belief, news)
+                priority = settle(index(belief, reading if sees_all else logged))
+            elif policy == "random":
+                priority = lots.random(shape)
             else:
-                p_good = next_belief(truth, state, played.pulled)
-                belief = filter_round(assumed, belief, played.reading, played.pulled)[0]
+                priority = rested if policy == "round-robin" else np.zeros(shape, dtype=bool)
+            pulled = turn.choose(np.broadcast_to(priority, shape).T).T
+
+            totals[t // self.period_length] += goal.reward(state, reading, pulled).sum(axis=1)
+
+            turn = turn.after(pulled.T)
+            logged = np.full_like(logged, NO_READING)
+            rested = np.where(pulled, 0, rested + 1)
+            true_belief = family.moves_from(truth, state, pulled)
+            if policy == "whittle":
+                if not sees_all:
+                    belief, _ = family.update(assumed, belief, np.where(pulled, news, NO_READING))
+                belief = family.advance(assumed, belief, pulled)
+            if turn.round == 0:
+                true_belief = family.restart(truth, true_belief)
+                belief = family.restart(assumed, belief)
         return totals

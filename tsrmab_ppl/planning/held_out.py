@@ -12,23 +12,26 @@ so that an arm which was seldom read or pulled stays so.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import logit
 
-from ..base.arrays import Array
-from ..model.arms import Arms, at_present, initial_belief, transposed
-from ..model.belief import NO_READING, next_belief, reads_good
-from ..model.drift import shifted
+from ..base.arrays import Array, Floats, Ints, Mask
+from ..model.arms import Parameters, shape_of
+from ..model.chains import NO_READING
+from ..model.family import Family
 from ..model.history import History, Pulls, times_of
+from .forecast import with_shift
 
 _ROUNDS_LOOKED_BACK = 50
-_UNREAD = 2
-"""For pulls, the class after those read as bad (0) and as good (1)."""
+
+
+Worth: TypeAlias = Callable[[Ints, Mask], Floats]
+"""From the readings and pulls of the known arms to what each counts for; 0 without a reading."""
 
 
 class HeldOut(NamedTuple):
@@ -58,7 +61,7 @@ def held_out(
     shown_times = np.r_[read_times[read_times < cut][-1], cut : cut + rounds]
     in_window = np.isin(times, shown_times)
     cells = np.searchsorted(shown_times, times[in_window]), history.events.arm[in_window]
-    reading = np.full((rounds + 1, history.n_arms), NO_READING, dtype=np.int8)
+    reading = np.full((rounds + 1, history.n_arms), NO_READING, dtype=np.int16)
     reading[cells] = history.events.reward[in_window]
     pulled = np.zeros(reading.shape, dtype=bool)
     pulled[cells] = history.acted[in_window]
@@ -86,8 +89,8 @@ def held_out(
 
 
 def _reading_class(last_reading: np.ndarray, previous: np.ndarray) -> np.ndarray:
-    """0 and 1: bad and good when last read, before the previous round. 2 and 3: in that round."""
-    return last_reading + 2 * (previous != NO_READING)
+    """Twice the last reading, plus 1 if that was in the previous round."""
+    return 2 * last_reading + (previous != NO_READING)
 
 
 def _share(happened: np.ndarray, *groups: np.ndarray) -> float:
@@ -114,6 +117,8 @@ def _draw_events(
     is_chosen = np.zeros(classes.shape, dtype=bool)
     for number, share in enumerate(shares):
         is_member = ranked_classes == number
+        if not is_member.any():
+            continue
         rank_in_class = is_member.cumsum(axis=0)
         class_size = rank_in_class[-1]
         n_events = np.floor(share * class_size + rng.random(len(class_size)))
@@ -131,7 +136,7 @@ class Replayer:
     pull_shares: list[list[float]]
 
     @classmethod
-    def of(cls, log: HeldOut) -> Replayer:
+    def of(cls, log: HeldOut, n_values: int) -> Replayer:
         reading_shares, pull_shares = [], []
         last_reading = log.last_reading
         previous = log.reading[0]
@@ -141,41 +146,42 @@ class Replayer:
             classes = _reading_class(last_reading, previous)
             # A class that the log lacks follows the one that differs only in the last reading.
             reading_shares.append(
-                [_share(is_read, classes == n, classes // 2 == n // 2) for n in range(4)]
+                [_share(is_read, classes == n, classes % 2 == n % 2) for n in range(2 * n_values)]
             )
-            pull_shares.append([_share(pulled, reading == shown) for shown in (0, 1, NO_READING)])
+            pull_shares.append(
+                [_share(pulled, reading == shown) for shown in range(NO_READING, n_values)]
+            )
             last_reading = np.where(is_read, reading, last_reading)
             previous = reading if is_read_round else previous
         return cls(log, reading_shares, pull_shares)
 
-    def good_readings(
+    def totals(
         self,
-        systems: Arms,
-        belief: Float[Array, "future known"],
+        family: Family,
+        systems: Parameters,
+        belief: Array,
         shift: Float[np.ndarray, "round future"],
+        worth: Worth,
         rng: np.random.Generator,
-    ) -> Int[np.ndarray, "round future"]:
-        """From each system's `belief` at the cut. Arrays in here are by (arm, future)."""
-        present = transposed(at_present(systems))
-        p_good = belief.T
-        last_reading = np.broadcast_to(self.log.last_reading[:, None], p_good.shape)
-        previous = self.log.reading[0][:, None]
-        counts = []
-
-        def happens(probability: Array) -> np.ndarray:
-            return rng.random(p_good.shape) < probability
-
+    ) -> Float[np.ndarray, " future"]:
+        """From each system's `belief` at the cut. Arrays in here are by (future, arm)."""
+        last_reading = np.broadcast_to(self.log.last_reading, shape_of(systems))
+        previous = self.log.reading[0]
+        totals = np.zeros(len(last_reading))
         for t, resets in enumerate(self.log.is_reset[1:]):
-            truth = shifted(present, shift[t])
-            state = happens(initial_belief(truth) if resets else p_good)
-            shown = happens(reads_good(truth, state)) if truth.noisy else state
-            classes = _reading_class(last_reading, previous)
-            is_read = _draw_events(self.reading_shares[t], classes, self.log.reading_logit, rng)
+            truth = with_shift(systems, shift[t])
+            state, shown = family.draw(
+                truth, family.restart(truth, belief) if resets else belief, rng
+            )
+
+            classes = _reading_class(last_reading, previous).T
+            is_read = _draw_events(self.reading_shares[t], classes, self.log.reading_logit, rng).T
             reading = np.where(is_read, shown, NO_READING)
             last_reading = np.where(is_read, reading, last_reading)
             previous = reading if self.log.is_read_round[t + 1] else previous
-            classes = np.where(is_read, reading, _UNREAD)
-            pulled = _draw_events(self.pull_shares[t], classes, self.log.pull_logit, rng)
-            p_good = next_belief(truth, state, pulled)
-            counts.append((reading == 1).sum(axis=0))
-        return np.array(counts)
+
+            classes = (reading - NO_READING).T
+            pulled = _draw_events(self.pull_shares[t], classes, self.log.pull_logit, rng).T
+            belief = family.moves_from(truth, state, pulled)
+            totals += worth(reading, pulled).sum(axis=1)
+        return totals

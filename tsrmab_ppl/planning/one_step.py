@@ -3,10 +3,10 @@
 No replay of rates can stand in for such a policy: it finds the good arms, at the good moments. So
 the logged pulls stay as they are, and each reading is predicted from all that came before it:
 
-    p = sum over draws of w P(good | the arm's past, draw) / sum of w,
+    P(y) = sum over draws of w P(y | the arm's past, draw) / sum of w,
 
 where w is the draw's likelihood of the arm's readings since the cut. Whatever the policy, the
-errors y - p have mean 0 and are uncorrelated, so their sum has the variance sum of p (1 - p).
+errors of these predictions have mean 0 and are uncorrelated, so their variances add up.
 """
 
 from __future__ import annotations
@@ -15,11 +15,16 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.arrays import Array, normalised
-from ..model.arms import Arms, at_present, initial_belief, transposed
-from ..model.belief import NO_READING, filter_round, reads_good
-from ..model.drift import shifted
+from ..model.arms import (
+    Parameters,
+    of_some_arms,
+    shape_of,
+)
+from ..model.chains import NO_READING
+from ..model.family import Family
 from ..model.history import History, opens_story, times_of
-from .held_out import HeldOut
+from .forecast import with_shift
+from .held_out import HeldOut, Worth
 
 _NEARLY_ALL = 0.8
 """A log that reads this share of its arms' rounds leaves a policy little to choose."""
@@ -37,28 +42,35 @@ def reads_only_chosen_arms(history: History) -> bool:
 
 def one_step_totals(
     log: HeldOut,
-    systems: Arms,
-    belief: Float[Array, "future known"],
+    family: Family,
+    systems: Parameters,
+    belief: Array,
     shift: Float[np.ndarray, "round future"],
+    worth: Worth,
 ) -> tuple[float, float]:
-    """The mean and the standard deviation of the good readings, from each system's `belief`."""
-    present = transposed(at_present(systems))
-    p_good = belief.T
-    log_weight = np.zeros(p_good.shape)
-    expected_by_draw = np.zeros(p_good.shape)
+    """The mean and the standard deviation of the total, from each system's `belief` at the cut."""
+    log_weight = np.zeros(shape_of(systems))  # By (future, arm).
+    expected_by_draw = np.zeros_like(log_weight)
+    every_value = np.arange(family.n_readings(systems))[:, None].repeat(len(log.arms), axis=1)
     mean = variance = 0.0
     for t, resets in enumerate(log.is_reset[1:]):
-        arms = shifted(present, shift[t]) if shift[t].any() else present
-        p_good = initial_belief(arms) if resets else p_good
-        reading, pulled = log.reading[t + 1, :, None], log.pulled[t + 1, :, None]
-        is_read = reading[:, 0] != NO_READING
-        by_draw = reads_good(arms, p_good)[is_read]
-        predicted = (normalised(log_weight[is_read]) * by_draw).sum(axis=1)
-        mean += float(predicted.sum())
-        variance += float(predicted @ (1 - predicted))
-        expected_by_draw[is_read] += by_draw
-        p_good, likelihood = filter_round(arms, p_good, reading, pulled)
+        arms = with_shift(systems, shift[t])
+        belief = family.restart(arms, belief) if resets else belief
+        reading, pulled = log.reading[t + 1], log.pulled[t + 1]
+        read = np.flatnonzero(reading != NO_READING)
+
+        by_draw = family.reading_distribution(of_some_arms(arms, read), belief[:, read])
+        predicted = np.einsum("kd,dkv->kv", normalised(log_weight[:, read].T), by_draw)
+        values = worth(every_value, pulled).T[read]  # By (arm, value).
+        expected = (predicted * values).sum(axis=1)
+        mean += float(expected.sum())
+        variance += float((predicted * (values - expected[:, None]) ** 2).sum())
+        expected_by_draw[:, read] += (by_draw * values).sum(axis=2)
+
+        belief, likelihood = family.update(arms, belief, reading)
+        belief = family.advance(arms, belief, pulled)
         log_weight += np.log(np.maximum(likelihood, np.finfo(float).tiny))
+
     # Each arm has its own weights, so what the arms share, such as a trend, adds its covariance.
-    shared = expected_by_draw.sum(axis=0).var() - expected_by_draw.var(axis=1).sum()
+    shared = expected_by_draw.sum(axis=1).var() - expected_by_draw.var(axis=0).sum()
     return mean, float(np.sqrt(variance + max(shared, 0)))

@@ -5,45 +5,33 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
-from ..base.arrays import CACHE_ENTRIES, Array, Floats, blocks, normalised
+from ..base.arrays import Array, blocks
 from ..base.checks import as_finite, as_seed
-from ..base.threads import in_threads
 from ..control.catalogue import learner_named
 from ..control.learners import Decision, IndexPosterior
 from ..control.settings import checked_options
-from ..inference.fit import affordable_draws
-from ..inference.online.common_shock import weigh_under_common_shock
-from ..inference.posterior import Posterior, as_posterior
-from ..inference.untried import untried_states, warn_if_untried
-from ..model.arms import Arms, at_present
-from ..model.belief import pull_gain, ranked_belief, reads_good
-from ..model.forward_filter import filter_history
-from ..model.history import History, arm_labels, pulls_per_arm, rng_after, round_names
-from ..model.memory import belief_from
+from ..inference.fitted import AnyPosterior, as_posterior
+from ..inference.untried import warn_if_untried
+from ..model.history import arm_labels, pulls_per_arm, rng_after, round_names
 from ..policies.limits import NEVER_PULLED, Turn
 from ..policies.mappings import Policy
 from ..policies.ranking import settle
 from .doubts import warn_of_doubts
-from .request import Request, as_request, at_their_start
+from .goal import Evaluation, Occasion
+from .request import Request, as_request, without_arms
 
-_OPTIMAL_DRAWS = 32
-"""Each draw needs a plan of its own under the optimal policy, so it gets few."""
 _DRAWS_RANKED_AT_ONCE = 32
-_READINGS_PER_ARM_COST = 5
-"""Filtering this many readings under one draw costs about as much as one arm's index."""
-_GAIN_COLUMNS = ["gain", "gain_low", "gain_high"]
 _LIMIT_COLUMNS = ["rested", "limit"]
 
 
 def recommend(
-    posterior: Posterior,
+    posterior: AnyPosterior,
     budget: int,
     episode_length: int | None = None,
     policy: Policy = "whittle",
@@ -57,6 +45,8 @@ def recommend(
     available: ArrayLike | None = None,
     cooldown: int = 0,
     max_wait: int | None = None,
+    rewards: ArrayLike | None = None,
+    discount: float = 1.0,
 ) -> pd.DataFrame:
     """The arms to pull in the round after the posterior's history, best first.
 
@@ -71,6 +61,7 @@ def recommend(
         exclude: Arms that are not available, by name or number.
         available: The same as a mask by arm. If fewer than `budget` are free, fewer are pulled.
         earn, see, cooldown, max_wait: As for `ThompsonSampler`. The history gives the last pulls.
+        rewards, discount: For tabular arms, as for `tabular.recommend`, which lists their columns.
 
     Returns:
         A row for each available arm: `pull`, `p_good` (that it is good now), the posterior mean
@@ -81,172 +72,118 @@ def recommend(
         counts the rounds since its last pull, and `limit` names the one that bars it or brings it
         forward. `.attrs["round"]` names the round decided.
     """
-    history = as_posterior("posterior", posterior).history
+    method, _, history = as_posterior("posterior", posterior).internal
     request = as_request(
         history,
+        method.prior,
         budget,
         episode_length,
         policy,
         learner,
         exclude,
         available,
-        posterior.internal.method.prior.noisy,
         earn=earn,
         see=see,
         cooldown=cooldown,
         max_wait=max_wait,
+        rewards=rewards,
+        discount=discount,
     )
-    warn_of_doubts(history, request.time, earn)
+    warn_of_doubts(history, request.occasion.time, request.occasion.turn.rules.earn)
     table = public_columns(advise(posterior, request, optimism, seed), request)
-    table.attrs["round"] = round_names(history, [request.time])[0]
+    table.attrs["round"] = round_names(history, [request.occasion.time])[0]
     return table
 
 
 def public_columns(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Of a full table, the columns that `recommend` gives for this request."""
-    rules = request.turn.rules
-    if rules.earn != "all":
-        table = table.drop(columns=_GAIN_COLUMNS, errors="ignore")
-    return table if rules.limited else table.drop(columns=_LIMIT_COLUMNS)
+    of_limits = ["limit"] if (table["limit"] == "final").any() else []
+    if request.occasion.turn.rules.limited:
+        of_limits = _LIMIT_COLUMNS
+    return table[[*request.goal.columns, *of_limits]]
 
 
 def advise(
-    posterior: Posterior, request: Request, optimism: float, seed: int, full: bool = False
+    posterior: AnyPosterior, request: Request, optimism: float, seed: int, full: bool = False
 ) -> pd.DataFrame:
     """The table of `recommend` and more. If `full`, it has the gains in any setting."""
-    history = posterior.history
-    method, fit = posterior.internal
-    free, turn, rules = request.free, request.turn, request.turn.rules
+    fitted, goal, occasion = posterior.internal, request.goal, request.occasion
+    history, earn = fitted.log, occasion.turn.rules.earn
     rng = rng_after(history, as_seed(seed))
     learner = learner_named(request.learner)
     options = checked_options(learner, {"optimism": as_finite("optimism", optimism)})
-    if rules.earn == "all":
-        method.prior.require_reaction()
+    if earn == "all":
+        fitted.method.prior.require_reaction()
 
-    draws = at_present(fit.sample(_n_draws(posterior, request), rng))
-    draws = at_their_start(draws, method.prior, history, rules.episode_length)
-    drawn = _evaluate(draws, 1 / len(draws.p01), history, request)
-    chosen = _choices_by_draw(draws, drawn, request)
-    averaged = _best_average(posterior, request, drawn, rng)
-    weights = averaged.weights
-    if learner.n_draws > 1 and method.allows_for_common_shock(rules) and method.prior.support:
-        points, log_prior = method.prior.support.points, method.prior.support.log_prior
-        weights = normalised(weigh_under_common_shock(points, log_prior, history)[0]).T
-    index = IndexPosterior(
-        averaged.indices.T[free],
-        weights if isinstance(weights, float) else weights.T[free],
-        rules.earn,
-    )
+    evaluated = goal.evaluate(fitted, occasion, learner, rng, with_gains=full or earn == "all")
+    listed_arms = occasion.free
+    if evaluated.is_finished is not None:
+        occasion = without_arms(occasion, evaluated.is_finished)
+    free, turn = occasion.free, occasion.turn
 
-    has_index = request.mapping.index is not None
+    def index_of(arms: np.ndarray) -> IndexPosterior:
+        weights = evaluated.weights
+        weights = weights if isinstance(weights, float) else weights.T[arms]
+        return IndexPosterior(evaluated.indices.T[arms], weights, earn)
+
+    index = index_of(free)
+    has_index = evaluated.planned is None
+    chosen = _choices_by_draw(evaluated, occasion)
     decision = Decision(
         index_posterior=index if has_index else None,
-        one_draw=drawn.indices[0, free] if has_index else chosen[0].astype(float),
+        one_draw=evaluated.drawn_indices[0, free] if has_index else chosen[0].astype(float),
         p_top=chosen.mean(axis=0),
         arms=free,
         history=history,
-        time=request.time,
+        time=occasion.time,
         rng=rng,
     )
     score = learner.advise(decision, options)
     priority = settle(score)[:, None]
     pull = turn.choose(priority)
-    columns = {
-        "pull": pull[:, 0],
-        "p_good": (averaged.weights * averaged.belief).sum(axis=0)[free],
-        "index": index.mean(),
-        "index_sd": index.upside(),
-        "score": score,
-        "p_top": decision.p_top,
-        "pulls": pulls_per_arm(history)[free],
-    }
-    if full or rules.earn == "all":
-        columns |= _gain_columns(draws[:, free], drawn.belief[:, free], rules.earn)
-    columns |= limit_columns(turn, priority, pull)
-    if method.prior.reacts_to_pulls and learner.has_model:
-        p_good = columns["p_good"]
-        warn_if_untried(untried_states(history), np.c_[1 - p_good, p_good], pull[:, 0])
-    table = pd.DataFrame(columns, index=pd.Index(arm_labels(history), name="arm")[free])
-    return table.iloc[np.lexsort((-priority[:, 0], ~pull[:, 0]))]
+
+    if learner.has_model:
+        warn_if_untried(goal.untried(fitted), evaluated.belief[free], pull[:, 0])
+        for doubt in filter(None, goal.doubts_on_list(fitted, evaluated.belief, free[pull[:, 0]])):
+            warnings.warn(doubt, stacklevel=3)
+
+    labels = pd.Index(arm_labels(history), name="arm")
+    of_all_arms = evaluated.columns | {"pulls": pulls_per_arm(history)} | _gain_columns(evaluated)
+
+    def rows_for(arms: np.ndarray, index: IndexPosterior, **more: object) -> pd.DataFrame:
+        columns = {name: values[arms] for name, values in of_all_arms.items()}
+        columns |= {"index": index.mean(), "index_sd": index.upside()}
+        return pd.DataFrame(columns | more, labels[arms])
+
+    limits = _limit_columns(turn, priority, pull)
+    table = rows_for(free, index, pull=pull[:, 0], score=score, p_top=decision.p_top, **limits)
+    table = table.iloc[np.lexsort((-priority[:, 0], ~pull[:, 0]))]
+    if len(finished := np.setdiff1d(listed_arms, free)):
+        index = index_of(finished)
+        last = rows_for(finished, index, pull=False, score=index.mean(), p_top=0.0, limit="final")
+        table = pd.concat([table, last])
+    return table
 
 
-def _n_draws(posterior: Posterior, request: Request) -> int:
-    if request.mapping.index is None:
-        return _OPTIMAL_DRAWS
-    cost = posterior.history.n_arms
-    if posterior.internal.method.prior.noisy:
-        cost = max(cost, len(posterior.history.acted) // _READINGS_PER_ARM_COST)
-    return affordable_draws(cost)
-
-
-class _Evaluated(NamedTuple):
-    """At some weighted values of the parameters."""
-
-    belief: Float[np.ndarray, "point arm"]
-    indices: Float[np.ndarray, "point arm"]
-    """NaN under the optimal policy."""
-    weights: Float[Array, "point arm"] | float
-
-
-def _evaluate(
-    points: Arms, weights: Array | float, history: History, request: Request
-) -> _Evaluated:
-    n_points, n_arms = points.p01.shape
-    mapping, shown = request.mapping, request.shown
-    at_last_reading = filter_history(points, history).at_last_reading if points.noisy else None
-    belief, index = np.full((2, n_points, n_arms), np.nan)
-
-    def fill(arms: slice) -> None:
-        filtered = None if at_last_reading is None else at_last_reading[:, arms]
-        belief[:, arms] = belief_from(points[:, arms], request.memory.take(arms), 0, filtered)
-        if mapping.index:
-            ranked = ranked_belief(belief[:, arms], shown[arms], request.turn.rules.earn)
-            index[:, arms] = mapping.index(points[:, arms], ranked)
-
-    # A user's policy takes whole systems.
-    in_threads(fill, blocks(n_arms, n_arms if mapping.own else CACHE_ENTRIES // n_points))
-    return _Evaluated(belief, index, weights)
-
-
-def _best_average(
-    posterior: Posterior, request: Request, drawn: _Evaluated, rng: np.random.Generator
-) -> _Evaluated:
-    """Under a finite prior, the exact posterior; otherwise the draws.
-
-    A user's policy may look at all the arms, which only joint draws get right.
-    """
-    method, fit = posterior.internal
-    needs_points = method.allows_for_common_shock(request.turn.rules)
-    if fit.is_finite and (needs_points or not request.mapping.own):
-        history, episode_length = posterior.history, request.turn.rules.episode_length
-        points, weights = fit.weighted_points(0, rng)
-        points = at_their_start(points, method.prior, history, episode_length)
-        return _evaluate(points, weights, history, request)
-    return drawn
-
-
-def _choices_by_draw(
-    draws: Arms, drawn: _Evaluated, request: Request
-) -> Bool[np.ndarray, "draw arm"]:
+def _choices_by_draw(evaluated: Evaluation, occasion: Occasion) -> Bool[np.ndarray, "draw arm"]:
     """Which of the free arms the policy would pull, if each draw were the truth."""
-    free, turn, n_draws = request.free, request.turn, len(drawn.indices)
-    if request.mapping.index is None:
-        plans = (request.mapping.plan(draws[i, free], turn.rules) for i in range(n_draws))
-        return np.array([plan(int(turn.time), request.memory.take(free)) for plan in plans])
+    if evaluated.planned is not None:
+        return evaluated.planned
     parts = [
-        turn.choose(settle(drawn.indices[block][:, free]).T).T
-        for block in blocks(n_draws, _DRAWS_RANKED_AT_ONCE)
+        occasion.turn.choose(settle(evaluated.drawn_indices[block][:, occasion.free]).T).T
+        for block in blocks(len(evaluated.drawn_indices), _DRAWS_RANKED_AT_ONCE)
     ]
     return np.concatenate(parts)
 
 
-def _gain_columns(draws: Arms, belief: Floats, earn: str) -> dict[str, Array]:
-    gain = pull_gain(draws, belief) if earn == "all" else reads_good(draws, belief)
-    low, high = np.quantile(gain, [0.05, 0.95], axis=0)
-    return dict(zip(_GAIN_COLUMNS, (gain.mean(axis=0), low, high), strict=True))
+def _gain_columns(evaluated: Evaluation) -> dict[str, Array]:
+    if evaluated.gains is None:
+        return {}
+    low, high = np.quantile(evaluated.gains, [0.05, 0.95], axis=0)
+    return {"gain": evaluated.gains.mean(axis=0), "gain_low": low, "gain_high": high}
 
 
-def limit_columns(turn: Turn, priority: Array, pull: Array) -> dict[str, Array]:
+def _limit_columns(turn: Turn, priority: Array, pull: Array) -> dict[str, Array]:
     assert turn.since is not None
     if n_left_waiting := np.sum(turn.at_longest_wait() & ~pull):
         warnings.warn(

@@ -6,21 +6,22 @@ import numpy as np
 import pandas as pd
 
 from ..base.checks import counted
+from ..model.history import History
 
+_CLEARLY_BETTER = 0.01
+"""The errors are printed in whole percentages."""
 _HARMLESS_ERROR = 0.05
 """A miss by a smaller share of what happened would change no decision."""
 
 
-def judge(
-    table: pd.DataFrame, rounds: int, has_drift: bool, entry: str, n_doubtful_fits: int
-) -> tuple[bool, str]:
+def judge(table: pd.DataFrame, rounds: int, advice: str, n_doubtful_fits: int) -> tuple[bool, str]:
     """Whether to trust the forecast, and why.
 
     A right model misses one interval in ten, and its cuts overlap. So the forecast is distrusted if
     most cuts miss, or if the latest misses by more than its interval's whole width, about 3.3
     standard deviations.
     """
-    actual = table["actual"].clip(lower=1)
+    actual = table["actual"].abs().where(table["actual"] != 0, 1)
     errors = (table["mean"] - table["actual"]) / actual
     last_value_errors = (table["last_value"] - table["actual"]) / actual
     is_miss = ~table["covered"] & (errors.abs() > _HARMLESS_ERROR)
@@ -33,21 +34,27 @@ def judge(
         f"{errors.abs().mean():.0%} on average, and repeating the last round by "
         f"{last_value_errors.abs().mean():.0%}."
     )
+    if errors.abs().mean() > last_value_errors.abs().mean() + _CLEARLY_BETTER:
+        record += " So repeating the last round did better than the model."
     if n_doubtful_fits:
         record += f" {n_doubtful_fits} of its fits failed their diagnostics."
     if trusted:
         return True, record
     direction = "high" if np.mean(errors[is_miss]) > 0 else "low"
-    advice = _what_to_try(has_drift, entry)
     return (
         False,
         f"Do not trust this model's forecast: it has been too {direction}. {record} {advice}",
     )
 
 
-def _what_to_try(has_drift: bool, entry: str) -> str:
+def what_to_try(history: History, has_drift: bool) -> str:
+    if history.state_set:
+        return (
+            "A fade or rise that all arms share would do that, and only two states can have a "
+            "trend: make two of the labels with --good, and use --drift."
+        )
     flags = [] if has_drift else ["--drift"]
-    if entry != "given":
+    if history.entry != "given":
         flags.append("--entry given")
     if flags:
         return f"Try {' and '.join(flags)}."

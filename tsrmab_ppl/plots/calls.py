@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..inference.posterior import Posterior, covariate_slopes
+from ..inference.fitted import AnyPosterior, covariate_slopes
 from ..io.notes import WARNING
 from ..io.roster.contacts import Contacts
+from ..model.chains import NO_READING
 from ..model.history import History, arm_labels, round_names
-from ..model.memory import READ_AT_REST
+from ..planning.goal import Occasion
 from ..planning.request import Request
 from .pages import render_page
 from .posterior import plot_slopes
@@ -25,7 +26,7 @@ _ROUNDING = 1e-9
 
 
 def render_calls(
-    posterior: Posterior,
+    posterior: AnyPosterior,
     request: Request,
     advice: pd.DataFrame,
     contacts: Contacts,
@@ -33,11 +34,15 @@ def render_calls(
     notes: Sequence[str],
 ) -> str:
     """The page for the full `advice` on a `request`. The `notes` say how it came about."""
-    history = posterior.history
-    rules = request.turn.rules
-    members = advice.join(_member_facts(history, request))
-    is_certain = ~members["p_good"].between(_ROUNDING, 1 - _ROUNDING)
-    members["state_is_known"] = members["read_now"] & is_certain
+    history, occasion = posterior.internal.log, request.occasion
+    rules = occasion.turn.rules
+    members = advice.join(_member_facts(history, occasion))
+    if not history.state_set:
+        members["state"] = np.where(members["p_good"] > 0.5, "yes", "no")
+        members["p_state"] = np.maximum(members["p_good"], 1 - members["p_good"])
+    members["state_is_known"] = members["read_now"] & (members["p_state"] > 1 - _ROUNDING)
+    n_finished = int((members["limit"] == "final").sum())
+    members = members[members["limit"] != "final"]
 
     is_called = members["pull"]
     scores_high_enough = members["score"].rank(ascending=False, method="first") <= rules.budget
@@ -45,7 +50,7 @@ def render_calls(
     calls = members[is_called]
     passed_over = members[~is_called & scores_high_enough]
     next_in_line = members[~is_called & ~scores_high_enough & is_under_no_limit]
-    unavailable = pd.Index(arm_labels(history)).delete(request.free)
+    unavailable = pd.Index(arm_labels(history)).delete(occasion.free)
 
     slopes = covariate_slopes(posterior)
     figures = {} if slopes is None else {"slopes": plot_slopes(slopes)}
@@ -53,8 +58,10 @@ def render_calls(
         "calls.html",
         figures,
         title=title,
-        round_name=round_names(history, [request.time])[0],
+        round_name=round_names(history, [occasion.time])[0],
         rules=rules,
+        is_tabular=bool(history.state_set),
+        n_finished=n_finished,
         warnings=[note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)],
         other_notes=[note for note in notes if not note.startswith(WARNING)],
         phone_headings=contacts.phone_headings,
@@ -77,12 +84,11 @@ def _first_rows(members: pd.DataFrame, contacts: Contacts, n_rows: int) -> list[
     return rows
 
 
-def _member_facts(history: History, request: Request) -> pd.DataFrame:
+def _member_facts(history: History, occasion: Occasion) -> pd.DataFrame:
     """By arm: whether it was read in this round, when it was last pulled, and whether it is new."""
-    memory = request.memory.ignoring_pulls()
     n_events = np.bincount(history.events.arm, minlength=history.n_arms)
     columns = {
-        "read_now": (memory.last >= READ_AT_REST) & (memory.rest == 0),
+        "read_now": occasion.shown != NO_READING,
         "last_pull": _last_pull_names(history),
         "new": n_events == 0,
     }

@@ -32,13 +32,16 @@ def render_outlook(
     earn: str,
     title: str,
     notes: Sequence[str],
+    state_rewards: Sequence[float] | None = None,
 ) -> str:
+    """Only tabular arms have `state_rewards`."""
     table = futures.table()
     last_round = round_names(history, [futures.period_edges[-1] - 1])[0]
     verdict = None if backtest is None else backtest.attrs["verdict"]
     return render_page(
         "forecast.html",
-        {"outlook": plot_outlook(history, futures, backtest, earn)},
+        {"outlook": plot_outlook(history, futures, backtest, earn, state_rewards)},
+        counts_reward=state_rewards is not None,
         title=title,
         first_round=futures.first_round,
         last_round=last_round,
@@ -53,15 +56,20 @@ def render_outlook(
 
 
 def plot_outlook(
-    history: History, futures: SimulatedFutures, backtest: pd.DataFrame | None, earn: str
+    history: History,
+    futures: SimulatedFutures,
+    backtest: pd.DataFrame | None,
+    earn: str,
+    state_rewards: Sequence[float] | None = None,
 ) -> Figure:
-    """The count of good states in each round. Its axis counts rounds from 1."""
+    """The reward of each round. Its axis counts rounds from 1."""
     figure, (ax,) = panels(1, 1, size=(7, 4.4))
     counted_events = history.readings if earn == "all" else history.pulls
     times, position = np.unique(times_of(counted_events, history), return_inverse=True)
-    n_good = np.bincount(position, counted_events.reward == 1)
+    by_reading = np.array([*(state_rewards or (0, 1)), 0])  # The last is for no reading.
+    by_round = np.bincount(position, by_reading[counted_events.reward])
     shown = slice(-_MOST_PAST_ROUNDS, None)
-    ax.plot(times[shown] + 1, n_good[shown], ".-", color=_PAST_COLOUR, label="the log")
+    ax.plot(times[shown] + 1, by_round[shown], ".-", color=_PAST_COLOUR, label="the log")
 
     budget = futures.budgets[-1]
     _draw_future(ax, futures, "whittle", MAIN_COLOUR, f"forecast: {budget:,} from the list")
@@ -71,9 +79,11 @@ def plot_outlook(
         _draw_backtest(ax, backtest[backtest.index >= times[shown][0]])
 
     label_rounds(ax, history)
-    ax.set_ylim(bottom=0)
+    if by_reading.min() >= 0:
+        ax.set_ylim(bottom=0)
     ax.yaxis.set_major_formatter("{x:,g}")
-    ax.set_ylabel("members engaged" if earn == "all" else "pulls that find a good state")
+    counted_here = "members engaged" if earn == "all" else "pulls that find a good state"
+    ax.set_ylabel("reward" if state_rewards else counted_here)
     figure.legend(frameon=False, loc="outside lower center", ncols=2)
     return figure
 

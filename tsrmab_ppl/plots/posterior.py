@@ -1,15 +1,31 @@
 """Figures of a posterior."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..base.checks import as_count
-from ..inference.posterior import Posterior, as_posterior, smoothed
-from ..model.history import History, arm_labels, arm_numbers, rounds_played
+from ..base.labels import Labels
+from ..inference.fitted import AnyPosterior, as_posterior
+from ..inference.posterior import Posterior, smoothed
+from ..inference.tabular_posterior import TabularPosterior
+from ..model.arms import PARAMETERS
+from ..model.chains import NO_READING
+from ..model.history import (
+    History,
+    arm_labels,
+    arm_numbers,
+    cells_in_round,
+    readings_at,
+    rounds_played,
+)
+from ..model.tabular_history import state_labels
 from .canvas import (
     MAIN_COLOUR,
     REFERENCE_COLOUR,
@@ -29,13 +45,18 @@ _TOTAL_MARKER_AREA = 4000
 _SMALLEST_MARKER = 3
 _LARGEST_MARKER = 36
 _MEAN_MARKER = 14
+_MOST_STATE_TICKS = 12
+_MOST_PLOTTED_TRAITS = 8
 
 
 def plot_hidden_states(
-    posterior: Posterior, arms: Sequence[str | int] | None = None, rounds: int = 150
+    posterior: AnyPosterior, arms: Sequence[str | int] | None = None, rounds: int = 150
 ) -> Figure:
-    """P(good) in the last `rounds` rounds, with pulls marked, for `arms` or the first 24."""
-    history = as_posterior("posterior", posterior).history
+    """P(good) in the last `rounds` rounds, with pulls marked, for `arms` or the first 24.
+
+    For tabular arms it shows the state that was read, or the likeliest one if states are hidden.
+    """
+    history = as_posterior("posterior", posterior).internal.log
     plotted_arms = arm_numbers(history, arms)
     if arms is None:
         plotted_arms = plotted_arms[:MAX_PLOTTED_ARMS]
@@ -49,11 +70,12 @@ def plot_hidden_states(
     right = times[-1] + 1.5
     bottom, top = _row_limits(n_rows)
     figure, (ax,) = panels(1, 1, size=(10, 1.5 + 0.28 * n_rows))
+    values, state_names = _states_to_plot(posterior, plotted_arms, times)
     image = ax.imshow(
-        smoothed(posterior, plotted_arms, times).T,
-        cmap="RdYlBu",
-        vmin=0,
-        vmax=1,
+        values.T,
+        cmap=colormaps["viridis"].resampled(len(state_names)) if state_names else "RdYlBu",
+        vmin=-0.5 if state_names else 0,
+        vmax=len(state_names) - 0.5 if state_names else 1,
         aspect="auto",
         extent=(left, right, bottom, top),
         interpolation="none",
@@ -70,8 +92,26 @@ def plot_hidden_states(
     label_rounds(ax, history)
     marks = "dots mark pulls, lines mark resets" if len(resets) else "dots mark pulls"
     ax.set_xlabel(f"round ({marks})")
-    figure.colorbar(image, label="P(good)", fraction=0.03, pad=0.01)
+    bar = figure.colorbar(image, label="" if state_names else "P(good)", fraction=0.03, pad=0.01)
+    if state_names:
+        ticks = range(0, len(state_names), len(state_names) // _MOST_STATE_TICKS + 1)
+        bar.set_ticks(ticks, labels=[as_label(state_names[state]) for state in ticks])
     return figure
+
+
+def _states_to_plot(
+    posterior: AnyPosterior, arms: list[int], times: np.ndarray
+) -> tuple[Float[np.ndarray, "time arm"], Labels]:
+    """P(good) and no labels; or for tabular arms the states' numbers, and their labels."""
+    if not isinstance(posterior, TabularPosterior):
+        return smoothed(cast(Posterior, posterior), arms, times), ()
+    method, _, history = posterior.internal
+    labels = state_labels(history, posterior.n_states)
+    if method.prior.noisy:
+        likeliest = posterior.hidden_states([arm_labels(history)[k] for k in arms]).argmax("state")
+        return likeliest.to_numpy().reshape(-1, len(arms))[times], labels
+    readings = readings_at(history, cells_in_round(history, 0)[arms] + times[:, None])
+    return np.where(readings == NO_READING, np.nan, readings), labels
 
 
 def _mark_pulls(ax: Axes, history: History, arms: Sequence[int], times: np.ndarray) -> None:
@@ -119,8 +159,8 @@ def plot_intervals(summary: pd.DataFrame) -> Figure:
         _draw_intervals(
             ax, summary[f"{name}_mean"], summary[f"{name}_low"], summary[f"{name}_high"], colours
         )
-        lowest = -1 if name == "effect" else 0  # An effect is a difference of probabilities.
-        ax.set_xlim(lowest, 1)
+        if name in (*PARAMETERS, "effect"):  # An effect is a difference of probabilities.
+            ax.set_xlim(-1 if name == "effect" else 0, 1)
         ax.grid(color="0.92")
         ax.set_axisbelow(True)
     return figure
@@ -128,7 +168,7 @@ def plot_intervals(summary: pd.DataFrame) -> Figure:
 
 def plot_slopes(slopes: pd.DataFrame) -> Figure:
     """The mean and interval of each covariate's slope, by trait."""
-    traits = slopes.index.unique("trait")
+    traits = slopes.index.unique("trait")[:_MOST_PLOTTED_TRAITS]
     figure, axes = _interval_panels(traits, slopes.index.unique("term"), sharex=True)
     for ax, trait in zip(axes, traits, strict=True):
         terms = slopes.xs(trait, level="trait")
@@ -145,7 +185,7 @@ def _interval_panels(
     size = (10, 1.1 + 0.26 * n_rows)
     figure, axes = panels(1, len(titles), size=size, sharex=sharex, sharey=True)
     for ax, title in zip(axes, titles, strict=True):
-        ax.set(title=title, ylim=_row_limits(n_rows))
+        ax.set(title=as_label(title), ylim=_row_limits(n_rows))
     axes[0].set_yticks(range(n_rows), [as_label(name) for name in row_names])
     return figure, axes
 

@@ -27,3 +27,8 @@ def as_label(value: object, max_length: int = 28) -> str:
 def parameter_names(summary: "pd.DataFrame") -> list[str]:
     """The parameters that a posterior's summary describes, such as p01 and p11."""
     return [column.removesuffix("_mean") for column in summary if column.endswith("_mean")]
+
+
+def arms_with_two_modes(summary: "pd.DataFrame") -> list[object]:
+    """Only two-state arms can have them."""
+    return list(summary.index[summary["two_modes"]]) if "two_modes" in summary else []

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int, Shaped
 from ..base.arrays import Array, namespace, pytree, static
 from ..base.checks import as_numbers, require
 from ..base.labels import Labels, by_label, require_rounds_in_order
-from ..model.history import History
+from ..model.history import History, next_round
 from ..model.rules import Rules
 from .ranking import top_arms
 
@@ -126,6 +126,15 @@ def first_turn(rules: Rules, available: Array | None, runs: int) -> Turn:
     shape = rules.n_arms, runs
     since = np.full(shape, NEVER_PULLED, dtype=np.int32)
     return Turn(rules, np.int32(0), available, since, waited=np.zeros(shape, dtype=np.int32))
+
+
+def turn_after(history: History, rules: Rules) -> Turn:
+    """The round after a history, for one run."""
+    round_ = next_round(history, rules.episode_length)[1]
+    if not rules.limited:
+        return Turn(rules, np.int64(round_))
+    since, waited = waits_after(history, rules, round_)
+    return Turn(rules, np.int64(round_), None, since[:, None], waited[:, None])
 
 
 def waits_after(history: History, rules: Rules, round_: int) -> tuple[np.ndarray, np.ndarray]:

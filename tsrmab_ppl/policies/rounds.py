@@ -1,8 +1,8 @@
 """The order of a round: see, choose, earn, move.
 
-The simulator, regret studies, replays and forecasts all play their rounds here. They differ only in
-where the readings and the priorities come from. A learner in the user's own loop takes the same
-steps, cut in two between `select` and `observe`.
+For two states, the simulator, regret studies and replays all play their rounds here. They differ
+only in where the readings and the priorities come from. A learner in the user's own loop takes the
+same steps, cut in two between `select` and `observe`.
 """
 
 from __future__ import annotations
@@ -15,7 +15,8 @@ from jaxtyping import Float, Int
 
 from ..base.arrays import Array, Floats, Ints, Mask, namespace
 from ..model.arms import Arms
-from ..model.belief import NO_READING, condition, ranked_belief, reads_good
+from ..model.belief import condition, ranked_belief, reads_good
+from ..model.chains import NO_READING
 from ..model.memory import next_memory, with_shown
 from ..model.rules import Rules
 from .limits import Turn

@@ -17,7 +17,8 @@ from numpy.typing import ArrayLike
 from ..base.arrays import Array, Floats, Ints
 from ..base.checks import as_count, as_rng
 from ..model.arms import Arms, as_system, at_present, initial_belief, labels_of
-from ..model.belief import NO_READING, condition, filter_round, reads_good
+from ..model.belief import condition, filter_round, reads_good
+from ..model.chains import NO_READING
 from ..model.drift import in_round
 from ..model.entry import belief_at_entry, smoothed_share
 from ..model.forward_filter import needs_filter

@@ -1,14 +1,30 @@
 """The Whittle index: the subsidy for resting at which pulling an arm and resting it tie.
 
 In the paper's setting it is best, at any subsidy, to pull exactly when the belief is above a
-threshold, so every arm is indexable (docs/reference/policies.md has the proof). At the index of
-a belief w, that threshold is w. The index then follows from first passages above w on the belief
-chain, from the two beliefs that a pull can leave:
+threshold, so every arm is indexable (docs/reference/policies.md has the proof). At the index m of
+a belief w, that threshold is w. Write d for the discount, T(w) for the belief after a rest, and U0
+and U1 for the values of the two beliefs that a pull can leave. A pull at belief b is worth
 
-    index(w) = C(active_p01) / (1 - C(active_p11) + C(active_p01)),
+    b + d (b U1 + (1 - b) U0) = K b + d U0,        where K = 1 + d (U1 - U0).
 
-where C is `_cycle_value`. For arms that ignore pulls, at discount 1, this is the closed form of Liu
-and Zhao (2010). The other settings reduce to it, or have a closed form of their own.
+From a belief x, the arm rests for n rounds, until its belief passes w at b, and is then pulled:
+
+    V(x) = m (1 + d + ... + d**(n - 1)) + d**n (K b + d U0).
+
+If w would rise at rest, a rest at w is followed by a pull, and the tie is
+K w + d U0 = m + d (K T(w) + d U0). If not, the arm would rest for ever, and it is
+K w + d U0 = m / (1 - d). Put either into V(x), and both give
+
+    d (V(x) - U0) = K C(x) - m,
+
+where C is `_cycle_value`, which holds none of the unknowns. At x = active_p01 the left side is 0,
+and at x = active_p11 it is K - 1. So
+
+    index(w) = m = C(active_p01) / (1 - C(active_p11) + C(active_p01)).
+
+For arms that ignore pulls this is the closed form of Liu and Zhao (2010), "Indexability of restless
+bandit problems and optimality of Whittle index for dynamic multichannel access". The other settings
+reduce to it, or have a closed form of their own.
 """
 
 from __future__ import annotations
@@ -159,7 +175,7 @@ def _index_of_exact_arm(arms: Arms, belief: Floats, discount: float) -> Floats:
 
 
 def _cycle_value(arms: Arms, after_pull: Floats, threshold: Floats, discount: float) -> Floats:
-    """What the stretch from one pull to the next adds to the subsidy that makes the tie.
+    """C(after_pull), as the top of this module derives it.
 
     The arm rests for n rounds, until its belief passes the threshold w at b. With discount d:
 

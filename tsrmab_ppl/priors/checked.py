@@ -6,27 +6,41 @@ import copy
 import json
 import math
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..base.arrays import Array, PyTree, float64
+from ..base.arrays import Array, PyTree, draw_dirichlet, float64
+from ..base.checks import type_name
 from ..base.fingerprints import Fingerprints, Frozen, fingerprints_of, probes, summary_of_values
 from ..base.snapshots import snapshot_of
 from ..base.source_digests import digest
-from ..model.arms import Arms, DriftingArms, active_chain, as_arms, parameters, unchecked
-from ..model.history import History
+from ..model.arms import DriftingArms, active_chain, parameters, unchecked
+from ..model.chains import Chains
+from ..model.family import FINAL_STATES_ARE_SEEN, TWO_STATES, Family, ManyStates
+from ..model.history import History, StateSet, arm_labels, with_entry
 from ..model.likelihood import Readings, readings_of
+from ..model.moves import move_counts
 from ..model.program import Prior
-from .builtin import BUILT_IN_PRIORS, Structure, built_in_name, describe_prior, structure_of
+from ..model.tabular_history import require_states, state_labels
+from .builtin import (
+    BUILT_IN_PRIORS,
+    TABULAR_PRIORS,
+    Structure,
+    built_in_name,
+    describe_prior,
+    is_tabular,
+    outline_of,
+    structure_of,
+)
+from .covariates import require_rows
 from .finite import Support
-from .options import HasOptions, learned_parameters
 from .own.enumeration import NotEnumerable, enumerate_prior
-from .own.tracing import Point, Site, digest_of_draws, trace_density, trace_draw
+from .own.tracing import Point, Site, digest_of_draws, format_3_program, trace_density, trace_draw
+from .tabular import require_possible
 
-_EXPECTED = "a prior is a function prior(n_arms) that calls numpyro.sample and returns Arms"
 _DRAWS_TO_TELL = 16
 """Enough draws to tell whether a continuous prior's active chain differs from its resting one."""
 _PROBED_NUMBERS = 2**16
@@ -41,59 +55,85 @@ class CheckedPrior:
 
     Attributes:
         program: The prior as it was given.
-        description: The prior in plain data.
         digests: The `fingerprints` that need no computation; None for a built-in prior.
-        support, shapes, population, is_iid, expects_common_shock: As in `Structure`.
+        family: The kind of arms that it is for.
+        support, shapes, population, concentration, design, is_iid, expects_common_shock: As in
+            `Structure`.
         obstacle: Why a prior with discrete sites has no `support`.
     """
 
-    def __init__(self, program: Prior, n_arms: int) -> None:
+    def __init__(self, program: Prior, n_arms: int, state_set: StateSet | None = None) -> None:
         self.program = program
         self.n_arms = n_arms
+        self.state_set = state_set
+        self.family: Family = ManyStates(state_set) if state_set else TWO_STATES
         self.digests: Fingerprints | None = None
         self.obstacle = ""
-        self._key: tuple[object, ...] = (program, n_arms)
+        final = state_set.final if state_set else ()
+        self._key: tuple[object, ...] = (program, n_arms, final)
         if built_in_name(program):
-            self.description = describe_prior(program)
-            structure = structure_of(program)
+            self._require_right_kind()
+            structure = structure_of(program, n_arms, final)
         else:
             self._freeze()
             structure = Structure(support=self._enumerate())
         self.support = structure.support
         self.shapes = structure.shapes
         self.population = structure.population
+        self.concentration = structure.concentration
+        self.design = structure.design
         self.is_iid = structure.is_iid
         self.expects_common_shock = structure.expects_common_shock
+        require_rows(self.design, n_arms)
         if self.population:
-            self.population.require_size(n_arms)
             self._key += (self.population.n_rounds,)
+
+    def _require_right_kind(self) -> None:
+        if is_tabular(self.program) != bool(self.state_set):
+            kind, result = ("two states", "Arms") if self.state_set else ("tabular arms", "theirs")
+            raise ValueError(
+                f"the prior {type_name(self.program)} is for {kind}: it returned {result}, and "
+                f"here a prior must return {self.family.expected}"
+            )
 
     def _freeze(self) -> None:
         """Trace a user's function, and take its fingerprints."""
         program = self.program
         name = getattr(program, "__name__", type(program).__name__)
-        if any(program is cls for cls in BUILT_IN_PRIORS.values()):
-            raise ValueError(f"prior must be an instance: write {name}()")
+        expected = (
+            "a prior is a function prior(n_arms) that calls numpyro.sample and returns "
+            f"{self.family.expected}"
+        )
+        if any(program is cls for cls in (*BUILT_IN_PRIORS.values(), *TABULAR_PRIORS.values())):
+            arguments = "n_states" if program in TABULAR_PRIORS.values() else ""
+            raise ValueError(f"prior must be an instance: write {name}({arguments})")
         if not callable(program):
-            raise ValueError(f"prior is {program!r}, but {_EXPECTED}")
+            raise ValueError(f"prior is {program!r}, but {expected}")
+        self.description = {"kind": "function", "name": name}
         try:
             self._key = frozen = (self._sampler, self.density)
-            answers = digest_of_draws(program, self.n_arms)
+            if self.state_set:
+                self.draw(1, np.random.default_rng(0))
+            else:
+                self.description["digest"] = digest_of_draws(program, self.n_arms)
         except Exception as error:
             raise ValueError(
-                f"the prior {name} failed for {self.n_arms} arms: {error}; {_EXPECTED} "
-                "with one probability per arm"
+                f"the prior {name} failed for {self.n_arms} arms: {error}; {expected}"
             ) from error
         if isinstance(self._sampler.shape.arms, DriftingArms):
             raise ValueError(
                 f"the prior {name} returns arms that drift, which need a log's rounds; give "
                 "HierarchicalPrior(drift=True) itself as the prior"
             )
-        self.description = {"kind": "function", "name": name, "digest": answers}
         digests = [part.digest.encode() for part in frozen if part.digest]
         of_program = digest(*digests) if len(digests) == len(frozen) else None
         self.digests = fingerprints_of(program, of_program)
         self._snapshot = snapshot_of(program, self.digests)
+
+    @cached_property
+    def description(self) -> dict[str, Any]:
+        """The prior in plain data."""
+        return describe_prior(self.program)
 
     @cached_property
     def fingerprints(self) -> Fingerprints | None:
@@ -102,7 +142,10 @@ class CheckedPrior:
             return self.digests
         if self.support:
             return self.digests | {"values": summary_of_values(self.support[:2])}
-        return self.digests | {"values": values_of_density(self.density, self.dimension)}
+        taken = self.digests | {"values": values_of_density(self.density, self.dimension)}
+        if self.state_set:
+            taken["format_3_program"] = format_3_program(self.program_as_passed(), self.n_arms)
+        return taken
 
     def _enumerate(self) -> Support | None:
         """The support of a user's prior, if its sites are all finite choices of single arms."""
@@ -111,6 +154,8 @@ class CheckedPrior:
             raise ValueError("the prior never calls numpyro.sample, so there is nothing to infer")
         if discrete and self.dimension:
             self.obstacle = f"its site {discrete[0]!r} is discrete and others are continuous"
+        elif discrete and self.state_set:
+            self.obstacle = f"its site {discrete[0]!r} is discrete, and the arms are tabular"
         elif discrete:
             try:
                 return enumerate_prior(self.program, self.n_arms)
@@ -126,13 +171,17 @@ class CheckedPrior:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if not self.is_own:
-            return CheckedPrior, (self.program, self.n_arms)
-        freeze = partial(CheckedPrior, n_arms=self.n_arms)
+            return CheckedPrior, (self.program, self.n_arms, self.state_set)
+        freeze = partial(CheckedPrior, n_arms=self.n_arms, state_set=self.state_set)
         return self._snapshot.rebuild, (freeze, self.program, "prior")
 
     def program_as_passed(self) -> Prior:
         """For tracing it again. A user's function may have changed since, with what it reads."""
         return copy.copy(self).program if self.is_own else self.program
+
+    def giving_parameters(self, program: Prior) -> Prior:
+        """`program`, with its result in the family's own form."""
+        return lambda n_arms: self.family.parameters_in(program(n_arms))
 
     @property
     def is_own(self) -> bool:
@@ -150,21 +199,29 @@ class CheckedPrior:
     @property
     def independent(self) -> bool:
         """Whether the arms are known to be independent."""
-        return bool(self.support or self.is_iid)
+        return bool(self.support or self.is_iid) or self.concentration is not None
+
+    @cached_property
+    def outline(self) -> Any:  # noqa: ANN401  # Of its family's kind.
+        """What it returns. Only the shapes of its arrays mean anything."""
+        if self.support:
+            return self.support.points
+        return self._sampler.shape.arms if self.is_own else outline_of(self.program, self.n_arms)
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
         """The parameters that the prior gives each arm."""
-        if self.support:
-            return tuple(parameters(self.support.points))
-        if self.is_own:
-            return tuple(parameters(self._sampler.shape.arms))
-        return learned_parameters(cast(HasOptions, self.program))
+        return tuple(parameters(self.outline))
+
+    @property
+    def size(self) -> int:
+        """What a draw costs, where a two-state arm counts as 1 and a tabular one by its entries."""
+        return math.prod(self.outline.transitions.shape) if self.state_set else self.n_arms
 
     @property
     def noisy(self) -> bool:
         """Whether readings may err."""
-        return "false_good" in self.parameter_names
+        return "false_good" in self.parameter_names or "emissions" in self.parameter_names
 
     @property
     def drifts(self) -> bool:
@@ -172,11 +229,28 @@ class CheckedPrior:
 
     def readings_of(self, history: History, width: int = 0) -> Readings:
         """The data, in the form that this prior's arms need."""
+        if self.state_set:
+            return self.family.readings_for(self.outline, history)
         return readings_of(history, self.noisy, width, self.drifts)
+
+    def reading(self, history: History) -> History:
+        """The history, checked, with the `entry` that this prior gives tabular arms."""
+        if not self.state_set:
+            return history
+        require_states(history, self.family.n_readings(self.outline))
+        if self.state_set.final and self.noisy:
+            raise ValueError(FINAL_STATES_ARE_SEEN)
+        if self.concentration is not None and not self.concentration.all():
+            n_states = self.concentration.shape[-1]
+            counts, states = move_counts(history, n_states), state_labels(history, n_states)
+            require_possible(self.concentration, counts, arm_labels(history), states)
+        return with_entry(history, "stationary" if "initial" in self.parameter_names else "given")
 
     @cached_property
     def reacts_to_pulls(self) -> bool:
         """Whether a pull can change an arm's next move."""
+        if self.state_set:
+            return True
         if self.support:
             arms = self.support.points
         elif self.is_own:
@@ -194,7 +268,7 @@ class CheckedPrior:
 
     @cached_property
     def _sampler_and_sites(self) -> tuple[Frozen, dict[str, Site]]:
-        return trace_draw(self.program, self.n_arms)
+        return trace_draw(self.giving_parameters(self.program), self.n_arms)
 
     @property
     def _sampler(self) -> Frozen:
@@ -207,7 +281,7 @@ class CheckedPrior:
     @cached_property
     def density(self) -> Frozen:
         """From a position in the unconstrained space to its `Point`."""
-        return trace_density(self.program, self.n_arms, self.sites)
+        return trace_density(self.giving_parameters(self.program), self.n_arms, self.sites)
 
     @property
     def dimension(self) -> int:
@@ -233,9 +307,9 @@ class CheckedPrior:
         """`n` runs of the sample statements."""
         with float64():
             points = jax.device_get(run_forward(self._sampler, n, rng.integers(2**63)))
-        return points._replace(arms=as_arms("the prior's result", points.arms))
+        return points._replace(arms=self.family.checked("the prior's result", points.arms))
 
-    def sample(self, n: int, rng: np.random.Generator) -> Arms:
+    def sample(self, n: int, rng: np.random.Generator) -> Any:  # noqa: ANN401  # Of its family's kind.
         """`n` systems, shaped (n, arm). Where it can, this draws in NumPy, which is far quicker."""
         shape = n, self.n_arms
         if self.support:
@@ -245,6 +319,9 @@ class CheckedPrior:
             # Small shapes give exact 0s and 1s, where a chain may have no stationary distribution.
             inside = 1e-300, np.nextafter(1, 0)
             return unchecked(**{name: p.clip(*inside) for name, p in draws.items()})
+        if self.concentration is not None:
+            rows = np.broadcast_to(self.concentration, (n, *self.concentration.shape))
+            return Chains(draw_dirichlet(rows, rng), None, None, self.n_arms)
         return self.draw(n, rng).arms
 
     def require_reaction(self) -> None:

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -11,8 +14,9 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from ..base.checks import require_type
+from ..base.checks import require_type, some
 from ..base.labels import Labels, is_default, label_column, labels_of_rows, rows_by_label
+from ..model.history import History, arm_labels, arms_that_left
 
 MOST_COVARIATES = 30
 MOST_TERMS = 100
@@ -248,3 +252,68 @@ def outlying_codes(distinct: ArrayLike) -> list[float]:
     is_outside = (numbers > others.max() + margin) | (numbers < others.min() - margin)
     is_only_negative = (numbers < 0) & (others.min() >= 0)
     return sorted(numbers[is_code & (is_outside | is_only_negative)].tolist())
+
+
+def require_rows(design: Design | None, n_arms: int) -> None:
+    if design and len(design.matrix) != n_arms:
+        raise ValueError(f"covariates has {len(design.matrix):,} rows for {n_arms:,} arms")
+
+
+class TakesCovariates:
+    """What the hierarchical priors of both kinds of arm do with their `covariates`."""
+
+    covariates: pd.DataFrame | None
+
+    @cached_property
+    def design(self) -> Design | None:
+        return None if self.covariates is None else design_of(self.covariates)
+
+    def _check_covariates(self) -> None:
+        if self.covariates is None:
+            return
+        vars(self).update(covariates=as_covariates(self.covariates))
+        assert self.design
+        for name, suspects in suspect_codes(self.covariates).items():
+            warnings.warn(
+                f"Covariate {name!r} has {some([repr(code) for code in suspects])} among its "
+                "numbers. If that means unknown, make it NaN; for a roster, give "
+                f"--missing={suspects[0]}.",
+                stacklevel=4,
+            )
+        for name, why in self.design.left_out.items():
+            warnings.warn(f"Covariate {name!r} {why}, so it is left out.", stacklevel=4)
+
+
+_Prior = TypeVar("_Prior", bound=TakesCovariates)
+
+
+def with_matched_covariates(prior: _Prior, history: History) -> _Prior:
+    """With a row for each of the history's arms, in their order."""
+    if prior.covariates is None:
+        return prior
+    covariates = rows_for_arms(prior.covariates, arm_labels(history))
+    prior = _with_covariates(prior, covariates)
+    assert prior.design
+    require_rows(prior.design, history.n_arms)
+    has_left = arms_that_left(history)
+    terms = terms_that_mark(prior.design, has_left)
+    if not terms:
+        return prior
+    warnings.warn(
+        f"Covariate {some([repr(term) for term in terms])} tells who has left, which is an "
+        f"outcome. So the {has_left.sum():,} arms that have left count as average arms.",
+        stacklevel=5,
+    )
+    blanked = covariates.copy()
+    for name, values in blanked.items():
+        blanked[name] = values.mask(has_left, np.nan if values.dtype.kind == "f" else "")
+    return _with_covariates(prior, blanked)
+
+
+def _with_covariates(prior: _Prior, covariates: pd.DataFrame) -> _Prior:
+    if covariates is prior.covariates:
+        return prior
+    # The warnings on its columns have been given.
+    changed = replace(cast(Any, prior), covariates=None)
+    vars(changed).update(covariates=covariates)
+    return changed

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..base.arrays import Array, float64
 from ..base.checks import some
-from ..base.fingerprints import Frozen
-from ..model.arms import parameters
+from ..base.fingerprints import Frozen, probes
+from ..model.arms import parameters, quantities_of
 from .checked import CheckedPrior
 
 _PROBES = 16
@@ -53,15 +53,17 @@ def nan_gradient(prior: CheckedPrior) -> str:
 
 
 @partial(jax.jit, static_argnums=0)
-def _links(density: Frozen, position: Array, groups: Array, weights: Array) -> Array:
+def _links(density: Frozen, position: Array, groups: Array) -> Array:
     """For each group of arms, whether the prior ties it to the other arms."""
 
     def moves(arms: Array) -> Array:
         """By coordinate, whether it moves a parameter of these arms."""
 
         def weighted_sum(position: Array) -> Array:
-            values = jnp.stack(list(parameters(density(position).arms).values()))
-            return (values * weights[: len(values)] * arms).sum()
+            values = quantities_of(density(position).arms)
+            # The weights differ, since a row of probabilities always sums to 1.
+            weights = 1 + probes(len(arms), values.shape[1])
+            return (values * weights * arms[:, None]).sum()
 
         return jax.grad(weighted_sum)(position) != 0
 
@@ -82,13 +84,12 @@ def arms_share_parameters(prior: CheckedPrior) -> bool:
     """
     if prior.independent or prior.n_arms == 1:
         return False
-    if prior.population:
+    if not prior.is_own:
         return True
     digits = np.arange((prior.n_arms - 1).bit_length())[:, None]
     groups = (np.arange(prior.n_arms) >> digits) % 2 == 1
-    weights = np.random.default_rng(0).uniform(1, 2, (len(prior.parameter_names), prior.n_arms))
     with float64():
         return any(
-            _links(prior.density, position, np.r_[groups, ~groups], weights).any()
+            _links(prior.density, position, np.r_[groups, ~groups]).any()
             for position in _positions(prior)[:4]
         )

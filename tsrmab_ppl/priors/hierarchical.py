@@ -17,9 +17,8 @@ added to both.
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,18 +32,16 @@ from jaxtyping import Float, Int
 from scipy.special import expit, logit
 
 from ..base.arrays import Array, namespace
-from ..base.checks import require_type, some
+from ..base.checks import require_type
 from ..model.arms import Arms, Drift, DriftingArms, parameters, unchecked, with_drift
 from ..model.drift import shifted
-from ..model.history import History, arm_labels, arms_that_left, rounds_played
+from ..model.history import History, rounds_played
 from ..model.program import for_arms
 from .covariates import (
     Design,
-    as_covariates,
-    design_of,
-    rows_for_arms,
-    suspect_codes,
-    terms_that_mark,
+    TakesCovariates,
+    require_rows,
+    with_matched_covariates,
 )
 from .options import Displayed, EqualByContent, learned_parameters, upper_limit
 from .trend import MOST_ROUNDS, sample_trend
@@ -54,7 +51,7 @@ LOC_SD = 1.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HierarchicalPrior(EqualByContent, Displayed):
+class HierarchicalPrior(TakesCovariates, EqualByContent, Displayed):
     """Arms come from a population that is learned, so those with little data borrow from the rest.
 
     Each parameter's logit is Normal(`<name>_loc`, `<name>_scale`) across arms, with
@@ -83,20 +80,7 @@ class HierarchicalPrior(EqualByContent, Displayed):
     def __post_init__(self) -> None:
         require_type("drift", self.drift, bool | np.bool_, "True or False")
         vars(self).update(drift=bool(self.drift))
-        if self.covariates is None:
-            return
-        vars(self).update(covariates=as_covariates(self.covariates))
-        design = self.population.design
-        assert design
-        for name, suspects in suspect_codes(self.covariates).items():
-            warnings.warn(
-                f"Covariate {name!r} has {some([repr(code) for code in suspects])} among its "
-                "numbers. If that means unknown, make it NaN; for a roster, give "
-                f"--missing={suspects[0]}.",
-                stacklevel=3,
-            )
-        for name, why in design.left_out.items():
-            warnings.warn(f"Covariate {name!r} {why}, so it is left out.", stacklevel=3)
+        self._check_covariates()
 
     @cached_property
     def population(self) -> Population:
@@ -104,9 +88,8 @@ class HierarchicalPrior(EqualByContent, Displayed):
         if self.covariates is None and not self.drift:
             return Population(names, None)
         traits = tuple(name.replace("active_", "effect_") for name in names)
-        design = None if self.covariates is None else design_of(self.covariates)
         # Until the prior is matched to a history, its drift covers one round.
-        return Population(traits, design, n_rounds=1 if self.drift else 0)
+        return Population(traits, self.design, n_rounds=1 if self.drift else 0)
 
     def __call__(self, n_arms: int) -> Arms:
         return self.population.program(n_arms)
@@ -121,7 +104,7 @@ class Population(NamedTuple):
     """That the drift covers; 0 without drift."""
 
     def program(self, n_arms: int) -> Arms:
-        self.require_size(n_arms)
+        require_rows(self.design, n_arms)
         means, scales, offsets = [], [], []
         for name, shift in zip(self.traits, self._sample_shifts(), strict=True):
             means.append(numpyro.sample(f"{name}_loc", dist.Normal(0, LOC_SD)) + shift)
@@ -213,10 +196,6 @@ class Population(NamedTuple):
         offsets = np.linalg.solve(root, np.stack(deviations, axis=-2))
         return {f"{name}_offset": offsets[..., j, :] for j, name in enumerate(self.traits)}
 
-    def require_size(self, n_arms: int) -> None:
-        if self.design and len(self.design.matrix) != n_arms:
-            raise ValueError(f"covariates has {len(self.design.matrix):,} rows for {n_arms:,} arms")
-
 
 def _recorded(arms: Arms) -> Arms:
     """Each parameter as a site."""
@@ -250,7 +229,7 @@ def _matched(prior: HierarchicalPrior, history: History) -> HierarchicalPrior:
     is_subclass = type(prior) is not HierarchicalPrior
     if is_subclass:
         return prior
-    prior = _with_matched_covariates(prior, history)
+    prior = with_matched_covariates(prior, history)
     if not prior.drift:
         return prior
     n_rounds = max(rounds_played(history), 1)
@@ -262,34 +241,3 @@ def _matched(prior: HierarchicalPrior, history: History) -> HierarchicalPrior:
     matched = copy.copy(prior)
     vars(matched).update(population=prior.population._replace(n_rounds=n_rounds))
     return matched
-
-
-def _with_matched_covariates(prior: HierarchicalPrior, history: History) -> HierarchicalPrior:
-    """With a row for each of the history's arms, in their order."""
-    if prior.covariates is None:
-        return prior
-    covariates = rows_for_arms(prior.covariates, arm_labels(history))
-    prior = _with_covariates(prior, covariates)
-    prior.population.require_size(history.n_arms)
-    assert prior.population.design
-    has_left = arms_that_left(history)
-    terms = terms_that_mark(prior.population.design, has_left)
-    if not terms:
-        return prior
-    warnings.warn(
-        f"Covariate {some([repr(term) for term in terms])} tells who has left, which is an "
-        f"outcome. So the {has_left.sum():,} arms that have left count as average arms.",
-        stacklevel=5,
-    )
-    blanked = covariates.copy()
-    for name, values in blanked.items():
-        blanked[name] = values.mask(has_left, np.nan if values.dtype.kind == "f" else "")
-    return _with_covariates(prior, blanked)
-
-
-def _with_covariates(prior: HierarchicalPrior, covariates: pd.DataFrame) -> HierarchicalPrior:
-    if covariates is prior.covariates:
-        return prior
-    changed = replace(prior, covariates=None)  # The warnings on its columns have been given.
-    vars(changed).update(covariates=covariates)
-    return changed

@@ -8,6 +8,7 @@ from dataclasses import fields
 from functools import cached_property
 from typing import Any, Protocol, cast
 
+import numpy as np
 import pandas as pd
 
 from ..base.checks import counted, some
@@ -53,6 +54,8 @@ def plain_arguments(prior: object) -> dict[str, Any]:
     if "points" in arguments:
         points = parameters(arguments["points"])
         arguments["points"] = {name: values.tolist() for name, values in points.items()}
+    for name in arguments.keys() & {"concentration", "emissions"}:
+        arguments[name] = np.asarray(arguments[name]).tolist()
     if (frame := arguments.pop("covariates", None)) is not None:
         arguments["covariates"] = {"index": frame.index.tolist(), "data": frame.to_dict("list")}
     return arguments
@@ -94,7 +97,7 @@ class EqualByContent:
 
     @cached_property
     def _content(self) -> str:
-        return digest(json.dumps(plain_arguments(self)).encode())
+        return digest(json.dumps(plain_arguments(self), default=hash).encode())
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self._content == other._content

@@ -18,7 +18,7 @@ import numpyro.distributions as dist
 
 from ..base.arrays import Array, PyTree, blocks, float64, pad
 from ..base.fingerprints import Frozen
-from ..model.arms import Arms
+from ..model.arms import Parameters
 from ..model.program import Prior
 from .checked import CheckedPrior, at_each
 from .own.tracing import Message, is_latent, run_prior
@@ -41,7 +41,7 @@ class SiteLayout(NamedTuple):
 class AtSites(NamedTuple):
     """The prior at given values of its latent sites."""
 
-    arms: Arms
+    arms: Parameters
     deterministic: SiteValues
     log_probs: SiteValues
     """Of every sample statement, factors included, with one entry for each event."""
@@ -106,7 +106,7 @@ class PriorSites:
 
 @lru_cache(maxsize=8)
 def sites_of(prior: CheckedPrior) -> PriorSites:
-    return PriorSites(prior.program_as_passed(), prior.n_arms, prior)
+    return PriorSites(prior.giving_parameters(prior.program_as_passed()), prior.n_arms, prior)
 
 
 def _latent_values(messages: dict[str, Message]) -> SiteValues:

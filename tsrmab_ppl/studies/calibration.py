@@ -5,6 +5,7 @@ If it is, its rank among the draws is uniform.
 
 from __future__ import annotations
 
+import itertools
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,41 +15,32 @@ import pandas as pd
 import xarray as xr
 
 from ..base.arrays import Array
-from ..base.checks import as_choice, as_count, as_fraction, as_seed
+from ..base.checks import as_choice, as_count, as_finite, as_fraction, as_seed
 from ..base.display import card
 from ..base.fingerprints import Recognisable
-from ..base.progress import Progress, ProgressChoice, showing, silent
+from ..base.progress import Progress, ProgressChoice, Shown, showing, silent
 from ..inference.methods.custom import CustomMethod
 from ..inference.methods.interface import ChainLength, ChosenLength, Method
 from ..inference.methods.table import MethodChoice, as_method
 from ..model.arms import (
-    PARAMETERS,
-    Arms,
-    DriftingArms,
-    at_present,
-    parameters,
-    unchecked,
-    with_drift,
+    Parameters,
+    shape_of,
 )
 from ..model.history import (
     ENTRIES,
     History,
-    from_pulls,
-    opens_story,
-    rounds_played,
+    StateSet,
     unread_history,
 )
-from ..model.likelihood import log_likelihood
 from ..model.program import Prior, for_arms
 from ..model.rules import Rules
-from ..policies.mappings import Policy, PolicyMapping, as_mapping
-from ..policies.ranking import settle
-from ..policies.simulation import Simulator
+from ..policies.mappings import Policy, as_mapping
+from ..policies.tabular_simulation import tabular_rules
+from .calibration_trials import TabularTrial, Trial, TwoStateTrial
 from .chunks import Folder, run_chunks
 from .uniformity import uniformity
 
 _RANKED_DRAWS = 99
-_SHARE_ENROLLED_GOOD = 0.8
 _FIT_LENGTH = ChainLength(draws=400, chains=2, warmup=200)
 _LONGER_FIT_LENGTH = _FIT_LENGTH._replace(draws=3200)
 
@@ -140,43 +132,96 @@ def calibrate(
     }
     if entry == "given":
         settings["entry"] = entry
-    if is_function:
-        chosen = replace(chosen, length=ChosenLength(_RANKED_DRAWS, 1))
-    job = _Simulations(chosen, ignore_gaps, mapping, rules, episodes, settings["seed"], entry)
-    functions: dict[str, Recognisable] = {
-        "prior": chosen.prior,
-        "policy": mapping,
-        "method": chosen,
-    }
+    trial = TwoStateTrial(mapping, rules, episodes, entry, ignore_gaps)
     with showing(progress, "Calibrating") as shown:
-        results, made_by = run_chunks(
-            job, simulations, settings, functions, executor, checkpoint, shown
-        )
-    quantities = [name for name in (*PARAMETERS, "trend", "log_likelihood") if name in results]
+        return _calibrated(trial, chosen, settings, simulations, level, executor, checkpoint, shown)
+
+
+def calibrate_tabular(
+    prior: Prior,
+    n_arms: int = 3,
+    budget: int = 1,
+    rounds: int = 40,
+    simulations: int = 200,
+    seed: int = 0,
+    executor: Executor | None = None,
+    *,
+    missing: float = 0.0,
+    level: float = 0.01,
+    checkpoint: Folder | None = None,
+    progress: ProgressChoice = None,
+    method: MethodChoice = "auto",
+    draws: int | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+) -> Calibration:
+    """Draw a system, pull at random, fit, and test that the truth ranks uniformly among the draws.
+
+    The quantities are each chance of staying in a state; any that are learned of being read as the
+    first value, and of starting in a state; and the log likelihood. `missing` is the chance that a
+    reading after the first round is lost. The other arguments are the two-state `calibrate`'s.
+    """
+    rules = tabular_rules(n_arms, budget, as_count("rounds", rounds, least=2), 0, None)
+    if not 0 <= as_finite("missing", missing) < 1:
+        raise ValueError(f"missing must be at least 0 and below 1, not {missing}")
+    simulations = as_count("simulations", simulations, least=10)
+    level = as_fraction("level", level)
+    data = None if missing else rules
+    chosen = as_method(prior, rules.n_arms, method, draws, chains, warmup, data, StateSet())
+    chosen.prior.require_generative("calibration")
+    settings: dict[str, Any] = rules.settings | {
+        "prior": chosen.prior.as_json,
+        "method": chosen.name,
+        "seed": as_seed(seed),
+        "missing": missing,
+        **{key: value for key, value in chosen.length._asdict().items() if value is not None},
+    }
+    trial = TabularTrial(rules, missing)
+    with showing(progress, "Calibrating") as shown:
+        return _calibrated(trial, chosen, settings, simulations, level, executor, checkpoint, shown)
+
+
+def _calibrated(
+    trial: Trial,
+    method: Method,
+    settings: dict[str, Any],
+    simulations: int,
+    level: float,
+    executor: Executor | None,
+    checkpoint: Folder | None,
+    shown: Shown,
+) -> Calibration:
+    if isinstance(method, CustomMethod):
+        method = replace(method, length=ChosenLength(_RANKED_DRAWS, 1))
+    job = _Simulations(trial, method, settings["seed"])
+    functions: dict[str, Recognisable] = {
+        "prior": method.prior,
+        "method": method,
+        **trial.functions,
+    }
+    results, made_by = run_chunks(
+        job, simulations, settings, functions, executor, checkpoint, shown
+    )
+    names = trial.quantity_names(method.prior)
     ranks = xr.DataArray(
-        np.stack([results[name] for name in quantities], axis=-1),
-        {"quantity": quantities},
+        np.dstack([results[key] for key in names]),
+        {"quantity": list(itertools.chain(*names.values()))},
         dims=("simulation", "arm", "quantity"),
     )
     attributes = settings | {"level": level} | made_by
-    return judge_ranks(ranks, int(results["draws"][0]), chosen.prior.independent, level, attributes)
+    return judge_ranks(ranks, int(results["draws"][0]), method.prior.independent, level, attributes)
 
 
 @dataclass(frozen=True)
 class _Simulations:
+    trial: Trial
     method: Method
-    ignore_gaps: bool
-    mapping: PolicyMapping
-    rules: Rules
-    episodes: int
     seed: int
-    entry: str
     chunk_size: int = 10
 
     @property
     def result_names(self) -> list[str]:
-        trend = ["trend"] if self.method.prior.drifts else []
-        return [*self.method.prior.parameter_names, *trend, "log_likelihood", "draws"]
+        return [*self.trial.quantity_names(self.method.prior), "draws"]
 
     def __call__(self, numbers: range, progress: Progress = silent) -> dict[str, Array]:
         rows = []
@@ -187,55 +232,23 @@ class _Simulations:
 
     def _ranks(self, rng: np.random.Generator) -> dict[str, Array]:
         """Of the truth, by quantity and arm; and the number of `draws`."""
-        systems = self.method.prior.sample(2, rng)
-        truth, assumed = systems[0], systems[1]
-        rules = replace(self.rules, episode_length=self.rules.episode_length or self.episodes)
-        episodes = self.episodes if self.rules.episode_length else 1
-        played = _enrolled(truth, rng) if self.entry == "given" else truth
-        simulator = Simulator(played, at_present(assumed), rules, self.mapping, entry=self.entry)
-        history = simulator.history(episodes, rng)
-        draws = self._draws(_without_gaps(history) if self.ignore_gaps else history, rng)
-
-        def quantities(arms: Arms) -> dict[str, Array]:
-            # The likelihood exposes a posterior that ignores data, which the parameters cannot.
-            values = parameters(arms) | {"log_likelihood": settle(log_likelihood(arms, history))}
-            if isinstance(arms, DriftingArms):  # Each arm stands for the trend in one round.
-                times = np.linspace(0, rounds_played(history) - 1, arms.n_arms).astype(int)
-                values["trend"] = arms.drift.trend[..., times]
-            return values
-
-        drawn = quantities(draws)
+        truth, history, as_fitted = self.trial.simulate(self.method.prior, rng)
+        draws = self._draws(as_fitted, rng)
+        drawn = self.trial.quantities(draws, history)
         ranks = {}
-        for name, true_value in quantities(truth).items():
+        for name, true_value in self.trial.quantities(truth, history).items():
             # A grid gives ties, among which the truth takes a random place.
             n_ties = (drawn[name] == true_value).sum(axis=0)
             ranks[name] = (drawn[name] < true_value).sum(axis=0) + rng.integers(n_ties + 1)
-        return ranks | {"draws": np.array(len(draws.p01))}
+        return ranks | {"draws": np.array(shape_of(draws)[0])}
 
-    def _draws(self, history: History, rng: np.random.Generator) -> Arms:
+    def _draws(self, history: History, rng: np.random.Generator) -> Parameters:
         fit = self.method.fit(history, rng, _FIT_LENGTH)
         # Correlated draws would pile ranks at the ends. Thin them, from longer chains if need be.
         is_too_short = fit.diagnostics and fit.diagnostics.ess.min() < _RANKED_DRAWS
         if is_too_short and not self.method.length.is_set:
             fit = self.method.fit(history, rng, _LONGER_FIT_LENGTH)
         return fit.thinned(_RANKED_DRAWS, rng)
-
-
-def _enrolled(truth: Arms, rng: np.random.Generator) -> Arms:
-    """With first states that say nothing of the parameters."""
-    first_states = (rng.random(truth.n_arms) < _SHARE_ENROLLED_GOOD).astype(float)
-    enrolled = unchecked(**parameters(truth) | {"initial": first_states})
-    return with_drift(enrolled, truth.drift) if isinstance(truth, DriftingArms) else enrolled
-
-
-def _without_gaps(history: History) -> History:
-    """Each arm's pulls in an episode, moved up to follow its first."""
-    pulls = history.pulls
-    number = np.arange(history.n_pulls)
-    is_first = opens_story(pulls)
-    first = np.maximum.accumulate(np.where(is_first, number, 0))
-    pulls = pulls._replace(round=pulls.round[first] + number - first)
-    return from_pulls(pulls, history.shape, history.elapsed, None)
 
 
 def _coverage(ranks: np.ndarray, n_draws: int, interval: float) -> np.ndarray:

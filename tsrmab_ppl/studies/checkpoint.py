@@ -13,6 +13,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.fingerprints import Fingerprints, Likeness, likeness
 from ..control.saving.archive import read_archive, require_keys, versions, write_archive
+from ..control.saving.migrations import current_chunk
 
 _CHUNK = "chunk of a study"
 _CHUNK_FILE = re.compile(r"runs-(\d+)-(\d+)\.npz")
@@ -98,6 +99,7 @@ class Checkpoint:
                 continue
             path = self._folder / name
             header, results = read_archive(path, _CHUNK)
+            results = current_chunk(results)
             require_keys(path, results, result_names)
             if any(len(values) != stop - start for values in results.values()):
                 raise ValueError(f"{path} does not hold {stop - start} runs")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -23,14 +23,14 @@ from ..inference.methods.pooled.evidence import evidence_with_drift
 from ..inference.methods.table import as_method
 from ..model.history import (
     History,
-    as_history,
     is_given,
     rounds_played,
     sample_of_arms,
 )
 from ..model.program import Prior, for_arms
+from ..model.tabular_history import AnyHistory, as_log, state_set_of
 from ..priors.beta import BetaPrior
-from ..priors.builtin import PRIORS_BY_FLAG
+from ..priors.builtin import PRIORS_BY_FLAG, TABULAR_PRIORS
 from ..priors.checked import CheckedPrior
 from ..priors.hierarchical import HierarchicalPrior
 
@@ -45,7 +45,7 @@ DRIFT_NAME = "hierarchical, drift"
 
 
 def compare_priors(
-    history: History,
+    history: AnyHistory,
     priors: Mapping[str, Prior] | None = None,
     seed: int = 0,
     *,
@@ -62,12 +62,18 @@ def compare_priors(
     `drift` says whether to score "hierarchical, drift" too. By default that is done for one
     unbroken run of 6 to 300 rounds and at least 20 arms.
 
+    A tabular history is scored under "dirichlet" and "hierarchical", given its first readings.
+
     Returns:
         A row for each prior, best first: `score` and its standard error `se`; how far it is
         `behind` the best, with the paired `behind_se`; and the `readings` scored. The errors come
         from the spread over 32 stretches of the log.
     """
-    history = as_history(history)
+    history = as_log(history)
+    if history.state_set and (action_dependent or learn_initial or drift):
+        raise ValueError(
+            "action_dependent, learn_initial and drift shape the two-state priors only"
+        )
     rng = as_rng(seed)
     priors = {} if priors is None else priors
     require_type("priors", priors, Mapping, "a dict of priors by name")
@@ -84,15 +90,18 @@ def compare_priors(
 
     if not own:
         history = sample_of_arms(history, _MOST_SAMPLED_ARMS, _MOST_SAMPLED_READINGS, rng)
-    if drift is None:
+    if drift is None and not history.state_set:
         drift = could_show_drift(history) and rounds_played(history) <= _MOST_ROUNDS_FOR_DRIFT
     others = list(own.items())
     if drift:
         drifting = for_arms(HierarchicalPrior(action_dependent, learn_initial, drift=True), history)
         others.insert(0, (DRIFT_NAME, as_method(drifting, history.n_arms, "auto", data=history)))
     data = Stretches(history, rng)
+    if history.state_set:
+        others = [*_tabular_methods(history, own.values()), *others]
+    n_built_in = 0 if history.state_set else _N_BUILT_IN
     scored = itertools.chain(
-        _score_built_in(data, action_dependent, learn_initial),
+        _score_built_in(data, action_dependent, learn_initial) if n_built_in else (),
         ((name, _score_by_method(data, method)) for name, method in others),
     )
     running_scores: dict[str, np.ndarray] = {}
@@ -101,8 +110,18 @@ def compare_priors(
             if name in running_scores:
                 raise ValueError(f"priors has the name {name!r}, which is a built-in prior's")
             running_scores[name] = running
-            shown.progress(len(running_scores), _N_BUILT_IN + len(others))
+            shown.progress(len(running_scores), n_built_in + len(others))
     return _ranking(pd.DataFrame(running_scores), len(data.history.readings.arm))
+
+
+def _tabular_methods(history: History, own: Iterable[Method]) -> Iterator[tuple[str, Method]]:
+    """The built-in priors, on as many states as the history or the user's priors have."""
+    sizes = [method.prior.outline.n_readings for method in own]
+    n_states = len(state_set_of(history).names or ()) or max(
+        history.readings.reward.max() + 1, 2, *sizes
+    )
+    for name in ("dirichlet", "hierarchical"):
+        yield name, as_method(TABULAR_PRIORS[name](n_states), history.n_arms, "auto", data=history)
 
 
 def _score_by_method(data: Stretches, method: Method) -> RunningEvidence:

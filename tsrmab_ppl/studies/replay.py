@@ -23,7 +23,7 @@ from ..control.settings import LearnerChoice, LearnerSettings, as_learner_settin
 from ..inference.fit import InferenceWarning
 from ..inference.methods.table import MethodChoice
 from ..io.logs import read_log
-from ..model.belief import NO_READING
+from ..model.chains import NO_READING
 from ..model.history import (
     History,
     arm_labels,

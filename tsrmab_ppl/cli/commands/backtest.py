@@ -5,7 +5,13 @@ from typing import Annotated, Unpack
 from typer import Option
 
 from .. import flags
-from ..arguments import note_idle_rules, note_idle_warmup, parse_episode_length, parse_whole_numbers
+from ..arguments import (
+    note_idle_rules,
+    note_idle_warmup,
+    parse_episode_length,
+    parse_states,
+    parse_whole_numbers,
+)
 from ..backtests import as_json, print_backtest, run_backtest
 from ..folder import OutputFolder
 from ..inputs import read_inputs
@@ -31,6 +37,8 @@ def backtest(
     out: flags.OptionalOut = None,
     json: flags.Json = False,
     seed: flags.Seed = 0,
+    state: flags.States = None,
+    final: flags.Final = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Refit at a few earlier rounds, and set each forecast against what happened."""
@@ -38,7 +46,9 @@ def backtest(
 
     chosen_cuts = parse_whole_numbers("--cuts", cuts) if cuts else None
     with collected_notes() as notes:
-        inputs = read_inputs(log, parse_episode_length(episode_length), shared)
+        inputs = read_inputs(
+            log, parse_episode_length(episode_length), shared, states=parse_states(state, final)
+        )
         note_idle_rules(shared, inputs.history, "a backtest, which replays the log's own pulls")
         folder = OutputFolder(out, ["backtest.csv"], log, shared["roster"]) if out else None
         if shared["warmup"] is not None:
@@ -51,7 +61,7 @@ def backtest(
     if json:
         print_json({"rounds": rounds, **as_json(table), **notes.for_json})
     else:
-        print_backtest(table)
+        print_backtest(table, counts_reward=bool(state))
     if folder:
         folder.write_table("backtest.csv", table.reset_index())
         folder.announce()

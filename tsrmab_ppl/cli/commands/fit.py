@@ -1,19 +1,26 @@
 """`tsrmab fit`: the posterior of each arm, with checks of the model."""
 
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Annotated, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Annotated, NamedTuple, Unpack, cast
 
 from typer import Option
 
-from ...plots.text import parameter_names
+from ...plots.text import arms_with_two_modes, parameter_names
 from .. import flags
-from ..arguments import note_idle_rules, parse_episode_length
+from ..arguments import note_idle_rules, parse_episode_length, parse_states
 from ..fitting import fit_posterior
 from ..folder import FIT_FILES, OutputFolder
 from ..inputs import read_inputs
-from ..many_states import fit_many_states, parse_states
 from ..notes import Notes, collected_notes, note, print_notes, warn
-from ..printing import MAX_PRINTED_ARMS, print_columns, print_json, print_table, records, say
+from ..printing import (
+    MAX_PRINTED_ARMS,
+    format_number,
+    print_columns,
+    print_json,
+    print_table,
+    records,
+    say,
+)
 from ..prior_comparison import PriorComparison, compare_priors, print_comparison
 
 if TYPE_CHECKING:
@@ -21,7 +28,9 @@ if TYPE_CHECKING:
 
     from ...inference.checks.independence import IndependenceCheck
     from ...inference.effects import OverallEffect, WeightedEffect
+    from ...inference.fitted import AnyPosterior
     from ...inference.posterior import Posterior
+    from ...inference.tabular_posterior import TabularPosterior
 
 _MAX_ARMS_IN_A_NOTE = 12
 _MAX_PRINTED_ROUNDS = 6
@@ -32,7 +41,10 @@ Compare = Annotated[
 
 
 class _Findings(NamedTuple):
-    posterior: "Posterior"
+    posterior: "AnyPosterior"
+    transitions: "pd.DataFrame | None"
+    """The summary of tabular arms."""
+    trend: "pd.DataFrame | None"
     slopes: "pd.DataFrame | None"
     """Of the covariates, if the prior has any."""
     summary: "pd.DataFrame"
@@ -57,27 +69,32 @@ def fit(
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Estimate each arm's chain from a log. By default: Beta prior, NUTS."""
-    from ...inference.posterior import covariate_slopes
+    from ...inference.fitted import covariate_slopes
 
-    if states := parse_states(state, final):
-        if compare:
-            raise ValueError(
-                "--compare ranks the priors for two states, so it cannot go with --state"
-            )
-        fit_many_states(log, parse_episode_length(episode_length), states, out, json, seed, shared)
-        return
     with collected_notes() as notes:
-        inputs = read_inputs(log, parse_episode_length(episode_length), shared)
+        inputs = read_inputs(
+            log, parse_episode_length(episode_length), shared, states=parse_states(state, final)
+        )
         note_idle_rules(shared, inputs.history, "a fit")
         folder = OutputFolder(out, FIT_FILES, log, shared["roster"]) if out else None
         print_notes()
         comparison = compare_priors(inputs, shared, seed) if compare else None
         posterior = fit_posterior(inputs, shared, seed)
-        overall, weighted = _effects(posterior)
+        transitions = weighted = trend = None
+        if inputs.state_rewards:
+            transitions, by_arm, overall = _of_tabular(
+                cast("TabularPosterior", posterior), inputs.state_rewards
+            )
+        else:
+            two_state = cast("Posterior", posterior)
+            by_arm, trend = two_state.summary(), _named_trend(two_state)
+            overall, weighted = _effects(two_state)
     findings = _Findings(
         posterior=posterior,
+        transitions=transitions,
+        trend=trend,
         slopes=covariate_slopes(posterior),
-        summary=posterior.summary().join(posterior.check_model(seed=seed)),
+        summary=by_arm.join(posterior.check_model(seed=seed)),
         independence=posterior.check_independence(seed=seed),
         overall=overall,
         weighted=weighted,
@@ -88,16 +105,48 @@ def fit(
     if json:
         print_json(_as_json(findings))
     else:
-        _print_summary(findings.summary)
+        if transitions is None:
+            _print_summary(findings.summary)
+        else:
+            _print_average_arm(transitions)
         if findings.slopes is not None:
             _print_slopes(findings.slopes)
         _print_effects(findings)
-        _print_trend(posterior)
+        if trend is not None:
+            _print_trend(trend)
     _note_checks(findings)
     if folder:
         _write_files(folder, findings, log.name, seed)
     if comparison and not json:
         print_comparison(comparison)
+
+
+def _of_tabular(
+    posterior: "TabularPosterior", state_rewards: list[float]
+) -> tuple["pd.DataFrame", "pd.DataFrame", "OverallEffect | None"]:
+    """Its summary, and a pull's effects by arm and overall."""
+    from ...inference.checks.tabular_doubts import doubt_on_final_states, untried_by_all
+    from ...inference.tabular_effects import effects_by_state
+    from ...inference.untried import doubt_on_untried
+
+    _, fitted, history = posterior.internal
+    mean = fitted.mean()
+    if untried := untried_by_all(history, mean):
+        warn(doubt_on_untried(untried, "The effects of a pull"))
+    if doubt := doubt_on_final_states(history, mean):
+        warn(doubt)
+    return posterior.summary(), *effects_by_state(posterior, state_rewards)
+
+
+def _print_average_arm(transitions: "pd.DataFrame") -> None:
+    means = transitions["mean"].groupby(["action", "state", "next_state"], sort=False).mean()
+    labels = list(means.index.unique("state"))
+    rows = means.index[:: len(labels)]
+    columns = {"action": rows.get_level_values("action"), "from": rows.get_level_values("state")}
+    for label, chances in zip(labels, means.to_numpy().reshape(len(rows), -1).T, strict=True):
+        columns[f"to {label}"] = [format_number(chance, digits=3) for chance in chances]
+    say("The average arm's chance of each next state; --out or --json gives every arm's.")
+    print_columns(columns)
 
 
 def _effects(posterior: "Posterior") -> tuple["OverallEffect | None", "WeightedEffect | None"]:
@@ -131,14 +180,12 @@ def _print_effects(findings: _Findings) -> None:
     if rows:
         say()
         rounds = "the rounds that were randomised" if findings.weighted else "the whole log"
-        say(f"What a pull adds to P(good) in the next round, over {rounds}:")
+        what = "P(good)" if findings.transitions is None else "the reward"
+        say(f"What a pull adds to {what} in the next round, over {rounds}:")
         print_table(["by", "effect (90% interval)"], rows)
 
 
-def _print_trend(posterior: "Posterior") -> None:
-    if not posterior.internal.method.prior.drifts:
-        return
-    trend = _named_trend(posterior)
+def _print_trend(trend: "pd.DataFrame") -> None:
     shown = trend.iloc[::-1][:: len(trend) // _MAX_PRINTED_ROUNDS + 1].iloc[::-1]
     rows = [
         [name, f"{x:+.2f} ({low:+.2f}, {high:+.2f})"] for name, x, low, high in shown.itertuples()
@@ -148,9 +195,11 @@ def _print_trend(posterior: "Posterior") -> None:
     print_table(["round", "trend (90% interval)"], rows)
 
 
-def _named_trend(posterior: "Posterior") -> "pd.DataFrame":
+def _named_trend(posterior: "Posterior") -> "pd.DataFrame | None":
     from ...model.history import round_names
 
+    if not posterior.internal.method.prior.drifts:
+        return None
     trend = posterior.trend()
     return trend.set_axis(round_names(posterior.history, trend.index)).rename_axis("round")
 
@@ -162,6 +211,8 @@ def _as_json(findings: _Findings) -> dict[str, object]:
         "divergences": findings.posterior.divergences,
         "together": findings.independence._asdict(),
     }
+    if findings.transitions is not None:
+        result["transitions"] = records(findings.transitions)
     if findings.comparison:
         result["comparison"] = records(findings.comparison.scores)
         result["advice"] = findings.comparison.advice
@@ -172,8 +223,8 @@ def _as_json(findings: _Findings) -> dict[str, object]:
         result["overall_effect"] = asdict(findings.overall)
     if findings.weighted:
         result["weighted_effect"] = asdict(findings.weighted)
-    if findings.posterior.internal.method.prior.drifts:
-        result["trend"] = records(_named_trend(findings.posterior))
+    if findings.trend is not None:
+        result["trend"] = records(findings.trend)
     result["problem"] = findings.posterior.problem
     result.update(findings.notes.for_json)
     return result
@@ -223,7 +274,7 @@ def _note_checks(findings: _Findings) -> None:
 
     note(findings.independence.verdict)
 
-    bimodal = list(summary.index[summary["two_modes"]])
+    bimodal = arms_with_two_modes(summary)
     if bimodal:
         names = some(bimodal, _MAX_ARMS_IN_A_NOTE)
         note(f"Two modes: the means of these arms lie between two likely values: {names}.")
@@ -233,11 +284,13 @@ def _write_files(folder: OutputFolder, findings: _Findings, title: str, seed: in
     from ...plots.headlines import what_a_call_does
     from ...plots.report import render_report
 
-    folder.write_table("summary.csv", findings.summary.reset_index())
+    is_tabular = findings.transitions is not None
+    summary = findings.summary if findings.transitions is None else findings.transitions
+    folder.write_table("summary.csv", summary.reset_index())
     if findings.slopes is not None:
         folder.write_table("covariates.csv", findings.slopes.reset_index())
-    if findings.posterior.internal.method.prior.drifts:
-        folder.write_table("trend.csv", _named_trend(findings.posterior).reset_index())
+    if findings.trend is not None:
+        folder.write_table("trend.csv", findings.trend.reset_index())
     report = render_report(
         findings.posterior,
         findings.summary,
@@ -245,7 +298,7 @@ def _write_files(folder: OutputFolder, findings: _Findings, title: str, seed: in
         findings.independence,
         findings.notes.all,
         findings.comparison,
-        what_a_call_does(findings.overall, findings.weighted),
+        what_a_call_does(findings.overall, findings.weighted, counts_reward=is_tabular),
     )
     folder.write_page("report.html", report)
     folder.write_posterior("posterior.nc", findings.posterior.to_arviz(seed=seed))

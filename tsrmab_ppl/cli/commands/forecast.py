@@ -7,7 +7,13 @@ from typer import Option
 import tsrmab_ppl as tp
 
 from .. import flags
-from ..arguments import Keywords, parse_episode_length, parse_whole_numbers, rule_options
+from ..arguments import (
+    Keywords,
+    parse_episode_length,
+    parse_states,
+    parse_whole_numbers,
+    rule_options,
+)
 from ..backtests import as_json, print_backtest, run_backtest
 from ..fitting import fit_posterior
 from ..folder import OutputFolder
@@ -41,6 +47,8 @@ def forecast(
     json: flags.Json = False,
     seed: flags.Seed = 0,
     backtest: Backtest = True,
+    state: flags.States = None,
+    final: flags.Final = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Say what a budget will buy over the rounds after a log. By default: Beta prior."""
@@ -50,17 +58,18 @@ def forecast(
     budgets = parse_whole_numbers("--budget", budget)
     length = parse_episode_length(episode_length)
     with collected_notes() as notes:
-        inputs = read_inputs(log, length, shared, new_arms)
+        inputs = read_inputs(log, length, shared, new_arms, states=parse_states(state, final))
         history = inputs.history
 
         # Check the whole request before the fit, which may be long.
         options: Keywords = {
             "arms": _names_on_roster(inputs),
             "available": _available(inputs, exclude),
+            "rewards": inputs.rewards(shared["earn"]),
             **rule_options(shared, history),
         }
-        requests = as_requests(history, budgets, rounds, length, **options)
-        start = requests[budgets[0]].time
+        requests = as_requests(history, inputs.checked_prior(), budgets, rounds, length, **options)
+        start = requests[budgets[0]].occasion.time
         first_round = announce_round(history, start, length, shared["earn"])
         last_round = round_names(history, [start + rounds - 1])[0]
         _warn_of_leavers(inputs, shared["earn"])
@@ -92,11 +101,13 @@ def forecast(
         _print_forecast(table)
         if trials is not None:
             say()
-            print_backtest(trials)
+            print_backtest(trials, counts_reward=bool(state))
     if folder:
         from ...plots.outlook import render_outlook
 
-        page = render_outlook(history, futures, trials, shared["earn"], log.name, notes.all)
+        page = render_outlook(
+            history, futures, trials, shared["earn"], log.name, notes.all, inputs.state_rewards
+        )
         folder.write_page("forecast.html", page)
         folder.write_figure("forecast.png", tp.plot_forecast(table, f"Forecast {period}"))
         folder.write_table("forecast.csv", table.reset_index())
@@ -109,7 +120,6 @@ def _backtest_if_possible(
     inputs: Inputs, shared: flags.Shared, seed: int, rounds: int, budget: int
 ) -> "pd.DataFrame | None":
     from ...planning.backtest import FEWEST_FITTED, rounds_to_hold_out
-    from ...priors.checked import CheckedPrior
 
     held_out = rounds_to_hold_out(inputs.history, rounds)
     if not held_out:
@@ -118,7 +128,7 @@ def _backtest_if_possible(
             "rounds, so this forecast is unchecked."
         )
         return None
-    ranks_by_effect = CheckedPrior(inputs.prior, inputs.history.n_arms).reacts_to_pulls
+    ranks_by_effect = inputs.checked_prior().reacts_to_pulls
     list_length = budget if ranks_by_effect and inputs.history.chances is not None else None
     try:
         return run_backtest(inputs, shared, seed, held_out, list_length)

@@ -3,11 +3,10 @@
 from typing import TYPE_CHECKING, Unpack
 
 from .. import flags
-from ..arguments import parse_episode_length, rule_options, without_none
+from ..arguments import parse_episode_length, parse_states, rule_options, without_none
 from ..fitting import fit_posterior
 from ..folder import RECOMMEND_FILES, OutputFolder
 from ..inputs import Inputs, read_inputs
-from ..many_states import parse_states, recommend_many_states
 from ..next_round import announce_round, excluded_arms
 from ..notes import collected_notes, progress_bar, warn
 from ..printing import MAX_PRINTED_ARMS, format_number, print_columns, print_json, records, say
@@ -41,44 +40,27 @@ def recommend(
     """Choose the arms to pull in the next round. By default: Beta prior, quadrature."""
     from ...planning.recommend import advise, public_columns
     from ...planning.request import as_request
-    from ...priors.checked import CheckedPrior
 
     length = parse_episode_length(episode_length)
-    if states := parse_states(state, final):
-        recommend_many_states(
-            log,
-            length,
-            states,
-            out,
-            json,
-            seed,
-            shared,
-            budget=budget,
-            exclude=exclude,
-            new_arms=new_arms,
-            policy=policy,
-            learner=learner,
-            optimism=_checked_optimism(optimism, learner),
-        )
-        return
     with collected_notes() as notes:
-        inputs = read_inputs(log, length, shared, new_arms)
+        inputs = read_inputs(log, length, shared, new_arms, states=parse_states(state, final))
         history = inputs.history
 
         # Check the whole request before the fit, which may be long.
         optimism = _checked_optimism(optimism, learner)
         request = as_request(
             history,
+            inputs.checked_prior(),
             budget,
             length,
             policy,
             learner,
             excluded_arms(exclude, history),
             _allowed_by_roster(inputs),
-            CheckedPrior(inputs.prior, history.n_arms).noisy,
+            rewards=inputs.rewards(shared["earn"]),
             **rule_options(shared, history),
         )
-        round_name = announce_round(history, request.time, length, shared["earn"])
+        round_name = announce_round(history, request.occasion.time, length, shared["earn"])
         folder = OutputFolder(out, RECOMMEND_FILES, log, shared["roster"]) if out else None
 
         posterior = fit_posterior(inputs, shared, seed, preferred_method="quadrature")
@@ -131,15 +113,19 @@ def _allowed_by_roster(inputs: Inputs) -> "np.ndarray | None":
 def _print_advice(advice: "pd.DataFrame", budget: int) -> None:
     best = advice.head(min(budget, MAX_PRINTED_ARMS) + _PRINTED_RUNNERS_UP)
     columns = {"arm": best.index, "pull": best["pull"].map({True: "yes", False: ""})}
+    if "state" in best:
+        columns["state"] = best["state"]
     headings = {
+        "p_state": "P(state)",
         "p_good": "P(good now)",
         "gain": "gain",
         "index": "index",
         "score": "score",
         "p_top": f"P(top {budget})",
+        "p_indexable": "P(indexable)",
     }
     for name, heading in headings.items():
-        if name in best:
+        if name in best and (name != "p_indexable" or best[name].notna().any()):
             columns[heading] = [format_number(value, digits=3) for value in best[name]]
     for name in ("pulls", "limit"):
         if name in best:

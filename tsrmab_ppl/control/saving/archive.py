@@ -13,7 +13,7 @@ import numpy as np
 from ...base.checks import some
 from ...base.files import replacing
 
-FORMAT = 3
+FORMAT = 4
 
 
 def versions() -> dict[str, str]:

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from ...model.arms import Arms
+from ...model.history import no_history
 from ...model.memory import N_LAST_VALUES
+from ...model.record import Record
+from ..learners import LearnerState
 from ..player import Player
-from .archive import FORMAT, arrays_under, prefixed, require_keys
+from .archive import arrays_under, prefixed, require_keys
 from .keys import EVENT_FIELDS, HEADER_KEYS, STATE_FIELDS, TURN_FIELDS, arrays_by_key
 
 _FORMAT_1_LASTS = 3
@@ -42,7 +45,7 @@ def current_arrays(
         events = {key: arrays[key] for key in EVENT_FIELDS}
         acted = {"acted": fresh.record.history().acted}
         return events | acted | turn | state | _format_1_state(header, arrays, fresh)
-    if header["format"] == FORMAT:
+    if header["format"] >= 3:
         return arrays
     # Format 2 has no particles, so its next refit is a full one.
     arrays = {key: x for key, x in state.items() if key.startswith("state.particles.")} | arrays
@@ -114,3 +117,45 @@ def _format_1_clock(
         clock["state.clock.visits_at_draw"] = visits.reshape(n_arms, -1, 1)
         clock["state.clock.previous"] = arrays["learner.stretch"][None]
     return clock
+
+
+def current_tabular_form(
+    where: object, header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A tabular learner. Format 3 has a row of states and pulls for each round, and no method."""
+    if header["format"] > 3:
+        return header, arrays
+    needed = {"states", "pulled", "turn.time", "settings", "fingerprints"}
+    require_keys(where, (arrays.keys() | header.keys()) & needed, needed)
+    arrays = dict(arrays)
+    states, pulled = arrays.pop("states"), arrays.pop("pulled")
+    n_ended, n_arms = int(arrays["turn.time"]), states.shape[-1]
+    if states.shape != pulled.shape or len(states) - n_ended not in (0, 1):
+        raise ValueError(f"{where} is damaged: its states and pulls are not of {n_ended} rounds")
+
+    record = Record(no_history(n_arms), header["settings"]["episode_length"])
+    for round_ in range(n_ended):
+        record.add(states[round_, None], pulled[round_, None])
+    log = record.history()
+    arrays |= arrays_by_key(log.events, EVENT_FIELDS) | {"actions": log.event_actions}
+    if len(states) > n_ended:
+        arrays |= {"readings": states[-1], "selection": pulled[-1]}
+    added = {
+        "history": [log.shape, log.elapsed, None, []],
+        "settings": header["settings"] | {"method": "auto"},
+        "fingerprints": header["fingerprints"] | {"method": None},
+    }
+    return header | added, arrays
+
+
+def current_chunk(results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Of a study. In format 3 a tabular calibration always ranked among 99 draws."""
+    if results.keys() == {"ranks"}:
+        return results | {"draws": np.full(len(results["ranks"]), 99)}
+    return results
+
+
+def with_draws_cut(n_draws: int, state: LearnerState) -> LearnerState:
+    """A learner of format 1 holds more draws. It acts on them all until it refits."""
+    points = state.posterior.points[..., :n_draws]
+    return state._replace(posterior=state.posterior._replace(points=points))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from .keys import (
     require_shapes,
     with_arrays,
 )
-from .migrations import current_arrays, current_header
+from .migrations import current_arrays, current_header, with_draws_cut
 
 
 def saved_form(player: Player) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -96,6 +97,9 @@ def restore(
     require_shapes(where, arrays, expected)
     player.state = with_arrays(player.state, STATE_FIELDS, arrays)
     player.turn = with_arrays(player.turn, TURN_FIELDS, arrays)
+    draws_key = "state.posterior.points.p01"
+    if draws_key in arrays and arrays[draws_key].shape != expected[draws_key].shape:
+        player.before_refit = partial(with_draws_cut, expected[draws_key].shape[-1])
     return player
 
 

@@ -12,12 +12,14 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from ...base.arrays import Array, Floats, Mask, blocks, namespace
 from ...base.checks import some
 from ...base.labels import Labels
-from ...model.arms import Arms, parameters
+from ...model.arms import Parameters, parameters
 
 MixingMeasure: TypeAlias = Callable[[Array], tuple[Floats, Floats]]
 """`mixing` or `short_mixing`."""
 
 _ARMS_AT_ONCE = 256
+_LEAST_SPREAD = 1e-12
+"""A probability whose draws vary by less is a constant, but for rounding."""
 
 
 class Standard(NamedTuple):
@@ -120,19 +122,27 @@ def short_mixing(draws: Float[Array, "chain draw arm"]) -> tuple[Floats, Floats]
 
 
 def diagnose_chains(
-    draws: Arms,
+    draws: Parameters,
     diverging: Bool[Array, "chain draw"],
     measure: MixingMeasure,
 ) -> Diagnostics:
     """For draws shaped (chain, draw, arm). The first arm is given the divergences."""
     xp = namespace(diverging)
-    by_parameter = xp.stack(list(parameters(draws).values()))
-    r_hat, ess = xp.array([measure(values) for values in by_parameter]).swapaxes(0, 1)
-    # A parameter that the prior fixes is constant and fine. If all are, the sampler is stuck.
-    is_constant = xp.ptp(by_parameter, axis=(1, 2)) == 0
-    is_stuck = is_constant.all()
+    r_hat, ess = xp.zeros(draws.n_arms), xp.full(draws.n_arms, np.inf)
+    is_stuck = xp.array(True)
+    for values in parameters(draws).values():
+        n_rows = values.shape[2]  # 1 if the arms share it.
+        entries = values.reshape(*values.shape[:2], -1)
+        entry_r_hat, entry_ess = measure(entries)
+        # An entry that the prior fixes is constant and fine. If all are, the sampler is stuck.
+        is_constant = xp.ptp(entries, axis=(0, 1)) < _LEAST_SPREAD
+        is_stuck &= is_constant.all()
+        entry_r_hat = xp.where(is_constant, 1, entry_r_hat)
+        entry_ess = xp.where(is_constant, diverging.size, entry_ess)
+        r_hat = xp.maximum(r_hat, entry_r_hat.reshape(n_rows, -1).max(axis=1))
+        ess = xp.minimum(ess, entry_ess.reshape(n_rows, -1).min(axis=1))
     return blank_diagnostics(draws.n_arms)._replace(
         divergences=xp.where(np.arange(draws.n_arms) == 0, diverging.sum(), 0),
-        r_hat=xp.where(is_constant, xp.where(is_stuck, np.inf, 1), r_hat).max(axis=0),
-        ess=xp.where(is_constant, xp.where(is_stuck, 0, diverging.size), ess).min(axis=0),
+        r_hat=xp.where(is_stuck, np.inf, r_hat),
+        ess=xp.where(is_stuck, 0, ess),
     )

@@ -19,17 +19,19 @@ from scipy.special import log_softmax, logsumexp
 
 from ...base.arrays import Array, blocks
 from ...base.threads import in_threads
-from ...model.arms import Arms, transposed
-from ...model.belief import NO_READING
+from ...model.arms import Arms, Parameters, transposed
+from ...model.chains import NO_READING
 from ...model.forward_filter import forward_filter, sequences_of
-from ...model.history import History, from_pulls, is_given, of_arms
+from ...model.history import History, is_given, of_arms, with_events
 from ...priors.beta import BetaPrior, beta_shapes
 from ...priors.checked import CheckedPrior
 from ...priors.derivatives import arms_share_parameters, nan_gradient
 from ...priors.hierarchical import LOC_SD, arms_from_traits
 from ..fit import FitError
 from ..methods.adaptive_importance import ImportanceSample, adaptive_sample, log_density_of_logits
+from ..methods.conjugate import Conjugate
 from ..methods.interface import ChainLength, Method
+from .predictive import pointwise_log_likelihood
 from .smc import evidence_by_smc
 
 _MOST_STRETCHES = 32
@@ -49,7 +51,7 @@ class Stretches:
         readings = history.readings
         self.history = history
         self.rng = rng
-        is_scored = ~is_given(history)
+        self.is_scored = is_scored = ~is_given(history)
         self.n = min(_MOST_STRETCHES, int(is_scored.sum()))
         place_in_round = rng.permutation(history.n_arms)[readings.arm]
         order = np.lexsort((place_in_round, readings.round, readings.episode))
@@ -81,15 +83,20 @@ class Stretches:
         history = self.history
         kept = np.ones(len(history.acted), dtype=bool)
         kept[history.events.reward != NO_READING] = self.of_reading < stretch
-        events = history.events.take(kept)
-        return from_pulls(
-            events,
-            history.shape,
-            history.elapsed,
-            history.arm_names,
-            history.acted[kept],
-            history.entry,
-        )
+        return with_events(history, history.events.take(kept), history.event_actions[kept])
+
+    def running_at_draws(self, draws: Parameters) -> Float[np.ndarray, "stretch arm point"]:
+        """The same for either kind of arm, with `draws` shaped (point, arm)."""
+        if isinstance(draws, Arms):
+            return self.running_log_likelihood(transposed(draws))
+        n_arms, n_points = self.history.n_arms, len(draws.transitions)
+        cell = self.of_reading * n_arms + self.history.readings.arm
+        sums = [
+            np.bincount(cell, np.where(self.is_scored, terms, 0), self.n * n_arms)
+            for block in blocks(n_points, _DRAWS // 8)
+            for terms in pointwise_log_likelihood(draws[block], self.history)
+        ]
+        return np.transpose(sums).reshape(self.n, n_arms, n_points).cumsum(axis=0)
 
 
 def evidence_of_finite_prior(data: Stretches, prior: CheckedPrior) -> RunningEvidence:
@@ -112,26 +119,39 @@ def evidence_of_own_prior(data: Stretches, method: Method) -> RunningEvidence:
     prior = method.prior
     if prior.support:
         return evidence_of_finite_prior(data, prior)
+    if isinstance(method, Conjugate) and not method.diagnoses:
+        fits = (method.fit(data.before(stop), data.rng) for stop in range(1, data.n + 1))
+        return np.array([np.asarray(fit.log_evidence()).sum() for fit in fits])
     if fault := nan_gradient(prior):
         raise FitError(fault)
-    if arms_share_parameters(prior):
+    if arms_share_parameters(prior) and (prior.is_own or not prior.state_set):
         return evidence_by_smc(prior, data.history, data.of_reading, data.rng)
     return _evidence_from_refits(data, method)
 
 
 def _evidence_from_refits(data: Stretches, method: Method) -> RunningEvidence:
-    """For independent arms: P(later | earlier) is the posterior mean of the later likelihood."""
+    """For independent arms: P(later | earlier) is the posterior mean of the later likelihood.
+
+    It also serves the built-in tabular priors whose arms share parameters, which have too many for
+    SMC. An arm then learns from the others only at a refit. That is still a fair forecast of each
+    reading, but it scores a little below the evidence.
+    """
+    prior = method.prior
     evidence_before = np.zeros(data.n + 1)
     refits = sorted({data.n * eighths // 8 for eighths in _REFIT_AT_EIGHTHS})
+    if method.prior.state_set:  # Many parameters move far on their first data.
+        refits = sorted({*refits, data.n // 32, data.n // 16})
     for first, stop in itertools.pairwise([*refits, data.n]):
         if first == 0 and method.prior.generative:
             draws = method.prior.sample(4 * _DRAWS, data.rng)
         else:
-            fit = method.fit(data.before(first), data.rng, ChainLength(2 * _DRAWS, 2, 200))
+            fit = method.fit(
+                prior.reading(data.before(first)), data.rng, ChainLength(2 * _DRAWS, 2, 200)
+            )
             draws = fit.thinned(4 * _DRAWS, data.rng)
-        running = data.running_log_likelihood(transposed(draws))
+        running = data.running_at_draws(draws)
         since_refit = running[first:stop] - (running[first - 1] if first else 0)
-        by_arm = logsumexp(since_refit, axis=2) - np.log(len(draws.p01))
+        by_arm = logsumexp(since_refit, axis=2) - np.log(running.shape[2])
         evidence_before[first + 1 : stop + 1] = evidence_before[first] + by_arm.sum(axis=1)
     return evidence_before[1:]
 

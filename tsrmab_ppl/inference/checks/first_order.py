@@ -19,9 +19,9 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from ...base.arrays import Array
-from ...model.arms import Arms
+from ...model.arms import Parameters
 from ...model.history import History, arm_labels, is_given
-from .predictive import from_predictions
+from .predictive import from_residuals
 
 # Each gambler sums this many residuals before the last one, and bets this multiple of the sum.
 _WINDOWS = (1, 4, 16, 64)
@@ -32,13 +32,12 @@ _FEWEST_READINGS = 3
 """An arm with fewer gives no gambler a bet."""
 
 
-def check_first_order(draws: Arms, history: History, level: float) -> pd.DataFrame:
-    def p_values(predicted: Float[Array, "draw reading"], part: History) -> np.ndarray:
-        residuals = part.readings.reward - predicted
+def check_first_order(draws: Parameters, history: History, level: float) -> pd.DataFrame:
+    def p_values(residuals: Float[Array, "draw reading"], part: History) -> np.ndarray:
         log_wealth = [_log_wealth(row, part.readings.arm, part.n_arms) for row in residuals]
         return np.exp(-np.maximum(log_wealth, 0)).mean(axis=0)
 
-    p_value = from_predictions(p_values, draws, history)
+    p_value = from_residuals(p_values, draws, history)
     n_readings = np.bincount(history.readings.arm[~is_given(history)], minlength=history.n_arms)
     adjusted = _holm(p_value, n_tests=np.count_nonzero(n_readings >= _FEWEST_READINGS))
     return pd.DataFrame(

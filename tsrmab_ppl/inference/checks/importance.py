@@ -14,7 +14,8 @@ from scipy import special
 from ...base.arrays import Array
 from ...base.checks import some
 from ...base.labels import Labels
-from ...model.arms import Arms, parameters
+from ...model.arms import Parameters, quantities_of
+from ...priors.checked import CheckedPrior
 from ..fit import affordable_draws
 
 _CHECKED_DRAWS = 4000
@@ -28,13 +29,13 @@ _CLEAR_OF_NOISE = 3
 _ADVICE = "Use a richer guide, or 'nuts'."
 
 
-def n_draws_to_check(n_arms: int) -> int:
-    return affordable_draws(n_arms, _CHECKED_DRAWS)
+def n_draws_to_check(prior: CheckedPrior) -> int:
+    return affordable_draws(prior.size, _CHECKED_DRAWS)
 
 
-def doubt_on_guide(draws: Arms, log_weights: Float[Array, " draw"], labels: Labels) -> str:
+def doubt_on_guide(draws: Parameters, log_weights: Float[Array, " draw"], labels: Labels) -> str:
     """What is wrong with a guide's independent draws, shaped (draw, arm); empty if nothing."""
-    values = np.stack(list(parameters(draws).values()), axis=1)  # (draw, parameter, arm)
+    values = quantities_of(draws).swapaxes(1, 2)  # (draw, quantity, arm)
     if not np.ptp(values, axis=0).any():
         return f"The guide is a single point, so it shows no uncertainty. {_ADVICE}"
     weights = special.softmax(np.nan_to_num(log_weights, nan=-np.inf))
@@ -46,7 +47,7 @@ def doubt_on_guide(draws: Arms, log_weights: Float[Array, " draw"], labels: Labe
         )
     mean = np.tensordot(weights, values, 1)
     sd = np.sqrt(np.tensordot(weights, (values - mean) ** 2, 1))
-    is_free = np.ptp(values, axis=0) > 0
+    is_free = np.ptp(values, axis=0) > 1e-12
     sd = np.where(is_free, sd, np.inf)
     mean_shift = np.abs(values.mean(axis=0) - mean) / sd
     sd_error = np.where(is_free, np.abs(values.std(axis=0) / sd - 1), 0)

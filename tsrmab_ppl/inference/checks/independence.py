@@ -18,9 +18,9 @@ import numpy as np
 from scipy import special
 
 from ...base.display import card
-from ...model.arms import Arms
+from ...model.arms import Parameters
 from ...model.history import History, is_given, times_of, with_entry
-from .predictive import from_predictions
+from .predictive import from_residuals
 
 _FEWEST_PAIRS = 20
 _LEAST_CORRELATION = 0.03
@@ -74,15 +74,15 @@ class _CheckAfterStart(IndependenceCheck):
 
 
 def check_independence(
-    draws: Arms, history: History, level: float, start_is_wrong: bool = False
+    draws: Parameters, history: History, level: float, start_is_wrong: bool = False
 ) -> IndependenceCheck:
     if start_is_wrong:
         return _CheckAfterStart(*check_independence(draws, with_entry(history, "given"), level))
-    predicted = from_predictions(lambda by_draw, _: by_draw.mean(axis=0), draws, history)
+    residual = from_residuals(lambda by_draw, _: by_draw.mean(axis=0), draws, history)
     is_predicted = ~is_given(history)
     readings = history.readings.take(is_predicted)
     arm = readings.arm
-    residual = readings.reward - predicted[is_predicted]
+    residual = residual[is_predicted]
     # A prior that cannot reach an arm's level leaves a bias, which other arms may share.
     residual -= (np.bincount(arm, residual) / np.bincount(arm).clip(1))[arm]
     round_ = np.unique(times_of(readings, history), return_inverse=True)[1]

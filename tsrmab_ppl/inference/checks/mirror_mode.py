@@ -71,7 +71,9 @@ def allows_both_signs(prior: CheckedPrior) -> Bool[np.ndarray, " arm"]:
 
 
 def arms_with_mirror(prior: CheckedPrior, fit: Fit, history: History) -> Mask:
-    """`has_mirror` for a full fit."""
+    """`has_mirror` for a full fit. Only two states have this mode."""
+    if prior.state_set:
+        return np.zeros(prior.n_arms, dtype=bool)
     n_terms = len(history.acted if prior.noisy else counts_of(history).n)
     n_draws = int(np.clip(_MOST_TERMS // (n_terms + 1), 1, 32))
     draws = at_present(fit.sample(n_draws, np.random.default_rng(0)))

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...base.checks import counted
-from ...model.belief import NO_READING
+from ...model.chains import NO_READING
 from ...model.history import History, cells_of, readings_at, times_of
 
 _CLEAR_Z = 3.5

@@ -12,6 +12,7 @@ The particles are then resampled by that factor, and moved by NUTS so that they 
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +24,10 @@ from scipy.special import logsumexp
 from ...base.arrays import Array, concatenated, float64, pytree, static
 from ...base.threads import in_threads
 from ...model.arms import Arms
+from ...model.chains import Rounds, log_marginals
 from ...model.counts import counts_of
 from ...model.forward_filter import Sequences, forward_filter, sequences_of, step_of_readings
-from ...model.history import History
+from ...model.history import History, rounds_of, rounds_played, times_of
 from ...model.memory import Memory, memory_before_readings, state_probability
 from ...priors.checked import CheckedPrior
 from ..fit import FitError
@@ -68,13 +70,16 @@ class _Counted:
 
 @pytree
 class _Sequential:
-    """Readings with errors, in order."""
+    """Readings with errors, or those of tabular arms, in order."""
 
-    sequences: Sequences
+    sequences: Sequences | Rounds
     stretch: Int[Array, "step arm"]
     n_stretches: int = static()
 
-    def log_likelihood(self, arms: Arms) -> Array:
+    def log_likelihood(self, arms: Any) -> Array:  # noqa: ANN401  # Of the readings' kind.
+        if isinstance(self.sequences, Rounds):
+            terms = log_marginals(arms, self.sequences).clip(np.log(1e-300))
+            return jnp.where(self.sequences.is_first, 0, terms)
         return next(forward_filter(arms, self.sequences)).log_marginal
 
     def weights(self, powers: Array) -> Array:
@@ -87,6 +92,11 @@ class _Sequential:
 def _by_stretch(history: History, stretch: np.ndarray, noisy: bool) -> _Counted | _Sequential:
     readings = history.readings
     n_stretches = int(stretch.max()) + 1
+    if history.state_set:
+        rounds = rounds_of(history, rounds_played(history))
+        by_round = np.zeros(rounds.reading.shape, dtype=int)
+        by_round[times_of(readings, history), readings.arm] = stretch
+        return _Sequential(rounds, by_round, n_stretches)
     if noisy:
         sequences = sequences_of(history, history.n_arms)
         by_step = np.zeros(sequences.reading.shape, dtype=int)

@@ -11,8 +11,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...model.arms import ERRORS
-from ...model.history import History, opens_story, sample_of_arms, with_entry
+from ...model.arms import ERRORS, of_some_arms
+from ...model.chains import Chains
+from ...model.family import family_of
+from ...model.history import (
+    History,
+    actions_at_readings,
+    of_chosen_arms,
+    opens_story,
+    sample_of_arms,
+    with_entry,
+)
+from ...model.tabular_history import state_labels
 from ...priors.checked import CheckedPrior
 from .mixture import residuals_of
 
@@ -26,6 +36,8 @@ _LEAST_START_EXCESS = 0.05
 
 FEWEST_ARMS_FOR_DRIFT = 20
 FEWEST_ROUNDS_FOR_DRIFT = 6
+_MOST_VALUES_FOR_DRIFT = 30
+"""The test filters the log, at a cost of the square of the states."""
 _MOST_PERIODS = 30
 _BRIDGE_HEIGHT = 1.95
 """A Brownian bridge strays this far with probability 0.001."""
@@ -63,7 +75,11 @@ def doubt_on_start(history: History, prior: CheckedPrior) -> str:
 
 def start_contradiction(history: History, prior: CheckedPrior) -> str:
     """A sentence, if the first readings are no draws from where the model starts the arms."""
-    if history.entry == "given" or opens_story(history.readings).sum() < _FEWEST_STORIES:
+    if (
+        history.entry == "given"
+        or history.state_set
+        or opens_story(history.readings).sum() < _FEWEST_STORIES
+    ):
         return ""
     known = _START_DOUBTS.setdefault(history, {})
     names = _chain_parameters(prior)
@@ -114,6 +130,42 @@ def doubt_on_drift(history: History, prior: CheckedPrior) -> str:
         f"This log drifts: the chance of a good state {'rises' if change.size > 0 else 'falls'} "
         "over the rounds for all arms together. The model takes it as fixed, so forecasts will be "
         "off. Use --drift; in Python, HierarchicalPrior(drift=True)."
+    )
+
+
+def doubt_on_tabular_drift(history: History, mean: Chains) -> str:
+    """The same for tabular arms, from the residuals of each reading's value at the posterior mean.
+
+    They are centred on those that follow the same reading and action, since a prior's pull toward
+    its own mean differs by row, and the rows that are in use change over the rounds.
+    """
+    n_values = mean.n_readings
+    if not could_show_drift(history) or max(n_values, mean.n_states) > _MOST_VALUES_FOR_DRIFT:
+        return ""
+    arms = np.arange(history.n_arms)[:: len(history.readings.arm) // _MOST_READINGS + 1]
+    sample = history if len(arms) == history.n_arms else of_chosen_arms(history, arms)
+    readings, values = sample.readings, np.arange(n_values)[:, None]
+    (predicted,) = next(
+        family_of(sample).predictions(of_some_arms(mean, arms)[None], sample, values)
+    )
+    is_tested = ~opens_story(readings)
+    if len(np.unique(readings.round[is_tested])) < FEWEST_ROUNDS_FOR_DRIFT - 1:
+        return ""
+    row = np.roll(2 * readings.reward + actions_at_readings(sample), 1)[is_tested]
+    changes = []
+    for residuals in ((readings.reward == values) - predicted)[:, is_tested]:
+        residuals -= (np.bincount(row, residuals) / np.bincount(row).clip(1))[row]
+        changes.append(_clearest_change(readings.round[is_tested], residuals))
+    value = int(np.argmax([change.height for change in changes]))
+    # A bridge passes h with probability 2 exp(-2 h**2), so this keeps the level for all values.
+    height = np.sqrt(_BRIDGE_HEIGHT**2 + np.log(n_values) / 2)
+    if changes[value].height < height or abs(changes[value].size) < _LEAST_CHANGE:
+        return ""
+    return (
+        f"This log drifts: the chance of {state_labels(history, n_values)[value]!r} "
+        f"{'rises' if changes[value].size > 0 else 'falls'} over the rounds for all arms together. "
+        "The model takes it as fixed, so forecasts will be off. Only two states can have a trend: "
+        "make two of the labels with --good, and use --drift."
     )
 
 

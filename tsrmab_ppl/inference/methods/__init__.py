@@ -2,6 +2,7 @@
 
 table                the methods by name, and which can use a prior
 exact                enumeration, under a finite prior
+conjugate            the exact posterior of tabular arms under Dirichlet priors
 quadrature/          adaptive quadrature and rejection sampling, under Beta priors
 mcmc/                NUTS
 variational          Laplace's method and a mean-field guide

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ...base.fingerprints import Fingerprints
 from ...base.progress import Progress, silent
-from ...model.arms import Arms
 from ...model.history import History
 from ...model.rules import Rules
 from ...priors.checked import CheckedPrior
@@ -116,7 +115,7 @@ class Method(ABC):
 
     def refit_draws(
         self, history: History, n_draws: int, uniform: float, when: str
-    ) -> tuple[Arms, Diagnostics | None]:
+    ) -> tuple[Any, Diagnostics | None]:
         """Draws from a short fit, seeded by `uniform`. `when` names the round, for errors."""
         rng = np.random.default_rng(int(uniform * 2**53))
         fit = self.fit(history, rng, _REFIT_LENGTH)

@@ -10,7 +10,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from ...base.checks import as_choice, as_optional_count
 from ...model.counts import counts_of
-from ...model.history import History, readings_differ_from_pulls, times_of
+from ...model.history import History, StateSet, readings_differ_from_pulls, times_of
 from ...model.program import Prior
 from ...model.rules import Rules
 from ...priors.beta import Shapes
@@ -19,6 +19,7 @@ from ...priors.trend import FEWEST_ROUNDS
 from .any_numpyro.guide import GuideMethod
 from .any_numpyro.kernel import KernelMethod
 from .any_numpyro.shared import Builder, NumPyroClass, class_behind
+from .conjugate import Conjugate, ConjugateOrNuts, has_too_many_gaps
 from .custom import CustomMethod, DrawFunction
 from .exact import Exact
 from .interface import ChosenLength, Method
@@ -36,6 +37,12 @@ METHODS: dict[str, type[Method]] = {
 """In order of preference, so add a new one at the end. `usable_methods` has the exceptions."""
 
 
+_FOR_TWO_STATES = {
+    Quadrature.name: "it integrates over a few parameters, and a tabular arm has many",
+    Pooled.name: "it integrates each arm out over a few traits, and a tabular arm has many",
+}
+
+
 def as_method(
     prior: Prior,
     n_arms: int,
@@ -44,19 +51,38 @@ def as_method(
     chains: object = None,
     warmup: object = None,
     data: History | Rules | None = None,
+    state_set: StateSet | None = None,
 ) -> Method:
-    """Check a prior, and that `method` can use it on these `data`, or on those of these rules."""
+    """Check a prior, and that `method` can use it on these `data`, or on those of these rules.
+
+    The arms are tabular if there is a `state_set`, here or in the data. Rules then promise that
+    every state will be read.
+    """
     length = ChosenLength(
         as_optional_count("draws", draws, least=4),
         as_optional_count("chains", chains),
         as_optional_count("warmup", warmup, least=0),
     )
-    checked = CheckedPrior(prior, n_arms)
+    checked = CheckedPrior(
+        prior, n_arms, data.state_set if isinstance(data, History) else state_set
+    )
+    if isinstance(data, History):
+        checked.reading(data)
     if checked.drifts and isinstance(data, History):
         _require_room_for_trend(data)
     if not isinstance(method, str) and (callable(method) or isinstance(method, MCMCKernel)):
         return _users_method(checked, length, method)
     as_choice("method", method, ("auto", *METHODS))
+    if checked.state_set and method in _FOR_TWO_STATES:
+        raise ValueError(
+            f"method '{method}' is for two states: {_FOR_TWO_STATES[method]}; use 'nuts'"
+        )
+    if checked.state_set and method in ("auto", Conjugate.name):
+        if Conjugate.accepts(checked):
+            is_exact = method != "auto" or _has_few_gaps(checked, data)
+            return (Conjugate if is_exact else ConjugateOrNuts)(checked, length)
+        if method != "auto":
+            raise ValueError(f"method 'exact' needs {Conjugate.needs}; use 'nuts'")
     usable = usable_methods(checked, data)
     if not usable:
         raise ValueError(
@@ -70,6 +96,12 @@ def as_method(
             + " or ".join(map(repr, usable))
         )
     return METHODS[usable[0] if method == "auto" else method](checked, length)
+
+
+def _has_few_gaps(prior: CheckedPrior, data: History | Rules | None) -> bool:
+    if isinstance(data, History):
+        return not has_too_many_gaps(prior, data).any()
+    return data is not None
 
 
 def _require_room_for_trend(history: History) -> None:

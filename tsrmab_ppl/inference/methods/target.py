@@ -13,17 +13,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax.typing import DTypeLike
 from jaxtyping import Float
-from numpyro import handlers
-from numpyro.infer.util import log_density
 
 from ...base.arrays import Array, Floats, PyTree
-from ...base.threads import using_numpyro
-from ...model.arms import Arms, map_parameters
+from ...model.arms import Arms, Parameters, map_parameters
 from ...model.likelihood import Readings, log_likelihood_terms
-from ...model.program import collapsed_program
 from ...model.tally import SlotBlocks, Tally, slot_blocks, tally_log_likelihood
 from ...priors.checked import CheckedPrior
 
@@ -41,19 +36,13 @@ class Target(NamedTuple):
 
 
 def target_of(prior: CheckedPrior, readings: Readings) -> Target:
-    """For a full fit. Its energy comes from running the program of `collapsed_bandit`."""
+    """For a full fit. It has the density of `collapsed_bandit`."""
 
     def energy(position: Array) -> Array:
-        def prior_at_position(n_arms: int) -> Arms:
-            point = prior.density(position)
-            numpyro.factor("_prior", point.log_density)
-            return point.arms
+        point = prior.density(position)
+        return -point.log_density - log_likelihood_terms(point.arms, readings).sum()
 
-        arguments = prior_at_position, prior.n_arms, lambda arms: readings
-        with using_numpyro(), handlers.block():
-            return -log_density(collapsed_program, arguments, {}, {})[0]
-
-    def log_likelihood(arms: Arms) -> Floats:
+    def log_likelihood(arms: Parameters) -> Floats:
         return jax.ops.segment_sum(log_likelihood_terms(arms, readings), readings.arm, prior.n_arms)
 
     return Target(prior, energy, log_likelihood)

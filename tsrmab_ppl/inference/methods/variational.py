@@ -153,7 +153,7 @@ class _GaussianMethod(BatchedMethod):
     ) -> Fit:
         """Independent draws from the fitted guide, arranged as chains."""
         draws, chains, _ = self.length.otherwise(default)
-        n_checked = max(chains * draws, n_draws_to_check(history.n_arms))
+        n_checked = max(chains * draws, n_draws_to_check(self.prior))
         readings = self.prior.readings_of(history)
         for _ in range(_FULL_TRIES):
             with float64():
@@ -202,13 +202,17 @@ def _full_fit(
 
 class Laplace(_GaussianMethod):
     name = "laplace"
-    needs = f"a continuous prior and at most {_MOST_ARMS_FOR_HESSIAN:,} arms"
+    needs = (
+        f"a continuous prior and at most {_MOST_ARMS_FOR_HESSIAN:,} arms, or 5,000 tabular entries"
+    )
     guide = AutoLaplaceApproximation
     search = Search(n_steps=20, particles=1, first_rate=0.3, rate_decay=4)
 
     @classmethod
     def accepts(cls, prior: CheckedPrior) -> bool:
-        return prior.continuous and prior.n_arms <= _MOST_ARMS_FOR_HESSIAN
+        return prior.continuous and prior.size <= _MOST_ARMS_FOR_HESSIAN * (
+            5 if prior.state_set else 1
+        )
 
 
 class Svi(_GaussianMethod):

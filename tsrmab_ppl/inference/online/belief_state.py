@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float, Int
 
 from ...base.arrays import Array, namespace
 from ...model.arms import Arms, initial_belief
-from ...model.belief import NO_READING, filter_round
+from ...model.belief import filter_round
+from ...model.chains import NO_READING
 from ...model.entry import belief_at_entry, smoothed_share
 from ...model.forward_filter import belief_after
 from ...model.history import History, first_readings, next_round

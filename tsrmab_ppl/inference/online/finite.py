@@ -18,7 +18,7 @@ from ...base.arrays import Array, blocks, namespace, normalised, pytree, scan, s
 from ...base.checks import check_cells, some
 from ...base.labels import Labels
 from ...model.arms import Arms
-from ...model.belief import NO_READING
+from ...model.chains import NO_READING
 from ...model.counts import counts_of
 from ...model.forward_filter import filter_history
 from ...model.history import History, arm_labels

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar, Protocol
 
 import jax
 import numpy as np
@@ -12,21 +12,33 @@ from ...base.arrays import Array, PyTree
 from ...base.labels import Labels
 from ...model.arms import Arms, with_defaults
 from ...model.history import History
+from ...model.memory import reading_in
 from ...model.record import Record
 from ...model.rules import Rules
-from ..checks.convergence import blank_diagnostics
+from ...priors.checked import CheckedPrior
+from ..checks.convergence import Diagnostics, blank_diagnostics
 from .belief_state import BeliefState, belief_state_after, count_first_readings
 from .interface import OnlinePosterior
 
-if TYPE_CHECKING:
-    from ..methods.interface import Method
+
+class Refitter(Protocol):
+    """What this needs of a `Method`."""
+
+    diagnoses: ClassVar[bool]
+
+    @property
+    def prior(self) -> CheckedPrior: ...
+
+    def refit_draws(
+        self, history: History, n_draws: int, uniform: float, when: str
+    ) -> tuple[Arms, Diagnostics | None]: ...
 
 
 @dataclass(frozen=True)
 class RecordUpdater:
     """Its statistics are each run's `Record`, which grows in place."""
 
-    method: Method
+    method: Refitter
     rules: Rules
     n_draws: int
     carries_beliefs: bool = False
@@ -46,7 +58,7 @@ class RecordUpdater:
 
     def learn(self, state: OnlinePosterior, observations: Array, pulled: Array) -> OnlinePosterior:
         for run, record in enumerate(state.statistics):
-            record.add(observations[..., run], pulled[..., run])
+            record.add(reading_in(observations[..., run]), pulled[..., run])
         if not state.belief_state:
             return state
         beliefs, _ = state.belief_state.after(

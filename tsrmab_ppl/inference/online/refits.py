@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import ClassVar, NamedTuple
 
@@ -34,7 +34,7 @@ from ...base.arrays import (
 )
 from ...base.labels import Labels
 from ...model.arms import Arms, map_parameters, parameters, unchecked
-from ...model.belief import NO_READING
+from ...model.chains import NO_READING
 from ...model.counts import counts_of
 from ...model.history import History
 from ...model.memory import (
@@ -183,8 +183,6 @@ class _BatchedUpdater:
     def draw(self, state: OnlinePosterior, due: Array, uniform: Array) -> OnlinePosterior:
         if is_traced(state):
             return _refit_due_units(self, state, due, uniform)
-        # A learner that the first release saved holds more draws, until it refits here.
-        state = state._replace(points=state.points[..., : self.n_draws])
         n_readings = max(state.statistics.tally.n_readings.max(), MOST_IN_SINGLE_PRECISION)
         updater = replace(self, most_readings=readings_bound(n_readings))
         with float64():
@@ -212,65 +210,79 @@ class _Queue(NamedTuple):
     """With the draws by (unit, arm, draw)."""
 
 
-@jax.jit
-def _refit_due_units(
-    updater: _BatchedUpdater, state: OnlinePosterior, due: Array, uniform: Array
-) -> OnlinePosterior:
-    method = updater.method
-    statistics: _Statistics = state.statistics
-    n_arms, runs = uniform.shape
-    arms_per_unit = method.unit_prior.n_arms
+class _Units:
+    """The posteriors of a batch of runs, in a list. A unit is one arm, or all of a run's arms.
 
-    def by_unit(values: Array) -> Array:
-        return values.swapaxes(0, 1).reshape(-1, arms_per_unit, *values.shape[2:])
+    They are refitted in groups of one size, so that a group's code is compiled once.
+    """
 
-    def by_arm_and_run(values: Array) -> Array:
-        return values.reshape(runs, n_arms, *values.shape[2:]).swapaxes(0, 1)
+    def __init__(self, updater: _BatchedUpdater, tally: Tally, uniform: Array) -> None:
+        self._updater = updater
+        self._n_arms, self._runs = uniform.shape
+        self.arms_each = updater.method.unit_prior.n_arms
+        self._tally = jax.tree.map(self.by_unit, tally)
+        self._keys = keys_from(self.by_unit(uniform)[:, 0])
+        units_at_once = max(updater.method.arms_at_once // self.arms_each, 1)
+        self._group_size = min(len(self._keys), units_at_once)
 
-    tally = jax.tree.map(by_unit, statistics.tally)
-    slots_used = tally.slots_used.max(axis=1)
-    keys = keys_from(by_unit(uniform)[:, 0])
-    group_size = min(len(keys), max(method.arms_at_once // arms_per_unit, 1))
+    def by_unit(self, by_arm_and_run: Array) -> Array:
+        by_run = by_arm_and_run.swapaxes(0, 1)
+        return by_run.reshape(-1, self.arms_each, *by_run.shape[2:])
 
-    def serve(queue: _Queue) -> _Queue:
-        """One attempt for every unit that waits."""
+    def by_arm_and_run(self, by_unit: Array) -> Array:
+        return by_unit.reshape(self._runs, self._n_arms, *by_unit.shape[2:]).swapaxes(0, 1)
+
+    def serve(self, queue: _Queue) -> _Queue:
+        """One attempt for every unit that waits. Those with like amounts of data go together."""
+        slots_used = self._tally.slots_used.max(axis=1)
         order = jnp.argsort(jnp.where(queue.is_waiting, slots_used, _LAST_IN_QUEUE))
-        n_waiting = queue.is_waiting.sum()
-
-        def refit_group(i: Array, results: Refit) -> Refit:
-            # The last group is filled up with repeats of its last unit.
-            units = order[jnp.minimum(i * group_size + jnp.arange(group_size), n_waiting - 1)]
-            own_tally, warm_start = jax.tree.map(
-                itemgetter(units), (tally, queue.results.warm_start)
-            )
-            group = TargetGroup(method.unit_prior, own_tally, updater.most_readings)
-            own_keys = jax.vmap(jax.random.fold_in, (0, None))(keys[units], queue.attempt)
-            refit = method.refit(group, warm_start, own_keys, queue.attempt, updater.n_draws)
-            retried = jnp.full((group_size, arms_per_unit), queue.attempt > 0)
-            refit = refit._replace(
-                draws=map_parameters(lambda values: values.swapaxes(1, 2), refit.draws),
-                diagnostics=refit.diagnostics._replace(retried=retried),
-            )
-            return jax.tree.map(
-                lambda old, new: old.at[units].set(new.astype(old.dtype)), results, refit
-            )
-
-        n_groups = ceil_divide(n_waiting, group_size)
+        n_groups = ceil_divide(queue.is_waiting.sum(), self._group_size)
+        refit_group = partial(self._refit_group, queue, order)
         results = jax.lax.fori_loop(0, n_groups, refit_group, queue.results)
         has_failed = results.diagnostics.failing(FOR_ONE_DRAW) | ~_are_probabilities(results.draws)
         return _Queue(queue.attempt + 1, queue.is_waiting & has_failed.any(axis=1), results)
 
+    def _refit_group(self, queue: _Queue, order: Array, number: Array, results: Refit) -> Refit:
+        updater, method = self._updater, self._updater.method
+        # The last group is filled up with repeats of its last unit.
+        places = number * self._group_size + jnp.arange(self._group_size)
+        units = order[jnp.minimum(places, queue.is_waiting.sum() - 1)]
+        tally, warm_start = jax.tree.map(itemgetter(units), (self._tally, queue.results.warm_start))
+        keys = jax.vmap(jax.random.fold_in, (0, None))(self._keys[units], queue.attempt)
+
+        group = TargetGroup(method.unit_prior, tally, updater.most_readings)
+        refit = method.refit(group, warm_start, keys, queue.attempt, updater.n_draws)
+        retried = jnp.full((self._group_size, self.arms_each), queue.attempt > 0)
+        refit = refit._replace(
+            draws=map_parameters(lambda values: values.swapaxes(1, 2), refit.draws),
+            diagnostics=refit.diagnostics._replace(retried=retried),
+        )
+        return jax.tree.map(
+            lambda old, new: old.at[units].set(new.astype(old.dtype)), results, refit
+        )
+
+
+@jax.jit
+def _refit_due_units(
+    updater: _BatchedUpdater, state: OnlinePosterior, due: Array, uniform: Array
+) -> OnlinePosterior:
+    statistics: _Statistics = state.statistics
+    n_arms, runs = uniform.shape
+    units = _Units(updater, statistics.tally, uniform)
+
     last_results = state.points, state.diagnostics or blank_diagnostics(n_arms, runs)
     first = _Queue(
         attempt=jnp.array(0),
-        is_waiting=due.repeat(n_arms // arms_per_unit),
-        results=Refit(statistics.warm_start, *jax.tree.map(by_unit, last_results)),
+        is_waiting=due.repeat(n_arms // units.arms_each),
+        results=Refit(statistics.warm_start, *jax.tree.map(units.by_unit, last_results)),
     )
-    results = jax.lax.while_loop(
-        lambda queue: (queue.attempt < method.most_attempts) & queue.is_waiting.any(), serve, first
-    ).results
 
-    draws, diagnostics = jax.tree.map(by_arm_and_run, (results.draws, results.diagnostics))
+    def goes_on(queue: _Queue) -> Array:
+        return (queue.attempt < updater.method.most_attempts) & queue.is_waiting.any()
+
+    results = jax.lax.while_loop(goes_on, units.serve, first).results
+
+    draws, diagnostics = jax.tree.map(units.by_arm_and_run, (results.draws, results.diagnostics))
     two_modes = diagnostics.two_modes & statistics.allows_both_signs[:, None]
     diagnostics = diagnostics._replace(two_modes=two_modes)
     has_failed = statistics.has_failed | ~_are_probabilities(draws)

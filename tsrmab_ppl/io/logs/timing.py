@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...base.arrays import concatenated
-from ...model.belief import NO_READING
+from ...model.chains import NO_READING
 from ...model.history import History, Pulls, from_pulls, order_of
 
 TIMINGS = ("before", "after")

@@ -12,16 +12,20 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 from numpyro import handlers
-from numpyro.infer.util import log_density
+from numpyro.infer.util import constrain_fn, log_density, potential_energy
 
 from ...base.arrays import Array, float64
+from ...base.checks import type_name
 from ...base.fingerprints import Frozen
+from ...base.source_digests import digest
 from ...base.threads import using_numpyro
-from ...model.arms import Arms, as_arms, parameters
+from ...model.arms import Arms, Parameters, as_arms, parameters, shape_of
+from ...model.chains import Chains
 from ...model.program import Prior
 
 Message: TypeAlias = dict[str, Any]
@@ -41,7 +45,8 @@ class Site(NamedTuple):
 class Point(NamedTuple):
     """The prior at one value of its sites."""
 
-    arms: Arms
+    arms: Any
+    """`Arms`, or for tabular arms `Chains`."""
     log_density: Array
     position: Float[Array, " dimension"]
     """The continuous sites in the unconstrained space, flattened in the order of their names."""
@@ -80,7 +85,7 @@ def run_prior(
     n_arms: int,
     key: Array,
     value_of: Callable[[Message], Array | None] = lambda site: None,
-) -> tuple[Arms, Array, dict[str, Message]]:
+) -> tuple[Parameters, Array, dict[str, Message]]:
     """The arms, the log density and the sites. A site that `value_of` leaves open is drawn."""
     returned = []
 
@@ -92,14 +97,14 @@ def run_prior(
         program = handlers.seed(lambda: returned.append(prior(n_arms)), key)
         density, sites = log_density(handlers.substitute(program, None, substitute), (), {}, {})
     (arms,) = returned
-    if not isinstance(arms, Arms):
-        raise ValueError(f"it returned {type(arms).__name__}")
-    if arms.p01.shape != (n_arms,):
-        raise ValueError(f"it returned parameters of shape {arms.p01.shape}, not ({n_arms},)")
+    if not isinstance(arms, Arms | Chains):
+        raise ValueError(f"it returned {type_name(arms)}")
+    if shape_of(arms) != (n_arms,):
+        raise ValueError(f"it returned parameters of shape {shape_of(arms)}, not ({n_arms},)")
     return arms, jnp.asarray(density, float), sites
 
 
-def _other_values(sites: dict[str, Message], arms: Arms) -> dict[str, Array]:
+def _other_values(sites: dict[str, Message], arms: Parameters) -> dict[str, Array]:
     return {
         name: site["value"]
         for name, site in sites.items()
@@ -167,7 +172,7 @@ def digest_of_draws(prior: Prior, n_arms: int) -> str:
     It is all that the first saved files hold of a user's prior, so its recipe must not change.
     """
 
-    def draw(key: Array) -> tuple[Arms, Array]:
+    def draw(key: Array) -> tuple[Parameters, Array]:
         arms, _, sites = run_prior(prior, n_arms, key)
         samples = [site for site in sites.values() if site["type"] == "sample"]
         terms = [jnp.sum(site["fn"].log_prob(site["value"])) for site in samples]
@@ -182,3 +187,56 @@ def digest_of_draws(prior: Prior, n_arms: int) -> str:
     for column in (*values.values(), log_densities):
         hasher.update(np.asarray(column, dtype=np.float32).tobytes())
     return hasher.hexdigest()[:16]
+
+
+class _PriorDraw(NamedTuple):
+    transitions: Array
+    sites: dict[str, Array]
+    unconstrained: dict[str, Array]
+
+
+class PriorPoint(NamedTuple):
+    transitions: Array
+    log_density: Array
+    sites: dict[str, Array]
+
+
+def format_3_program(prior: Prior, n_arms: int) -> str | None:
+    """The "program" fingerprint of a tabular prior, as files of format 3 hold it.
+
+    It covers the operations below and the names of the two classes above, so none may change.
+    """
+
+    def model() -> None:
+        numpyro.deterministic("_transitions", prior(n_arms))
+
+    def draw(key: Array) -> _PriorDraw:
+        with using_numpyro(), handlers.block():
+            trace = handlers.trace(handlers.seed(model, key)).get_trace()
+        free = {
+            name: dist.biject_to(site["fn"].support).inv(site["value"])
+            for name, site in trace.items()
+            if is_latent(site)
+        }
+        values = {
+            name: site["value"]
+            for name, site in trace.items()
+            if name in free or site["type"] == "deterministic"
+        }
+        return _PriorDraw(values.pop("_transitions"), values, free)
+
+    def at(position: jax.Array) -> PriorPoint:
+        with using_numpyro(), handlers.block():
+            energy = potential_energy(model, (), {}, by_site(position))
+            sites = constrain_fn(model, (), {}, by_site(position), return_deterministic=True)
+        return PriorPoint(sites.pop("_transitions"), -energy, sites)
+
+    try:
+        sampler = Frozen(draw, jax.random.key(0))
+        with float64():
+            zeros = jax.tree.map(lambda site: np.zeros(site.shape), sampler.shape.unconstrained)
+            example, by_site = ravel_pytree(zeros)
+        digests = [sampler.digest, Frozen(at, example).digest]
+    except Exception:  # That release could not have taken this prior.
+        return None
+    return digest(str(digests).encode()) if all(digests) else None

@@ -78,7 +78,7 @@ class GuideMethod(NumPyroMethod):
         self, history: History, rng: np.random.Generator, default: ChainLength = FULL_LENGTH
     ) -> Fit:
         draws, chains, _ = self.length.otherwise(default)
-        n_checked = max(chains * draws, n_draws_to_check(history.n_arms))
+        n_checked = max(chains * draws, n_draws_to_check(self.prior))
         readings = self.prior.readings_of(history)
         frame = prior_frame(self.prior)
         for search in range(_FULL_SEARCHES):

@@ -15,12 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from ....base.arrays import Array, blocks, float64, stacked
+from ....base.checks import check_cells
 from ....base.progress import StepCounter
 from ....base.threads import in_threads
 from ....model.arms import Arms
+from ....model.chains import Rounds
 from ....model.drift import Panel
 from ....model.history import History
 from ....model.likelihood import Readings
+from ....model.moves import Moves
 from ....priors.beta import BetaPrior, beta_shapes
 from ....priors.checked import CheckedPrior
 from ....priors.derivatives import nan_gradient
@@ -48,6 +51,7 @@ _SEGMENT_STEPS = 64
 _FULL_TREE_DEPTH = 10
 _STARTING_TRIES = 50
 _OPERATIONS_A_FILTER_STEP = 30
+_OPERATIONS_AN_ENTRY = 10
 
 # A refit starts from the last one's chain, and so can be short.
 _ONE_ARM_REFIT = ChainLength(draws=56, chains=1, warmup=16)
@@ -69,13 +73,14 @@ class Nuts(BatchedMethod):
 
     @property
     def target_acceptance(self) -> float:
-        """Priors other than Beta may have funnels, which need smaller steps."""
-        return 0.85 if self.prior.shapes else 0.95
+        """Priors other than Beta and Dirichlet may have funnels, which need smaller steps."""
+        return 0.85 if self.prior.shapes or self.prior.concentration is not None else 0.95
 
     def fit(
         self, history: History, rng: np.random.Generator, default: ChainLength = FULL_LENGTH
     ) -> Fit:
         length = self.length.otherwise(default)
+        check_cells("the draws", length.chains * length.draws, self.prior.size)
         steps = StepCounter(self.progress, length.chains * (length.warmup + length.draws))
         readings = self.prior.readings_of(history)
         run_chain = partial(_run_chain, self, readings, length, steps)
@@ -158,7 +163,10 @@ def nuts_seconds(history: History, method: Method) -> float:
     leapfrog_steps = 6 * history.n_arms**0.25
     gradients = chains * (draws + warmup) * leapfrog_steps
     readings = method.prior.readings_of(history)
-    if isinstance(readings, Panel):
+    if isinstance(readings, Moves | Rounds):
+        n_steps = len(readings.reading) if isinstance(readings, Rounds) else 1
+        operations = method.prior.size * (n_steps + _OPERATIONS_AN_ENTRY)
+    elif isinstance(readings, Panel):
         operations = readings.reading.size * _OPERATIONS_A_FILTER_STEP
     else:
         filtering = _OPERATIONS_A_FILTER_STEP if method.prior.noisy else 0

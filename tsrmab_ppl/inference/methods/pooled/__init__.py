@@ -1,5 +1,7 @@
 """`HierarchicalPrior` for very many arms: integrate each arm out, and fit what they share.
 
+docs/reference/pooled.md derives the method, and gives its sources.
+
 method             the fit, step by step
 marginal           the search for the hyperparameters' posterior, and the draws of the arms
 arm_integrals      each arm's marginal likelihood, by importance sampling

@@ -29,9 +29,11 @@ from ....model.likelihood import Readings, log_likelihood_terms
 from ....priors.hierarchical import arms_from_traits
 
 _DRAWS_AT_ONCE = 8
+"""They share out the 32 or 96 points that are compiled, which leaves 4 or 12 candidates each."""
 _LARGEST_LOGIT = 12
 """Beyond this, single precision cannot tell a probability from 1."""
 _ADAPTATION_RATE = 0.7
+"""Below 1, so that the noise of one fit to a few points does not make the proposal swing."""
 
 
 class ArmIntegrals(NamedTuple):
@@ -73,7 +75,7 @@ class ArmBlock:
         mean: Float[np.ndarray, "arm *draw trait"],
         population_precision: Float[np.ndarray, "*draw trait trait"],
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Its centre, and a root R of its covariance R'R."""
+        """The centre of surrogate times population, and a root R of its covariance R'R."""
         draw_axes = tuple(range(1, mean.ndim - 1))
         precision = np.expand_dims(self._precision, draw_axes) + population_precision
         linear = np.expand_dims(self._linear, draw_axes)
@@ -87,7 +89,7 @@ class ArmBlock:
         trend: Float[np.ndarray, "round point"],
         with_slope: bool,
     ) -> PyTree:
-        """One arm's terms fit single precision, which is three times as fast."""
+        """At the points `x`, in single precision, which suits one arm and is thrice as fast."""
         padded = pad(x.astype(np.float32).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT), self._width)
         if isinstance(self._readings, Panel):
             trend = pad(trend, len(self._readings.reading))
@@ -96,7 +98,7 @@ class ArmBlock:
         return jax.tree.map(lambda values: np.asarray(values)[: len(x)], results)
 
     def _surrogate(self, x: Float[np.ndarray, "arm point trait"]) -> tuple[np.ndarray, np.ndarray]:
-        """Its log, and the slope of that."""
+        """The log of each arm's surrogate likelihood at the points `x`, and its gradient in x."""
         scaled = x @ self._precision
         linear = self._linear[:, None]
         return (x * (linear - scaled / 2)).sum(axis=-1), linear - scaled
@@ -108,7 +110,7 @@ class ArmBlock:
         population_precision: Float[np.ndarray, "trait trait"],
         root: Float[np.ndarray, "arm trait trait"],
     ) -> Float[np.ndarray, "arm point"]:
-        """Of likelihood * population / proposal / points, whose sum is the evidence."""
+        """log(likelihood * population / proposal / points). The weights sum to the evidence."""
         log_population = np.linalg.slogdet(population_precision)[1] / 2
         log_population -= (from_mean @ population_precision * from_mean).sum(axis=-1) / 2
         log_volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
@@ -121,7 +123,7 @@ class ArmBlock:
         population_covariance: Float[np.ndarray, "trait trait"],
         trend: Float[np.ndarray, " round"],
     ) -> Float[np.ndarray, " arm"]:
-        """That of `integrate`, without the derivatives, which are most of its cost."""
+        """Each arm's log evidence, without the derivatives that are most of `integrate`'s cost."""
         precision = np.linalg.inv(population_covariance)
         centre, root = self._proposal(mean, precision)
         x = centre[:, None] + self._noise @ root

@@ -33,11 +33,17 @@ from .hyperparameters import (
 from .marginal import MarginalLikelihood
 
 _SWEEPS = 1000
+"""Enough to fit a proposal for a dozen scales."""
 _BURN_IN = 50
+"""The sweeps start at the posterior mean, so only the scales need to settle."""
 _SCALE_DRAWS = 2000
+"""Each costs one small Cholesky factor, so they can be many."""
 _CORRECTING_DRAWS = 50
+"""Each integrates every arm out, so they must be few. L / exp(q) is nearly constant."""
 _TRAIT_DRAWS = 256
+"""They only share the total out among the stretches, for standard errors."""
 _CELLS_AT_ONCE = 2**21
+"""Of (round, arm, draw), which bounds the memory."""
 
 
 def evidence_with_drift(

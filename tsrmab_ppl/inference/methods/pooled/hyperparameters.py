@@ -25,13 +25,19 @@ from .trend_information import TrendInformation
 
 _GRID_EDGES = np.linspace(0, 1, 65)
 """A scale is drawn from its density on this many cells."""
+_GRID_REACH = np.array([-8, 6])
+"""In standard deviations about the likelihood's peak. The prior pulls down, so more lie below."""
+_RIDGE = 1e-3
+"""Keeps a regression on the scores solvable for a trait that no reading informs."""
 _LEAST_SCALE = 0.003
+"""On the logit scale this is no spread at all, and it keeps covariances invertible."""
 _MOST_SCALE = 6.0
 """Six standard deviations of the half-normal prior."""
 _FIRST_SLOPE_SCALE = 0.3
 
 
 _FIRST_DRIFT_SCALES = (0.1, 0.02)
+"""With the last, where the sweeps start: scales that matter, since tiny ones are slow to leave."""
 _DRIFT_SCALE_STEPS = (0.5, 4.0)
 """A proposal for the log of a drift's scale has one of these standard deviations. The first suits a
 clear drift, and the second crosses the flat prior where there is none."""
@@ -131,7 +137,9 @@ def expand(
     variance_score *= np.exp(at[variances])  # For log(1 + variance).
     # A variance acts partly as a shift of the means: regress its score on theirs. Only the residual
     # tells of the variance itself, and its outer product is the information in it.
-    as_shift = np.linalg.solve(score.T @ score + 1e-3 * np.eye(n_traits), score.T @ variance_score)
+    as_shift = np.linalg.solve(
+        score.T @ score + _RIDGE * np.eye(n_traits), score.T @ variance_score
+    )
     residual = variance_score - score @ as_shift
     residual_information = residual.T @ residual
     mode_score = np.empty(0)
@@ -245,8 +253,7 @@ def _draw_log_variance(linear: float, precision: float, rng: np.random.Generator
     """u = log(1 + scale^2), under exp(linear u - precision u^2 / 2) and a half-normal scale."""
     precision += 1e-9
     largest = np.log1p(_MOST_SCALE**2)
-    # The prior pulls down, so the grid reaches further below the likelihood's peak than above.
-    ends = np.clip(linear / precision, 0, largest) + np.array([-8, 6]) / precision**0.5
+    ends = np.clip(linear / precision, 0, largest) + _GRID_REACH / precision**0.5
     low, high = np.expm1(ends.clip(0, largest)) ** 0.5
     edges = low + (high - low) * _GRID_EDGES
     variance = ((edges[1:] + edges[:-1]) / 2) ** 2

@@ -21,6 +21,7 @@ from .hyperparameters import Quadratic, Sweeps, expand, gibbs, split_point
 from .trend_information import TrendInformation, trend_information
 
 _MOST_NEWTON_STEPS = 40
+"""A step moves a mean by up to 1 on the logit scale, so this is ample. Past it, the fit warns."""
 _SETTLED = 0.5
 """The search ends when its next step is below this many posterior standard deviations."""
 _SAMPLED_ARMS = 4096
@@ -28,22 +29,46 @@ _SAMPLED_ARMS = 4096
 _FIRST_LOG_VARIANCE = 0.7
 """log(1 + variance), for a variance of about 1."""
 
+_MOST_RISE = 2.0
+_MOST_FALL = 0.7
+"""In one step, as shares of log(1 + variance). A small variance then changes at most threefold
+either way, which is as far as the arms' proposals can follow."""
+_REACH_FROM_ZERO = 0.05
+"""Added to log(1 + variance) for those limits, so that a variance near 0 can still grow."""
+_RECOVERY = 1.5
+"""A step that turns back halves the damping. Others restore it more slowly, so that swings die."""
 _SEARCH_SWEEPS = 100
+"""They give the mean to about a fifth of a standard deviation, well inside `_SETTLED`."""
 _SEARCH_BURN_IN = 20
+"""The sweeps start at the last point, which is near."""
 
 _CHECKED_DRAWS = 16
+"""Each costs two integrations of every arm. These catch a doubled curvature."""
 _CHECKED_DRAWS_OF_MANY = 3
 """With very many arms an evaluation is dear, and the likelihood is all but quadratic."""
 _MOST_CURVATURE_RATIO = 1.5
 """Beyond it, standard deviations are off by more than a fifth."""
 _MOST_SLOPE_ERROR = 1.0
+"""Beyond it, the quadratic's error varies over the posterior as much as the quadratic does."""
 
 _TERMS_A_BLOCK = 2**15
+"""With their points, so many terms of the likelihood fit a processor's cache."""
 _FILTER_STEPS_A_BLOCK = 2**13
 """With drift. The gradient keeps every step, and a larger block is slow to allocate."""
+_MOST_ARMS_A_BLOCK = 512
+"""So that a programme of a thousand members still has a block for each core."""
+_IMPORTANCE_POINTS = 32
+"""For each arm. They sample only how far its likelihood is from Gaussian, so few suffice."""
 _FEW_TERMS = 2**13
 """A problem this small can afford three times the importance points."""
 _TERMS_FOR_AVERAGING = 2**19
+"""The budget of `_averaged`, in terms of the likelihood for each of its passes."""
+_FEWEST_AVERAGED = 8
+_MOST_AVERAGED = 96
+"""Draws in that average. With under half the fewest, its noise would exceed the bias that it cures;
+with the most, that noise is a tenth of a standard deviation."""
+_THINNING = 5
+"""Successive sweeps are correlated, and cost far less than an expansion does."""
 _COST_OF_A_ROUND = 3
 """With drift, a step of the filter costs about as much as this many terms from counts."""
 _ARMS_FOR_TREND = 2048
@@ -73,10 +98,11 @@ class MarginalLikelihood:
         arm_of_term = history.readings.arm if prior.noisy else counts_of(history).arm
         terms_per_arm = bucket(population.n_rounds or int(np.bincount(arm_of_term).max(initial=1)))
         self._n_terms = history.n_arms * terms_per_arm
-        widest = min(bucket(history.n_arms), 512)
+        widest = min(bucket(history.n_arms), _MOST_ARMS_A_BLOCK)
         terms_a_block = _FILTER_STEPS_A_BLOCK if population.n_rounds else _TERMS_A_BLOCK
         width = int(np.clip(terms_a_block // terms_per_arm, 8, widest))
-        n_points = 96 if self._n_terms <= _FEW_TERMS and not prior.noisy else 32
+        is_small = self._n_terms <= _FEW_TERMS and not prior.noisy
+        n_points = 3 * _IMPORTANCE_POINTS if is_small else _IMPORTANCE_POINTS
         self._width = width
         noise = standard_points(width, n_points, self._n_traits, rng)
         self._blocks = [
@@ -163,7 +189,7 @@ class MarginalLikelihood:
             if np.abs(step).max() < _SETTLED:
                 return point, quadratic, True
             has_turned_back = step @ last_step < 0
-            damping = damping / 2 if has_turned_back else min(1.5 * damping, 1)
+            damping = damping / 2 if has_turned_back else min(_RECOVERY * damping, 1)
             point = self._toward(point, goal, design, damping)
             last_step = step
         return point, quadratic, False
@@ -183,8 +209,10 @@ class MarginalLikelihood:
         mean_moves = np.r_[mean_moves, np.abs(moves.trend).max(initial=0)]
         log_variance = point[-self._n_components :]
         log_variance_step = step[-self._n_components :]
-        allowed = np.where(log_variance_step > 0, 2, 0.7) * (log_variance + 0.05).clip(max=1)
-        return point + step * damping / max(1, *mean_moves, *np.abs(log_variance_step) / allowed)
+        reach = (log_variance + _REACH_FROM_ZERO).clip(max=1)
+        allowed = reach * np.where(log_variance_step > 0, _MOST_RISE, _MOST_FALL)
+        excess = max(1, *mean_moves, *np.abs(log_variance_step) / allowed)
+        return point + step * damping / excess
 
     def _averaged(self, quadratic: Quadratic) -> Quadratic:
         """Take the slope and curvature as averages over the posterior, not at its mean.
@@ -193,13 +221,12 @@ class MarginalLikelihood:
         little, and would cost much.
         """
         cost = self._n_terms * (_COST_OF_A_ROUND if self._population.n_rounds else 1)
-        fewest_points = 8 if self._n_arms <= _SAMPLED_ARMS else 0
-        n_points = min(96, max(_TERMS_FOR_AVERAGING // cost, fewest_points))
-        if n_points < 4:
+        fewest_points = _FEWEST_AVERAGED if self._n_arms <= _SAMPLED_ARMS else 0
+        n_points = min(_MOST_AVERAGED, max(_TERMS_FOR_AVERAGING // cost, fewest_points))
+        if n_points < _FEWEST_AVERAGED // 2:
             return quadratic
-        thinning = 5
         for seed, share in enumerate((1, 1, 0.5)):  # The last pass averages with the one before.
-            points = self._draws_under(quadratic, thinning * n_points, seed)[::thinning]
+            points = self._draws_under(quadratic, _THINNING * n_points, seed)[::_THINNING]
             expansions = [self._expansion_at(point) for point in points]
             means = (np.mean(part, axis=0) for part in zip(*expansions, strict=True))
             quadratic = Quadratic(

@@ -36,8 +36,11 @@ from .marginal import MarginalLikelihood
 _FEWEST_ARMS = 100
 """With fewer, the likelihood of the variances is far from quadratic."""
 _MOST_FOR_NUTS = 400
+"""Up to here NUTS takes minutes at most, and has no approximation."""
 _FEWEST_SWEEPS = 2000
+"""They cost little beside the arms, so they are thinned to nearly independent draws."""
 _BURN_IN = 50
+"""The sweeps start at the posterior mean, so only the scales need to settle."""
 
 
 class Pooled(Method):

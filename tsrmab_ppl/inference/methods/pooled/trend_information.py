@@ -19,7 +19,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ....base.arrays import Array, blocks, pad
-from ....model.belief import NO_READING, reads_good
+from ....model.belief import reads_good
+from ....model.chains import NO_READING
 from ....model.drift import Panel, filter_panel
 from ....priors.hierarchical import arms_from_traits
 

@@ -6,17 +6,18 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 from ..base.arrays import blocks
 from ..base.checks import as_count, as_optional_count, as_rng, check_cells
+from ..model.chains import Chains, advance, draw_states, emit, first_belief, moves_from, update
 from ..model.rules import Rules
-from ..policies.limits import Turn, as_available, first_turn
-from ..policies.value import PolicyValue
-from .arms import Arms, Rewards, as_tabular, draw_states, row_numbers
-from .history import History
-from .policies import TabularMapping, TabularPolicy
+from ..model.tabular_arms import Rewards, TabularArms, as_tabular, rewards_at
+from ..model.tabular_history import History
+from .limits import Turn, as_available, first_turn
+from .tabular_mappings import Known, TabularMapping, TabularPolicy
+from .value import PolicyValue
 
 _DEFAULT_CELLS = 20_000_000
 """By default a value is simulated from about this many pairs of an arm and a round."""
@@ -27,22 +28,50 @@ _CELLS_AT_ONCE = 2**16
 class World(NamedTuple):
     """Some runs, all in the same round."""
 
-    transitions: Float[np.ndarray, "system arm action state next_state"]
+    chains: Chains
     """One system for all runs, or one for each."""
     rewards: Rewards
     states: Int[np.ndarray, "run arm"]
     turn: Turn
+    readings: Int[np.ndarray, "run arm"] | None = None
+    belief: Float[np.ndarray, "run arm state"] | None = None
+    """Under the true parameters. These two are None if the states are seen."""
+
+    @property
+    def shown(self) -> Int[np.ndarray, "run arm"]:
+        return self.states if self.readings is None else self.readings
+
+    @property
+    def known(self) -> Known:
+        """To a policy that knows the parameters."""
+        return self.states if self.belief is None else self.belief
+
+    def reset(self, uniform: Float[np.ndarray, "run arm"]) -> World:
+        belief = np.asarray(first_belief(self.chains))
+        is_hidden = self.chains.emissions is not None
+        return self._replace(
+            states=draw_states(belief, uniform), belief=belief if is_hidden else None
+        )
+
+    def read(self, uniform: Float[np.ndarray, "run arm"]) -> World:
+        """See: what a round starts with, if the states are hidden."""
+        assert self.belief is not None
+        readings = np.asarray(emit(self.chains, self.states, uniform))
+        belief, _ = update(self.chains, self.belief, readings)
+        return self._replace(readings=readings, belief=np.asarray(belief))
 
     def play_round(
-        self, priority: Float[np.ndarray, "run arm"], uniform: Float[np.ndarray, "run arm"]
+        self, priority: Shaped[np.ndarray, "run arm"], uniform: Float[np.ndarray, "run arm"]
     ) -> tuple[Bool[np.ndarray, "run arm"], Float[np.ndarray, " run"], World]:
         """Choose, earn and move: the pulls, the reward, and the next round."""
         pulled = np.asarray(self.turn.choose(priority.T)).T
-        reward = self.rewards.take(row_numbers(self.rewards.shape, pulled, self.states)).sum(axis=1)
-        *by_row, n_states = self.transitions.shape
-        rows = row_numbers(tuple(by_row), pulled, self.states)
-        states = draw_states(self.transitions.reshape(-1, n_states).take(rows, axis=0), uniform)
-        return pulled, reward, self._replace(states=states, turn=self.turn.after(pulled.T))
+        reward = np.asarray(rewards_at(self.rewards, self.states, pulled)).sum(axis=1)
+        states = draw_states(np.asarray(moves_from(self.chains, self.states, pulled)), uniform)
+        belief = (
+            None if self.belief is None else np.asarray(advance(self.chains, self.belief, pulled))
+        )
+        turn = self.turn.after(pulled.T)
+        return pulled, reward, World(self.chains, self.rewards, states, turn, None, belief)
 
 
 def tabular_rules(
@@ -53,7 +82,12 @@ def tabular_rules(
 
 class _Simulator:
     def __init__(
-        self, arms: Arms, policy: TabularPolicy, rules: Rules, discount: float, available: object
+        self,
+        arms: TabularArms,
+        policy: TabularPolicy,
+        rules: Rules,
+        discount: float,
+        available: object,
     ) -> None:
         self._arms = arms
         self._rules = rules
@@ -64,22 +98,24 @@ class _Simulator:
     def play(
         self, episodes: int, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """In each round, the states and the pulls by (episode, arm), and each episode's reward."""
+        """In each round: readings and pulls by (episode, arm), and each episode's reward."""
         arms = self._arms
         shape = episodes, arms.n_arms
         turn = first_turn(self._rules, self._available, episodes)
-        states = draw_states(arms.initial, rng.random(shape))
-        world = World(arms.transitions[None], arms.rewards, states, turn)
+        world = World(self._plans.chains, arms.rewards, np.zeros(shape, dtype=int), turn)
+        world = world.reset(rng.random(shape))
         for _ in range(self._rules.episode_length or 0):
             lots, uniform = rng.random((2, *shape))
-            states = world.states
-            priority = self._mapping.priority(self._plans, states, lots)
+            if arms.emissions is not None:
+                world = world.read(rng.random(shape))
+            shown = world.shown
+            priority = self._mapping.priority(self._plans, world.known, lots)
             pulled, reward, world = world.play_round(priority, uniform)
-            yield states, pulled, reward
+            yield shown, pulled, reward
 
 
 def simulate(
-    arms: Arms,
+    arms: TabularArms,
     policy: TabularPolicy,
     budget: int,
     episode_length: int | None,
@@ -91,11 +127,12 @@ def simulate(
     cooldown: int = 0,
     max_wait: int | None = None,
 ) -> History:
-    """The states and pulls under a policy that knows `arms`.
+    """The states and pulls under a policy that knows `arms`; with emissions, the readings.
 
     Args:
         policy: "whittle", "lp-priority", "id", "myopic", "random", or a function
             `(arms, states) -> priorities`. The `budget` arms of highest priority are pulled.
+            If states are hidden, the priority is averaged, and a function gets the beliefs.
         episode_length: None for one unbroken run of `episodes` rounds.
         discount: That of the Whittle index.
         available, cooldown, max_wait: As for two-state arms.
@@ -112,7 +149,7 @@ def simulate(
 
 
 def policy_value(
-    arms: Arms,
+    arms: TabularArms,
     policy: TabularPolicy,
     budget: int,
     episode_length: int,

@@ -1,29 +1,25 @@
-"""The transition matrices as a picture, and the command's pages."""
+"""The transition matrices as a picture."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from ..base.checks import require_type
-from ..io.roster.contacts import NO_CONTACTS, Contacts
+from ..inference.tabular_posterior import Posterior
 from ..model.history import arm_labels, arm_numbers
-from ..plots.canvas import panels
-from ..plots.pages import render_page
-from ..plots.text import as_label
-from .history import state_labels
-from .posterior import Posterior
+from ..model.tabular_history import state_labels
+from .canvas import panels
+from .text import as_label
 
 _DEFAULT_ARMS = 3
 _MOST_PLOTTED_ARMS = 20
 _MOST_ANNOTATED_STATES = 8
 _MOST_LABELLED_STATES = 25
-_MOST_LISTED_ARMS = 2000
 
 
 def plot_transitions(posterior: Posterior, arms: Sequence[object] | None = None) -> Figure:
@@ -41,7 +37,7 @@ def plot_transitions(posterior: Posterior, arms: Sequence[object] | None = None)
         )
     titles = ["Average arm", *(f"Arm {as_label(str(arm_labels(log)[k]))}" for k in chosen)]
     matrices = np.concatenate([mean.mean(axis=0, keepdims=True), mean[chosen]])
-    states = [as_label(str(label)) for label in state_labels(posterior.history, posterior.n_states)]
+    states = [as_label(str(label)) for label in state_labels(log, posterior.n_states)]
     largest_change = max(np.abs(matrices[:, 1] - matrices[:, 0]).max(), 0.01)
     # With many states every chance is small, and would be pale on a scale up to 1.
     top = 1 if posterior.n_states <= _MOST_ANNOTATED_STATES else matrices.max()
@@ -83,29 +79,3 @@ def _draw_matrix(
             ink = "white" if abs(value) > 0.6 * limits[1] else "black"
             ax.text(column, row, f"{value:z.2f}", ha="center", va="center", color=ink, fontsize=9)
     return image
-
-
-def render_tabular_page(
-    posterior: Posterior,
-    title: str,
-    lead: str,
-    table: pd.DataFrame,
-    notes: Sequence[str],
-    contacts: Contacts = NO_CONTACTS,
-) -> str:
-    """A page with a sentence, a table by arm with any names and phone numbers, and the picture."""
-    shown = table.head(_MOST_LISTED_ARMS)
-    arms = list(shown.index)
-    cells = shown.map(lambda value: f"{value:z.3f}" if isinstance(value, float) else str(value))
-    return render_page(
-        "many_states.html",
-        {"transitions": plot_transitions(posterior, arms[:_DEFAULT_ARMS])},
-        title=title,
-        lead=lead,
-        problem=posterior.problem,
-        notes=notes,
-        headings=list(shown.columns),
-        rows=zip(arms, contacts.of_arms(arms), cells.to_numpy().tolist(), strict=True),
-        phone_headings=contacts.phone_headings,
-        n_left_out=len(table) - len(shown),
-    )

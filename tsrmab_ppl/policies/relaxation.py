@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import optimize, sparse
 
 from ..base.checks import as_finite
-from .arms import Arms, Rewards, Transitions, as_tabular
+from ..model.tabular_arms import Rewards, TabularArms, Transitions, as_tabular
 
 _IS_PULL = np.array([[0.0], [1.0]])
 """By (action, state)."""
@@ -43,7 +43,7 @@ class Relaxation(NamedTuple):
         return np.where(visits > _VISITED, share, self.advantage > 0)
 
 
-def lp_bound(arms: Arms, budget: float) -> float:
+def lp_bound(arms: TabularArms, budget: float) -> float:
     """An upper bound on the long-run reward of a round, for all arms together.
 
     It holds for every policy that pulls `budget` arms a round, even just on average; so `budget`

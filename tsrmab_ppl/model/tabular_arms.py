@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from ..base.arrays import Array, Floats, Ints, is_traced, namespace
 from ..base.checks import as_count, as_numbers, counted, require_type
-from .labels import ACTIONS, StateOrder
+from ..base.source_digests import ADDED_FIELD
+from .arms import for_each_arm
+from .chains import Chains
+from .state_labels import ACTIONS, StateOrder
 
 Transitions: TypeAlias = Float[np.ndarray, "*batch arm action state next_state"]
 Rewards: TypeAlias = Float[np.ndarray, "*batch arm action state"]
 
 MOST_ARM_STATES = 1000
 """An index costs the cube of the states, and an arm takes 16 MB at this limit."""
-_MOST_STATES_TO_LOOP = 12
-"""NumPy sums slowly along so short an axis."""
 _ROW_TOLERANCE = 1e-6
 """Single precision misses 1 by about a tenth of this."""
 _ROUNDED_DIGITS = range(3, 9)
@@ -40,6 +43,8 @@ class Arms:
             (action, state), or as (state,) if the action makes no difference.
         initial: The distribution of an episode's first state, by (arm, state) or by state. It is
             uniform by default.
+        emissions: P(reading | state), by (arm, state, reading) or by (state, reading). With them
+            the states are hidden: a history holds readings, and an arm starts from `initial`.
 
     Matrices may be SciPy's sparse ones, or have labels, as in pandas or xarray. Then the first sets
     the order of the states, and all else is matched to it by label.
@@ -49,15 +54,30 @@ class Arms:
     rewards: Rewards
     initial: Float[np.ndarray, "*batch arm state"]
 
+    emissions: Float[np.ndarray, "*batch arm state reading"] | None = field(
+        default=None, metadata=ADDED_FIELD
+    )
+
     def __init__(
-        self, transitions: ArrayLike, rewards: ArrayLike, initial: ArrayLike | None = None
+        self,
+        transitions: ArrayLike,
+        rewards: ArrayLike,
+        initial: ArrayLike | None = None,
+        *,
+        emissions: ArrayLike | None = None,
     ) -> None:
+        vars(self).update(_has_start=initial is not None or emissions is not None)
+        if is_traced((transitions, rewards, initial, emissions)):
+            given = {"rewards": rewards, "initial": initial, "emissions": emissions}
+            vars(self).update(_traced_fields(jnp.asarray(transitions), given))
+            return
         order = StateOrder()
         checked = as_transitions("transitions", order.matrices("transitions", transitions))
         vars(self).update(
             transitions=checked,
             rewards=as_rewards(order.vectors("rewards", rewards), checked.shape[:-1]),
             initial=_as_initial(initial, checked, order),
+            emissions=None if emissions is None else as_emissions(emissions, checked, order),
             _state_names=order.names,
         )
 
@@ -72,7 +92,48 @@ class Arms:
     def __repr__(self) -> str:
         batch = self.transitions.shape[:-4]
         draws = f"; draws of shape {batch}" if batch else ""
-        return f"Arms({counted(self.n_arms, 'arm')}, {self.n_states} states{draws})"
+        states = "states" if self.emissions is None else "hidden states"
+        return f"Arms({counted(self.n_arms, 'arm')}, {self.n_states} {states}{draws})"
+
+
+TabularArms = Arms
+"""Its name in the rest of the library, where `Arms` have two states."""
+
+
+def _traced_fields(transitions: jax.Array, given: dict[str, ArrayLike | None]) -> dict[str, Any]:
+    """Inside compiled code only shapes can be checked. What the arms share stays shared."""
+    require_shape_of_transitions("transitions", transitions.shape)
+    n_states = transitions.shape[-1]
+    if given["initial"] is None:
+        given["initial"] = np.full(n_states, 1 / n_states)
+    fields: dict[str, Any] = {"transitions": transitions, "rewards": given["rewards"]}
+    for name, n_axes in (("initial", 1), ("emissions", 2)):
+        if (values := given[name]) is None:
+            fields[name] = None
+            continue
+        array = jnp.asarray(values)
+        _require_shape(name, array.shape, transitions, (n_states, *array.shape[-1:])[:n_axes])
+        fields[name] = array.reshape(
+            (1,) * (transitions.ndim - 3 + n_axes - array.ndim) + array.shape
+        )
+    return fields
+
+
+def chains_of_tabular(arms: Arms) -> Chains:
+    """For a simulation, which starts from `initial`."""
+    return Chains(arms.transitions, arms.emissions, arms.initial, arms.n_arms)
+
+
+def has_start(arms: Arms) -> bool:
+    """Whether `initial` was given, or is needed because the states are hidden."""
+    return vars(arms)["_has_start"]
+
+
+def with_rewards(chains: Chains, rewards: ArrayLike) -> Arms:
+    values = for_each_arm(chains)
+    return Arms(
+        values["transitions"], rewards, values.get("initial"), emissions=values.get("emissions")
+    )
 
 
 def in_state_order(argument: str, arms: Arms, order: StateOrder) -> Arms:
@@ -81,7 +142,11 @@ def in_state_order(argument: str, arms: Arms, order: StateOrder) -> Arms:
         return arms
     places = order.places(argument, pd.Index(names))
     transitions = arms.transitions[..., places, :][..., places]
-    return Arms(transitions, arms.rewards[..., places], arms.initial[..., places])
+    emissions = None if arms.emissions is None else arms.emissions[..., places, :]
+    if emissions is not None and emissions.shape[-1] == arms.n_states:
+        emissions = emissions[..., places]  # The readings have the states' labels.
+    initial = arms.initial[..., places] if has_start(arms) else None
+    return Arms(transitions, arms.rewards[..., places], initial, emissions=emissions)
 
 
 def as_n_states(n_states: object) -> int:
@@ -93,30 +158,55 @@ def as_n_states(n_states: object) -> int:
 
 def as_transitions(name: str, values: object) -> Transitions:
     numbers = as_numbers(name, values)
-    shape = numbers.shape
-    if numbers.ndim < 4 or shape[-1] != shape[-2] or shape[-3] != len(ACTIONS) or not numbers.size:
+    require_shape_of_transitions(name, numbers.shape)
+    return as_distributions(name, numbers, ["arm", "action", "state"])
+
+
+def require_shape_of_transitions(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) < 4 or shape[-1] != shape[-2] or shape[-3] != len(ACTIONS) or 0 in shape:
         raise ValueError(
             f"{name} must have shape (arm, action, state, next state), with the two actions rest "
             f"and pull, not {shape}"
         )
     as_n_states(shape[-1])
-    return _as_distributions(name, numbers, ["arm", "action", "state"])
+
+
+def _require_shape(
+    name: str, shape: tuple[int, ...], transitions: Array, of_one_arm: tuple[int, ...]
+) -> None:
+    *draws, n_arms = transitions.shape[:-3]
+    if shape not in (of_one_arm, (n_arms, *of_one_arm), (*draws, n_arms, *of_one_arm)):
+        raise ValueError(f"{name} must have shape {(n_arms, *of_one_arm)}, not {shape}")
 
 
 def _as_initial(
     initial: object, transitions: Transitions, order: StateOrder
 ) -> Float[np.ndarray, "*batch arm state"]:
-    *draws, n_arms, _, n_states, _ = transitions.shape
-    full_shape = *draws, n_arms, n_states
+    n_states = transitions.shape[-1]
     if initial is None:
         initial = np.full(n_states, 1 / n_states)
     numbers = order.vectors("initial", initial)
-    if numbers.shape not in ((n_states,), (n_arms, n_states), full_shape):
-        raise ValueError(f"initial must have shape ({n_arms}, {n_states}), not {numbers.shape}")
-    return _as_distributions("initial", np.broadcast_to(numbers, full_shape), ["arm"])
+    _require_shape("initial", numbers.shape, transitions, (n_states,))
+    full = np.broadcast_to(numbers, (*transitions.shape[:-3], n_states))
+    return as_distributions("initial", full, ["arm"])
 
 
-def _as_distributions(name: str, rows: np.ndarray, axes: list[str]) -> np.ndarray:
+def as_emissions(
+    emissions: object, transitions: Transitions, order: StateOrder
+) -> Float[np.ndarray, "*batch arm state reading"]:
+    numbers = order.matrices("emissions", emissions)
+    if numbers.ndim < 2 or not 2 <= numbers.shape[-1] <= MOST_ARM_STATES:
+        raise ValueError(
+            f"emissions must have shape ([arm,] state, reading), with 2 to {MOST_ARM_STATES:,} "
+            f"readings, not {numbers.shape}"
+        )
+    of_one_arm = transitions.shape[-1], numbers.shape[-1]
+    _require_shape("emissions", numbers.shape, transitions, of_one_arm)
+    full = np.broadcast_to(numbers, (*transitions.shape[:-3], *of_one_arm))
+    return as_distributions("emissions", full, ["arm", "state"])
+
+
+def as_distributions(name: str, rows: np.ndarray, axes: list[str]) -> np.ndarray:
     """Probabilities that sum to 1 along the last axis. `axes` names those just before it."""
     totals = rows @ np.ones(rows.shape[-1])
     is_whole = np.abs(totals - 1) <= _ROW_TOLERANCE
@@ -173,28 +263,16 @@ def as_tabular(name: str, arms: Arms, batched: bool = False) -> Arms:
     return arms
 
 
-def row_numbers(
-    shape: tuple[int, ...], pulled: Bool[np.ndarray, "run arm"], states: Int[np.ndarray, "run arm"]
-) -> Int[np.ndarray, "run arm"]:
-    """Where each arm is in a flattened array of this `shape`: ([system,] arm, action, state).
-
-    Looking up one such number is several times as quick as looking up four.
-    """
-    *systems, n_arms, n_actions, n_states = shape
-    arm = np.arange(math.prod(systems) * n_arms).reshape(-1, n_arms)
-    return (arm * n_actions + pulled) * n_states + states
+def with_final_states(rows: Array, final: Sequence[int]) -> Array:
+    """Transitions, or their concentration, with every way out of the `final` states closed."""
+    if not final:
+        return rows
+    n_states = rows.shape[-1]
+    is_final = np.isin(np.arange(n_states), final)
+    return namespace(rows).where(is_final[:, None], np.eye(n_states), rows)
 
 
-def draw_states(
-    probabilities: Float[np.ndarray, "*batch state"], uniform: Float[np.ndarray, "*batch"]
-) -> Int[np.ndarray, "*batch"]:
-    """By inversion, a state from each distribution on the last axis."""
-    n_states = probabilities.shape[-1]
-    if n_states > _MOST_STATES_TO_LOOP:
-        return (probabilities[..., :-1].cumsum(axis=-1) <= uniform[..., None]).sum(axis=-1)
-    cumulative = probabilities[..., 0]
-    states = (cumulative <= uniform).astype(int)
-    for state in range(1, n_states - 1):
-        cumulative = cumulative + probabilities[..., state]
-        states += cumulative <= uniform
-    return states
+def rewards_at(rewards: Rewards, state: Ints, action: Ints) -> Floats:
+    """For one system's rewards. One flat index is several times as quick as three."""
+    n_arms, n_actions, n_states = rewards.shape
+    return rewards.take((np.arange(n_arms) * n_actions + action) * n_states + state)

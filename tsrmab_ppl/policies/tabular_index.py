@@ -25,7 +25,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..base.arrays import blocks, concatenated
 from ..base.checks import as_finite
-from .arms import Arms, Rewards, Transitions, as_tabular, place_of
+from ..model.tabular_arms import Rewards, TabularArms, Transitions, as_tabular, place_of
 
 _TOLERANCE = 1e-9
 """A work this small is taken as 0, and so is a gain this small beside the largest reward."""
@@ -47,7 +47,9 @@ class Sweep(NamedTuple):
     """Whether some policy on the way has several recurrent classes. Then the rest means nothing."""
 
 
-def whittle_index(arms: Arms, discount: float = 1.0) -> Float[np.ndarray, "*batch arm state"]:
+def whittle_index(
+    arms: TabularArms, discount: float = 1.0
+) -> Float[np.ndarray, "*batch arm state"]:
     """The price of a pull at which pulling and resting tie, by arm and state.
 
     A `discount` of 1 is average reward. An arm that is not indexable is refused; see
@@ -63,7 +65,7 @@ def whittle_index(arms: Arms, discount: float = 1.0) -> Float[np.ndarray, "*batc
     return sweep.indices
 
 
-def is_indexable(arms: Arms, discount: float = 1.0) -> Bool[np.ndarray, "*batch arm"]:
+def is_indexable(arms: TabularArms, discount: float = 1.0) -> Bool[np.ndarray, "*batch arm"]:
     """By arm, whether the states in which it is best to rest only grow as a pull gets dearer.
 
     For average reward, an arm with several recurrent classes gives False if it is not indexable at
@@ -79,7 +81,7 @@ def as_discount(discount: object) -> float:
     return number
 
 
-def _checked_sweep(arms: Arms, discount: float) -> Sweep:
+def _checked_sweep(arms: TabularArms, discount: float) -> Sweep:
     arms = as_tabular("arms", arms, batched=True)
     sweep = sweep_prices(arms.transitions, arms.rewards, as_discount(discount))
     is_multichain = sweep.is_multichain

@@ -1,4 +1,10 @@
-"""Policy mappings: from known or drawn transitions to each arm's priority in each state."""
+"""Policy mappings for tabular arms: from known or drawn parameters to each arm's priority.
+
+A built-in policy gives every state a priority, as if states were seen. Where a state is hidden or
+unread, an arm's priority is their average under its belief: sum over s of belief[s] priority[s].
+That is the QMDP rule (Littman, Cassandra and Kaelbling, 1995), applied to an index. It gives no
+weight to what a pull would reveal, and need not, since a reading here does not depend on a pull.
+"""
 
 from __future__ import annotations
 
@@ -11,20 +17,28 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from ..base.arrays import Array, Floats
 from ..base.checks import as_choice, as_numbers
 from ..base.fingerprints import Fingerprints, fingerprints_of, probes, summary_of_values
-from ..policies.own import check_priorities
-from ..policies.ranking import settle
-from .arms import Arms, Rewards, Transitions
+from ..model.arms import for_each_arm
+from ..model.chains import Chains
+from ..model.tabular_arms import Rewards, TabularArms, Transitions, chains_of_tabular, with_rewards
+from .own import check_priorities
+from .ranking import settle
 from .relaxation import relax
-from .whittle import as_discount, sweep_prices, whittle_index
+from .tabular_index import as_discount, sweep_prices, whittle_index
 
-TabularPolicy: TypeAlias = str | Callable[[Arms, np.ndarray], ArrayLike]
-"""A name, or a function from the arms and their states to their priorities."""
+TabularPolicy: TypeAlias = str | Callable[[TabularArms, np.ndarray], ArrayLike]
+"""A name, or a function from the arms and their states to their priorities. If the states are
+hidden, it is given the beliefs by (arm, state)."""
+
+Known: TypeAlias = np.ndarray
+"""States by (run, arm), or beliefs by (run, arm, state)."""
 
 POLICY_NAMES = ("whittle", "lp-priority", "id", "myopic", "random")
 _STAND_IN_DISCOUNT = 0.99
 """For a drawn arm with several recurrent classes, which has no index for average reward."""
+_LARGEST_PRIORITY = 1e100
 _PROBED_ROUNDS = 16
 """Part of the recipe of saved fingerprints, so it must not change."""
 
@@ -32,7 +46,7 @@ _PROBED_ROUNDS = 16
 class Plans(NamedTuple):
     """For a batch of systems."""
 
-    transitions: Float[np.ndarray, "system arm action state next_state"]
+    chains: Chains
     table: Float[np.ndarray, "system arm state"]
     """Each state's priority; for "id", its probability of asking for a pull."""
     n_not_indexable: Int[np.ndarray, " system"]
@@ -64,11 +78,13 @@ class TabularMapping:
             return None
         return fingerprints_of(self.policy) | {"values": self._values_of(self.policy)}
 
-    def _values_of(self, function: Callable[[Arms, np.ndarray], ArrayLike]) -> list[float] | None:
+    def _values_of(
+        self, function: Callable[[TabularArms, np.ndarray], ArrayLike]
+    ) -> list[float] | None:
         """None if it fails on made-up arms, or if it does not give the same answer twice."""
         n_arms, n_actions, n_states = self.rewards.shape
         weights = probes(n_arms, n_actions, n_states, n_states)
-        arms = Arms(weights / weights.sum(axis=-1, keepdims=True), self.rewards)
+        arms = TabularArms(weights / weights.sum(axis=-1, keepdims=True), self.rewards)
         states = (probes(_PROBED_ROUNDS, n_arms) * n_states).astype(int)
         try:
             first, second = (
@@ -79,16 +95,19 @@ class TabularMapping:
             return None
         return first if first == second else None
 
-    def plan_known(self, arms: Arms) -> Plans:
+    def plan_known(self, arms: TabularArms) -> Plans:
         """Known arms must be indexable, for the Whittle policy."""
         if self.policy == "whittle":
             table = settle(whittle_index(arms, self.discount))
-            return Plans(arms.transitions[None], np.asarray(table)[None], np.zeros(1, dtype=int))
-        return self.plan(arms.transitions[None])
+            return Plans(
+                chains_of_tabular(arms)[None], np.asarray(table)[None], np.zeros(1, dtype=int)
+            )
+        return self.plan(chains_of_tabular(arms)[None])
 
-    def plan(self, transitions: Transitions) -> Plans:
+    def plan(self, chains: Chains) -> Plans:
         """A drawn arm that is not indexable is ranked by the prices at which its states first
         turn to rest, and is counted."""
+        transitions = for_each_arm(chains)["transitions"]
         n_systems, n_arms, _, n_states, _ = transitions.shape
         table = np.zeros((n_systems, n_arms, n_states))
         n_not_indexable = np.zeros(n_systems, dtype=int)
@@ -101,19 +120,21 @@ class TabularMapping:
             for number, system in enumerate(transitions):
                 solved = relax(system, self.rewards, self.budget)
                 table[number] = solved.pull_probability if self.policy == "id" else solved.advantage
-        return Plans(transitions, np.asarray(settle(table)), n_not_indexable)
+        return Plans(chains, np.asarray(settle(table)), n_not_indexable)
 
     def priority(
-        self, plans: Plans, states: Int[np.ndarray, "run arm"], lots: Float[np.ndarray, "run arm"]
+        self, plans: Plans, known: Known, lots: Float[np.ndarray, "run arm"]
     ) -> Float[np.ndarray, "run arm"]:
         """`plans` has one system for all runs, or one for each. `lots` are uniform numbers."""
         if callable(self.policy):
-            return self._own_priority(self.policy, plans, states)
+            return self._own_priority(self.policy, plans, known)
         if self.policy == "random":
             return lots
-        n_arms = states.shape[1]
-        system = np.arange(len(plans.table))[:, None]
-        in_state = plans.table[system, np.arange(n_arms), states]
+        n_arms = known.shape[1]
+        if known.ndim == 3:
+            in_state = np.asarray(settle(average_priority(plans.table, known)))
+        else:
+            in_state = plans.table[np.arange(len(plans.table))[:, None], np.arange(n_arms), known]
         if self.policy != "id":
             return in_state
         # Each arm asks for an action, and the lower its number, the more its wish counts.
@@ -122,18 +143,29 @@ class TabularMapping:
         return np.where(asks_for_pull, weight, -weight)
 
     def _own_priority(
-        self, function: Callable[[Arms, np.ndarray], ArrayLike], plans: Plans, states: np.ndarray
+        self, function: Callable[[TabularArms, np.ndarray], ArrayLike], plans: Plans, known: Known
     ) -> np.ndarray:
-        systems = [Arms(transitions, self.rewards) for transitions in plans.transitions]
-        rows = [function(arms, row.copy()) for row, arms in zip(states, itertools.cycle(systems))]
+        systems = [with_rewards(plans.chains[i], self.rewards) for i in range(len(plans.table))]
+        rows = [function(arms, row.copy()) for row, arms in zip(known, itertools.cycle(systems))]
         priority = as_numbers(f"the result of policy {self.name}", rows)
-        if priority.shape != states.shape:
+        if priority.shape != known.shape[:2]:
             raise ValueError(
-                f"policy {self.name} must return one priority per arm, shape {states.shape[1:]}, "
+                f"policy {self.name} must return one priority per arm, shape {known.shape[1:2]}, "
                 f"not {priority.shape[1:]}"
             )
         check_priorities(priority)
         return np.asarray(settle(priority))
+
+
+def average_priority(by_state: Float[np.ndarray, "*batch arm state"], belief: Array) -> Floats:
+    """An index can be infinite, and its mean must not be."""
+    return (belief * by_state.clip(-_LARGEST_PRIORITY, _LARGEST_PRIORITY)).sum(axis=-1)
+
+
+def finite_index(index: np.ndarray, rewards: Rewards) -> np.ndarray:
+    """Capped at a million times the largest reward, so that it has a spread over draws."""
+    largest = 1e6 * np.abs(rewards).max()
+    return index.clip(-largest, largest)
 
 
 def indices_of_draws(
