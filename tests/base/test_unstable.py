@@ -75,3 +75,8 @@ def test_hmc_starts_from_param_info_and_has_the_fields_that_we_set():
 def test_decompress_executable_refuses_what_is_not_a_stored_program():
     with pytest.raises(Exception, match=r"(?i)decompress|zstd|frame"):
         unstable.decompress_executable(b"half of a file")
+
+
+def test_the_compiler_still_knows_our_options():
+    assert unstable.compiler_options(), "fits of many arms with hidden states may now be slow"
+    assert unstable.compiled(0)(lambda n, x: x[:n].sum())(2, np.ones(3)) == 2

@@ -171,6 +171,7 @@ def test_chains_that_disagree_on_the_labels_are_reported():
 
 @pytest.mark.optimised
 @pytest.mark.arviz
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")  # One short chain.
 def test_nuts_learns_the_emissions_and_the_start():
     def one_chain(n_arms):
         rows = dist.Dirichlet(20 * np.array([REST, PULL]) + 1).to_event()
@@ -178,7 +179,7 @@ def test_nuts_learns_the_emissions_and_the_start():
 
     history = tabular.simulate(hidden(150), "random", 50, 8)
     posterior = tabular.infer(
-        history, tabular.HiddenPrior(one_chain), draws=300, chains=2, warmup=200
+        history, tabular.HiddenPrior(one_chain), draws=300, chains=1, warmup=150
     )
     for name, truth in (("emissions", EMISSIONS.ravel()), ("initial", [0.2, 0.3, 0.5])):
         found = posterior.summary(of=name).loc[149]

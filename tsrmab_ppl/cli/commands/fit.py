@@ -135,7 +135,9 @@ def _of_tabular(
         warn(doubt_on_untried(untried, "The effects of a pull"))
     if doubt := doubt_on_final_states(history, mean):
         warn(doubt)
-    return posterior.summary(), *effects_by_state(posterior, state_rewards)
+    by_arm, overall = effects_by_state(posterior, state_rewards)
+    is_all_prior = len(untried) == posterior.n_states
+    return posterior.summary(), by_arm, None if is_all_prior else overall
 
 
 def _print_average_arm(transitions: "pd.DataFrame") -> None:

@@ -11,7 +11,6 @@ The particles are then resampled by that factor, and moved by NUTS so that they 
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -23,6 +22,7 @@ from scipy.special import logsumexp
 
 from ...base.arrays import Array, concatenated, float64, pytree, static
 from ...base.threads import in_threads
+from ...base.unstable import compiled
 from ...model.arms import Arms
 from ...model.chains import Rounds, log_marginals
 from ...model.counts import counts_of
@@ -113,7 +113,7 @@ def _by_stretch(history: History, stretch: np.ndarray, noisy: bool) -> _Counted 
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _move(
     prior: CheckedPrior,
     data: _Counted | _Sequential,

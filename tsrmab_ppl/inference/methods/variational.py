@@ -7,7 +7,6 @@ over Gaussians with independent coordinates. `any_numpyro/guide.py` shares the s
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -23,6 +22,7 @@ from numpyro.optim import Adam
 
 from ...base.arrays import Array, PyTree, float64
 from ...base.threads import using_numpyro
+from ...base.unstable import compiled
 from ...model.history import History, arm_labels
 from ...model.likelihood import Readings
 from ...priors.checked import CheckedPrior
@@ -189,7 +189,7 @@ class _GaussianMethod(BatchedMethod):
         return group.map(refit_one, warm_start, keys)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@compiled(0, 1)
 def _full_fit(
     method: _GaussianMethod, n_draws: int, readings: Readings, frame: Array, seed: Array
 ) -> tuple[Approximation, Float[Array, " draw"]]:

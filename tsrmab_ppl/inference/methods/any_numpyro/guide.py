@@ -6,8 +6,6 @@ a posterior of about unit scale, whatever the size of the log.
 
 from __future__ import annotations
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +17,7 @@ from numpyro.infer.util import log_density
 
 from ....base.arrays import Array, PyTree, float64
 from ....base.threads import using_numpyro
+from ....base.unstable import compiled
 from ....model.history import History, arm_labels
 from ....model.likelihood import Readings
 from ....priors.derivatives import nan_gradient
@@ -123,7 +122,7 @@ class GuideMethod(NumPyroMethod):
         return group.map(refit_one, warm_start, keys)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@compiled(0, 1)
 def _full_search(
     method: GuideMethod, n_draws: int, readings: Readings, frame: Array, seed: float
 ) -> tuple[Point, dict[str, Array]]:

@@ -15,6 +15,7 @@ from numpyro import handlers
 from ....base.arrays import Array, PyTree, float64, namespace, stacked
 from ....base.progress import StepCounter
 from ....base.threads import in_threads, using_numpyro
+from ....base.unstable import compiled
 from ....model.history import History
 from ....model.likelihood import Readings
 from ....priors.derivatives import nan_gradient
@@ -208,7 +209,7 @@ class KernelMethod(NumPyroMethod):
         return group.map(refit_one, warm_start, keys)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@compiled(0, 1)
 def _full_chain(
     method: KernelMethod, length: ChainLength, readings: Readings, frame: Array, seed: float
 ) -> Trace:

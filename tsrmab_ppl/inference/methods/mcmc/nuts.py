@@ -18,6 +18,7 @@ from ....base.arrays import Array, blocks, float64, stacked
 from ....base.checks import check_cells
 from ....base.progress import StepCounter
 from ....base.threads import in_threads
+from ....base.unstable import compiled
 from ....model.arms import Arms
 from ....model.chains import Rounds
 from ....model.drift import Panel
@@ -174,7 +175,7 @@ def nuts_seconds(history: History, method: Method) -> float:
     return gradients * operations * 6e-9
 
 
-@partial(jax.jit, static_argnames="prior")
+@compiled(0)
 def _segment(
     prior: CheckedPrior,
     readings: Readings,
