@@ -106,7 +106,7 @@ def published_instance(name: str, rows: pd.DataFrame) -> None:
             target(f"{name}: error of the indices at {discount}", error, most=rounding)
 
     def share(policy: str, discount: float = 1) -> float:
-        value, _ = tabular.policy_value(copies, policy, budget, ROUNDS, discount=discount)
+        value, _ = tabular.policy_value(copies, policy, budget, ROUNDS, index_discount=discount)
         return value / (COPIES * ROUNDS * bound)
 
     target(f"{name}: the ID policy's share of the bound", share("id"), least=0.95)
@@ -168,11 +168,16 @@ def small_systems() -> None:
 
 def learning() -> None:
     setting = tabular.DirichletPrior(4), linear_rewards(20), 5, None, 1500
-    learner = tabular.regret_study(*setting, resample_every=50, runs=64)
     random = tabular.regret_study(*setting, learner="random", runs=64)
-    shares = 1 - learner["regret"][:, -1].to_numpy() / random["regret"][:, -1].to_numpy()
-    se = shares.std(ddof=1) / np.sqrt(len(shares))
-    target(f"Thompson sampling's share, ± {se:.3f}", shares.mean(), least=0.8)
+    for name, options, least in (
+        ("thompson", {"resample_every": 50}, 0.8),
+        ("bayes-ucb", {}, 0.8),
+        ("knowledge-gradient", {}, 0.9),
+    ):
+        learner = tabular.regret_study(*setting, learner=name, runs=64, **options)
+        shares = 1 - learner["regret"][:, -1].to_numpy() / random["regret"][:, -1].to_numpy()
+        se = shares.std(ddof=1) / np.sqrt(len(shares))
+        target(f"the share of {name}, ± {se:.3f}", shares.mean(), least=least)
 
     for missing in (0, 0.3):
         result = tabular.calibrate(tabular.DirichletPrior(3), missing=missing, simulations=200)

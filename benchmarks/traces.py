@@ -35,6 +35,8 @@ def rewards(trace: np.ndarray, start: int) -> dict[str, float]:
     for name, prior in STEPS.items():
         result = tp.replay(trace, prior, 3, None, learner="bayes-ucb", seed=start)
         found[name] = result.reward_per_pull
+    other = tp.replay(trace, prior, 3, None, learner="knowledge-gradient", seed=start)
+    found["knowledge-gradient"] = other.reward_per_pull
     return found | result.simple_rules | {"random": result.random}
 
 
@@ -61,13 +63,14 @@ if __name__ == "__main__":
         jobs = {name: pool.map(rewards, [x] * 4, range(4)) for name, x in traces.items()}
         table = pd.DataFrame({name: pd.DataFrame(x).mean() for name, x in jobs.items()}).T
     best = table[RULES].max(axis=1)
-    scores = table[list(STEPS)].sub(table["random"], axis=0).div(best - table["random"], axis=0)
+    gains = table[[*STEPS, "knowledge-gradient"]].sub(table["random"], axis=0)
+    scores = gains.div(best - table["random"], axis=0)
     print(table.round(3).to_string(), scores.round(2), scores.mean().round(3), sep="\n\n")
     target("mean score", scores["+ luck"].mean(), least=1.03)
     target("lowest score", scores["+ luck"].min(), least=0.85)
 
     # A device is taken for a trace only if it helps on the others.
-    for name, gain in scores.diff(axis=1).iloc[:, 1:].items():
+    for name, gain in scores[list(STEPS)].diff(axis=1).iloc[:, 1:].items():
         taken = gain.sum() - gain > 0
         print(f"{name}: chosen for {taken.sum()} left out, adding {(taken * gain).mean():+.3f}")
 

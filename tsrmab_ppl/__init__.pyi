@@ -1,4 +1,5 @@
 from .control.public import BayesUCB as BayesUCB
+from .control.public import KnowledgeGradient as KnowledgeGradient
 from .control.public import ThompsonSampler as ThompsonSampler
 from .examples import example as example
 from .inference.effects import weighted_effect as weighted_effect
@@ -10,6 +11,7 @@ from .inference.posterior import infer as infer
 from .io.logs import read_log as read_log
 from .model.arms import Arms as Arms
 from .model.family import log_likelihood as log_likelihood
+from .model.family import next_belief as next_belief
 from .model.history import History as History
 from .model.program import collapsed_bandit as collapsed_bandit
 from .model.program import restless_bandit as restless_bandit

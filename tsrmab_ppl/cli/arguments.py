@@ -87,6 +87,23 @@ def parse_whole_numbers(flag: str, values: list[str]) -> list[int]:
     return [int(text) for text in texts]
 
 
+def learner_options(pairs: list[str] | None, **flagged: float | None) -> Keywords:
+    """From `--option NAME=NUMBER`, and the options that have flags of their own."""
+    options = without_none(**flagged)
+    for pair in split_commas(pairs):
+        name, _, text = (part.strip() for part in pair.partition("="))
+        name = name.replace("-", "_")
+        if name in options:
+            raise ValueError(f"the option {name} is given twice")
+        try:
+            options[name] = int(text) if text.isdecimal() else float(text)
+        except ValueError:
+            raise ValueError(
+                f"--option takes a name and a number, as in a=0.5; not {pair!r}"
+            ) from None
+    return options
+
+
 def note_idle_rules(shared: Shared, history: "History", result: str) -> None:
     """A command that makes no choices takes the rules too, so that one set of flags serves all."""
     from ..model.rules import Rules

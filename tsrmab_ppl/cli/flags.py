@@ -49,7 +49,10 @@ def _learner_option(text: str) -> OptionInfo:
 
 
 _POLICIES = "best-fixed, myopic, whittle or optimal"
-_LEARNERS = "thompson, bayes-ucb, random, stationary, forgetting, win-stay or round-robin"
+_LEARNERS = (
+    "thompson, bayes-ucb, knowledge-gradient, random, stationary, forgetting, win-stay or "
+    "round-robin"
+)
 
 Policy = Annotated[str, _learner_option(f"{_POLICIES}.")]
 Learner = Annotated[str, _learner_option(f"{_LEARNERS}.")]
@@ -60,6 +63,12 @@ ResampleEvery = Annotated[
 ]
 Optimism = Annotated[float | None, _learner_option("bayes-ucb: deviations to add; 1 by default.")]
 RefitEvery = Annotated[int | None, _learner_option("bayes-ucb: rounds between refits.")]
+
+
+Horizon = Annotated[int | None, _learner_option("knowledge-gradient: the rounds still to play.")]
+LearnerOptions = Annotated[
+    list[str] | None, _learner_option("NAME=NUMBER, for any other option of the learner's.")
+]
 
 
 def _large_study_option(text: str, metavar: str) -> OptionInfo:

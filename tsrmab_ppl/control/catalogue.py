@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from ..base.checks import as_choice
 from .baselines import Forgetting, RandomChoice, RoundRobin, RuleFollower, Stationary, WinStay
-from .learners import BayesUcb, Learner, Options, Thompson
+from .learners import BayesUcb, KnowledgeGradient, Learner, Options, Thompson
 
 LEARNERS: dict[str, type[Learner]] = {
     "thompson": Thompson,
     "bayes-ucb": BayesUcb,
+    "knowledge-gradient": KnowledgeGradient,
     "random": RandomChoice,
     "stationary": Stationary,
     "forgetting": Forgetting,

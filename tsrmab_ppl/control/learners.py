@@ -12,9 +12,11 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from ..base.arrays import Array, Ints, is_traced, namespace, pytree, static
+from ..base.arrays import Array, Floats, Ints, is_traced, namespace, pytree, static
 from ..inference.online.interface import OnlinePosterior, Updater
-from ..model.chains import NO_READING
+from ..model.arms import Arms, active_chain
+from ..model.belief import predict, reads_good
+from ..model.chains import NO_READING, Belief, Chains, advance, reading_distribution
 from ..model.history import History
 from ..model.memory import shown_reading
 from ..policies.limits import Turn
@@ -23,10 +25,34 @@ from ..policies.ranking import settle
 from ..policies.rounds import belief_to_rank_by
 from .schedule import Clock, Schedule
 
+_LEAST_CHANCE = 1e-9
+
 
 class LearnerState(NamedTuple):
     posterior: OnlinePosterior
     clock: Clock
+
+
+class Lessons(NamedTuple):
+    """What each action would show of an arm: under each draw, the chances of the reading that it
+    brings, for every value but 0."""
+
+    if_pulled: Float[Array, "value arm ... draw"]
+    if_rested: Float[Array, "value arm ... draw"] | None
+    """None if a resting arm is not read."""
+
+
+def two_state_lessons(arms: Arms, belief: Floats, see: str) -> Lessons:
+    if see == "pulled":
+        return Lessons(reads_good(arms, belief)[None], None)
+    after = (predict(belief, *chain) for chain in (active_chain(arms), (arms.p01, arms.p11)))
+    return Lessons(*(reads_good(arms, p_good)[None] for p_good in after))
+
+
+def tabular_lessons(chains: Chains, belief: Belief) -> Lessons:
+    """By (value, arm, draw), from beliefs by (draw, arm, state)."""
+    after = (advance(chains, belief, np.array(action)) for action in (1, 0))
+    return Lessons(*(reading_distribution(chains, states).T[1:] for states in after))
 
 
 class IndexPosterior(NamedTuple):
@@ -39,6 +65,10 @@ class IndexPosterior(NamedTuple):
     weights: Float[Array, "arm ... draw"] | float
     """They sum to 1 over the draws."""
     earn: str
+    lessons: Lessons | None = None
+    """Only for a learner that `looks_ahead`."""
+    time: Array | np.integer | int = 0
+    """The rounds that the learner has played."""
 
     def average(self, values: Float[Array, "arm ... draw"]) -> Float[Array, "arm ..."]:
         return (values * self.weights).sum(axis=-1)
@@ -62,6 +92,24 @@ class IndexPosterior(NamedTuple):
         positive = self.values.clip(0)
         deviation = positive - self.average(positive)[..., None]
         return self.average(namespace(deviation).abs(deviation)) * (np.pi / 2) ** 0.5
+
+    def shift_by(self, chances: Float[Array, "value arm ... draw"]) -> Float[Array, "arm ..."]:
+        """How far one reading y moves the posterior mean of the index I, as a standard deviation.
+
+        By Bayes' rule it moves by Cov(I, w_y) / E w_y, where w_y is the reading's probability under
+        a draw. That happens with probability E w_y, so the variance is
+
+            sum over y of Cov(I, w_y)**2 / E w_y.
+
+        If all arms earn, I is the index's positive part, as in `upside`.
+        """
+        xp = namespace(self.values)
+        values = self.values.clip(0) if self.earn == "all" else self.values
+        chance = self.average(chances)
+        covariance = self.average(chances * values) - chance * self.average(values)
+        # The value 0 has the chance that is left, and minus the others' covariance.
+        of_zero = covariance.sum(axis=0) ** 2 / xp.maximum(1 - chance.sum(axis=0), _LEAST_CHANCE)
+        return xp.sqrt(of_zero + (covariance**2 / xp.maximum(chance, _LEAST_CHANCE)).sum(axis=0))
 
 
 class Decision(NamedTuple):
@@ -96,12 +144,15 @@ class Learner:
     option_items: tuple[tuple[str, Any], ...] = static()
 
     defaults: ClassVar[Options] = {"refit_every": None}
-    """Its options. `refit_every` and `resample_every` set the schedule; others are numbers."""
+    """Its options. `refit_every` and `resample_every` set the schedule, and `horizon` counts
+    rounds; others are numbers."""
     n_draws: ClassVar[int] = 64
     """From each refit. Under a finite prior, more than one means the whole exact posterior."""
     has_model: ClassVar[bool] = True
     needs_index: ClassVar[bool] = True
     needs_two_states: ClassVar[bool] = False
+    looks_ahead: ClassVar[bool] = False
+    """Whether `score` is also told what each action would show."""
 
     def __init_subclass__(cls) -> None:
         pytree(cls)
@@ -123,9 +174,15 @@ class Learner:
     ) -> Shaped[Array, "arm run"]:
         """The scores in a round of a game."""
         posterior = state.posterior
-        values = self.ranker.index(posterior.points, self._knowledge(posterior, memory_code, turn))
+        known = self._knowledge(posterior, memory_code, turn)
+        values = self.ranker.index(posterior.points, known)
         weights = 1 / values.shape[-1] if posterior.weights is None else posterior.weights
-        index = IndexPosterior(values, weights, turn.rules.earn)
+        lessons = None
+        if self.looks_ahead:
+            arms = self.updater.support_points or posterior.points
+            belief = self.ranker.belief_at_each(posterior.points, known)
+            lessons = two_state_lessons(arms, belief, turn.rules.see)
+        index = IndexPosterior(values, weights, turn.rules.earn, lessons, turn.time)
         return settle(self.score(index, dict(self.option_items)))
 
     @property
@@ -216,3 +273,40 @@ class BayesUcb(Learner):
         if decision.index_posterior is None:
             return decision.p_top
         return super().advise(decision, options)
+
+
+class KnowledgeGradient(Learner):
+    """Rank by the mean index, plus the worth of what a pull would teach.
+
+    The knowledge gradient (Ryzhov, Powell and Frazier, 2012) adds to an arm's mean what one more
+    reading is expected to gain in later choices. That grows with k, the `shift_by` which the
+    reading moves the mean index, and with the rounds that are left. One reading understates what
+    a run of them teaches, so a share of the whole standard deviation is added too:
+
+        score = mean + optimism * (rounds left / 1,500)**0.3 * (a * sd + b * k).
+
+    Where a resting arm is read too, k is that of a pull less that of a rest. Without a horizon the
+    factor of the rounds is fixed. The constants were tuned on the paper's Bayesian study alone.
+    """
+
+    defaults: ClassVar[Options] = {"optimism": 1.0, "horizon": None, "refit_every": None}
+    looks_ahead = True
+
+    weight_of_sd: ClassVar[float] = 0.5
+    weight_of_shift: ClassVar[float] = 4.0
+    rounds_when_tuned: ClassVar[int] = 1500
+    growth: ClassVar[float] = 0.3
+    factor_without_horizon: ClassVar[float] = 0.8
+    """About the factor's mean over that study."""
+
+    @classmethod
+    def score(cls, index: IndexPosterior, options: Options) -> Float[Array, "arm ..."]:
+        assert index.lessons
+        if_pulled, if_rested = index.lessons
+        shift = index.shift_by(if_pulled) - (0 if if_rested is None else index.shift_by(if_rested))
+        factor = cls.factor_without_horizon
+        if options["horizon"]:
+            rounds_left = namespace(index.time).maximum(options["horizon"] - 1.0 - index.time, 0)
+            factor = (rounds_left / cls.rounds_when_tuned) ** cls.growth
+        worth = cls.weight_of_sd * index.upside() + cls.weight_of_shift * shift
+        return index.mean() + options["optimism"] * factor * worth

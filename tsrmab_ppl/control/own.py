@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
+from jaxtyping import Float
 
 from ..base.arrays import Array, Ints, Mask
 from ..base.labels import Labels
@@ -38,6 +39,8 @@ class OwnObjects:
     build: LearnerBuilder
     name: str
     rules: Rules
+    is_tabular: bool = False
+    """Then every arm is read, and the states are given as integers."""
     compiles: ClassVar[bool] = False
     support_points: ClassVar[None] = None
 
@@ -54,15 +57,22 @@ class OwnObjects:
             )
         return OnlinePosterior(runs, None)
 
-    def select(self, state: OnlinePosterior, memory_code: Ints, turn: Turn) -> Mask:
+    def end_tabular_round(self, state: OnlinePosterior, rewards: Float[Array, "arm run"]) -> None:
+        """Tabular rewards are known, so `observe` is given them only if it asks for them."""
+        for run, by_arm in zip(state.statistics, rewards.T, strict=True):
+            first = next(iter(inspect.signature(run.learner.observe).parameters.values()), None)
+            asks = first and (first.name == "rewards" or first.default is first.empty)
+            with using_numpyro():
+                run.learner.observe(*([by_arm[run.selection]] if asks else []))
+
+    def select(self, state: OnlinePosterior, shown: Ints, turn: Turn) -> Mask:
         """Ask each run's object for its arms, and hold it to the limits."""
-        pulled = np.zeros(memory_code.shape, dtype=bool)
-        shown = shown_reading(memory_code)
-        seen = np.where(shown == NO_READING, np.nan, shown)
+        pulled = np.zeros(shown.shape, dtype=bool)
+        seen = shown if self.is_tabular else np.where(shown == NO_READING, np.nan, shown)
         is_free = turn.free(pulled)
         try:
             for i, run in enumerate(state.statistics):
-                run.selection = self._ask(run.learner, seen[:, i], is_free[:, i], turn)
+                run.selection = self._ask(run.learner, seen[:, i].copy(), is_free[:, i], turn)
                 pulled[run.selection, i] = True
             if turn.restricts and (broken_limit := turn.broken_by(pulled)):
                 raise ValueError(broken_limit)
@@ -121,4 +131,6 @@ class OwnLearner(Learner):
         return LearnerState(posterior, self.schedule.start(history, len(seeds)))
 
     def priority(self, state: LearnerState, memory_code: Ints, turn: Turn) -> Mask:
-        return cast(OwnObjects, self.updater).select(state.posterior, memory_code, turn)
+        return cast(OwnObjects, self.updater).select(
+            state.posterior, shown_reading(memory_code), turn
+        )

@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..base.checks import as_numbers, as_seed, counted
+from ..base.checks import as_numbers, as_optional_count, as_seed, counted
 from ..base.labels import like
 from ..inference.fit import InferenceWarning
 from ..inference.fitted import warn_of_problem
 from ..inference.methods.table import MethodChoice
 from ..inference.posterior import Posterior
-from ..model.history import History
+from ..model.history import History, next_round
 from ..model.program import Prior, for_arms
 from ..model.rules import Rules
 from ..policies.limits import as_available
@@ -55,6 +55,9 @@ class _PublicLearner:
         rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
         history = first_history(history, rules, arm_names)
         prior = for_arms(prior, history)
+        if horizon := as_optional_count("horizon", options.get("horizon")):
+            # A player's time starts at its round in the history's last episode.
+            options["horizon"] = horizon + next_round(history, rules.episode_length)[1]
         settings = as_learner_settings(self._LEARNER, prior, rules, policy, method, **options)
         self.__setstate__(Player(settings, as_seed(seed), history))
 
@@ -276,4 +279,30 @@ class BayesUCB(_PublicLearner):
         **options: Any,  # noqa: ANN401  # They are passed on, and have types of their own.
     ) -> None:
         options |= {"optimism": optimism, "refit_every": refit_every}
+        super().__init__(prior, n_arms, budget, episode_length, policy, method, seed, **options)
+
+
+class KnowledgeGradient(BayesUCB):
+    """Like `BayesUCB`, but an arm's bonus is mostly the worth of what its next reading would teach.
+
+    `horizon` is the number of rounds that it will play, if that is known. It then explores less as
+    they run out. `optimism` scales the bonus, and the other arguments are those of `BayesUCB`.
+    """
+
+    _LEARNER = "knowledge-gradient"
+
+    def __init__(
+        self,
+        prior: Prior,
+        n_arms: int,
+        budget: int,
+        episode_length: int | None,
+        policy: Policy = "whittle",
+        method: MethodChoice = "auto",
+        seed: int = 0,
+        *,
+        horizon: int | None = None,
+        **options: Any,  # noqa: ANN401  # They are passed on, and have types of their own.
+    ) -> None:
+        options |= {"horizon": horizon}
         super().__init__(prior, n_arms, budget, episode_length, policy, method, seed, **options)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 from ..base.checks import as_finite, as_optional_count
@@ -16,6 +18,7 @@ from ..model.program import Prior
 from ..model.rules import Rules
 from ..policies.mappings import Policy, PolicyMapping, as_mapping
 from ..policies.rankers import ranker_for
+from ..priors.checked import CheckedPrior
 from ..priors.hierarchical import HierarchicalPrior
 from .baselines import RuleFollower
 from .catalogue import learner_named
@@ -25,7 +28,7 @@ from .schedule import Schedule
 
 LearnerChoice: TypeAlias = str | LearnerBuilder
 
-_SCHEDULE_OPTIONS = ("resample_every", "refit_every")
+SCHEDULE_OPTIONS = ("resample_every", "refit_every")
 
 
 @dataclass(frozen=True)
@@ -108,14 +111,12 @@ def as_learner_settings(
     policy: Policy,
     method: MethodChoice,
     available: object = None,
-    truth: Arms | None = None,
+    truth: Arms | CheckedPrior | None = None,
     /,
     **options: object,
 ) -> LearnerSettings:
     cls = _learner_class(learner)
-    if not cls.has_model and (options or method != "auto"):
-        who = "a learner of your own" if callable(learner) else f"the simple rule '{learner}'"
-        raise ValueError(f"{next(iter(options), 'method')} does not reach {who}")
+    require_model_for(learner, cls, method, options)
     require_known_options(learner, cls, options)
     if isinstance(prior, HierarchicalPrior) and prior.drift:
         raise ValueError(
@@ -133,6 +134,34 @@ def as_learner_settings(
         mapping.require_index(str(learner))
     checked = options_with_defaults(cls, options, chosen)
     return LearnerSettings(learner, chosen, mapping, rules, checked)
+
+
+def with_horizon(learner: LearnerChoice, options: Options, n_rounds: int) -> Options:
+    """A learner that takes a horizon is told the length of its game, unless it is given one."""
+    takes_one = "horizon" in _learner_class(learner).defaults
+    return {"horizon": n_rounds} | options if takes_one else options
+
+
+def described(learner: LearnerChoice) -> dict[str, str]:
+    """For a study's attributes: the name of a user's learner, and the arguments bound to it."""
+    if not callable(learner):
+        return {}
+    arguments: dict[str, object] = {}
+    while isinstance(learner, partial):
+        arguments = {str(n): x for n, x in enumerate(learner.args)} | learner.keywords | arguments
+        learner = learner.func
+    if not hasattr(learner, "__name__"):  # An object that can be called.
+        arguments = getattr(learner, "__dict__", {}) | arguments
+    name = getattr(learner, "__name__", type(learner).__name__)
+    return {"learner": name, "learner_arguments": json.dumps(arguments, default=repr)}
+
+
+def require_model_for(
+    learner: LearnerChoice, cls: type[Learner], method: MethodChoice, options: Options
+) -> None:
+    if not cls.has_model and (options or method != "auto"):
+        who = "a learner of your own" if callable(learner) else f"the simple rule '{learner}'"
+        raise ValueError(f"{next(iter(options), 'method')} does not reach {who}")
 
 
 def require_known_options(learner: LearnerChoice, cls: type[Learner], options: Options) -> None:
@@ -155,6 +184,6 @@ def checked_options(cls: type[Learner], given: Options) -> Options:
     """All of a learner's options, with its defaults for those that are not `given`."""
     checked: Options = {}
     for name, default in cls.defaults.items():
-        check = as_optional_count if name in _SCHEDULE_OPTIONS else as_finite
+        check = as_optional_count if name in (*SCHEDULE_OPTIONS, "horizon") else as_finite
         checked[name] = check(name, given.get(name, default))
     return checked

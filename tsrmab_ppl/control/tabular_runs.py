@@ -37,7 +37,7 @@ from ..model.tabular_arms import Rewards, as_rewards
 from ..policies.ranking import settle
 from ..policies.tabular_mappings import Plans, TabularMapping, finite_index
 from ..priors.tabular import prior_in_order
-from .learners import IndexPosterior, Learner, Options
+from .learners import IndexPosterior, Learner, Options, tabular_lessons
 from .schedule import Schedule
 
 
@@ -94,6 +94,7 @@ class TabularRuns:
         self.records: list[Record] | None = None
         if keeps_records or not isinstance(method, Conjugate):
             self.records = [Record(history, episode_length) for _ in range(n_runs)]
+        self.time = 0
         self.last = _last_round(history, episode_length, n_runs)
         self.readings = np.full((n_runs, n_arms), NO_READING)
 
@@ -187,10 +188,18 @@ class TabularRuns:
         by_system = self._mapping.priority(self.plans, known, self._by_system(lots))
         if not self._learner.needs_index:  # Act as if the one draw were the truth.
             return by_system
-        by_arm = by_system.reshape(len(lots), -1, lots.shape[1]).transpose(2, 0, 1)
-        index = IndexPosterior(
-            finite_index(by_arm, self._mapping.rewards), 1 / by_arm.shape[-1], "all"
-        )
+        n_runs, n_arms = lots.shape
+        by_arm = by_system.reshape(n_runs, -1, n_arms).transpose(2, 0, 1)
+        lessons = None
+        if self._learner.looks_ahead:
+            certain = np.eye(self.plans.table.shape[-1])
+            belief = known if known.ndim == 3 else certain[known.astype(int)]
+            by_run = (-1, n_arms, n_runs, self._learner.n_draws)
+            lessons = jax.tree.map(
+                lambda x: x.reshape(by_run), tabular_lessons(self.plans.chains, belief)
+            )
+        values = finite_index(by_arm, self._mapping.rewards)
+        index = IndexPosterior(values, 1 / values.shape[-1], "all", lessons, self.time)
         return np.asarray(settle(self._learner.score(index, self._options))).T
 
     def end_round(self, pulled: Bool[np.ndarray, "run arm"]) -> None:
@@ -200,6 +209,7 @@ class TabularRuns:
         one_round = np.empty((1, 0, 0), dtype=int)
         ticked = self._schedule.tick(self.clock._replace(visits=None), one_round)
         self.clock = ticked._replace(visits=self.clock.visits)
+        self.time += 1
         is_reset = bool(self._schedule.episode_length) and self.clock.round == 0
         self.last = None if is_reset else (self.readings, pulled)
         if self.belief is not None:  # A reset brings new draws, and with them new beliefs.

@@ -62,6 +62,7 @@ class Fit(ABC, Generic[Kind]):
     n_arms: int
     diagnostics: Diagnostics | None = None
     latent: dict[str, Array] | None = None
+    losses: Array | None = None
     doubt = ""
     """A problem that the `diagnostics` have no field for."""
     is_finite = False

@@ -72,6 +72,12 @@ class AnyPosterior(ABC, Generic[Kind]):
         """log P(an arm's readings), per arm. None unless the method is `exact` or `quadrature`."""
         return self._fit.log_evidence()
 
+    @property
+    def losses(self) -> np.ndarray | None:
+        """For a guide, the loss at each step: minus the evidence lower bound, or for one that seeks
+        the mode, minus the log density in the unconstrained space. None for other methods."""
+        return None if self._fit.losses is None else np.array(self._fit.losses)
+
     def check_model(self, level: float = 0.05, seed: int = 0) -> pd.DataFrame:
         """Test whether each arm looks like the model's chain: `p_value`, `p_adjusted`, `flagged`.
 

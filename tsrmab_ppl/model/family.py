@@ -15,9 +15,10 @@ from typing import ClassVar, Protocol, cast
 import jax
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, Floats, Ints, Mask, blocks, draw_dirichlet, padded_length
-from ..base.checks import require_type, type_name
+from ..base.checks import as_numbers, as_probabilities, require, require_type, type_name
 from . import belief as two_state
 from . import chains as general
 from .arms import (
@@ -33,7 +34,7 @@ from .arms import (
     parameters,
     shape_of,
 )
-from .chains import Belief, Chains
+from .chains import NO_READING, Belief, Chains
 from .entry import start_of_episodes, with_observed_start
 from .forward_filter import belief_after, needs_filter, predicted_readings
 from .history import History, StateSet, arm_labels, rounds_of, rounds_played, times_of
@@ -323,3 +324,42 @@ def log_likelihood(arms: Arms | TabularArms, history: AnyHistory) -> Floats:
     if isinstance(checked, Arms):
         checked = in_order_of("arms", checked, arm_labels(log))
     return family_of(log).log_likelihood(checked, log)
+
+
+def next_belief(
+    arms: Arms | TabularArms,
+    belief: ArrayLike | None = None,
+    readings: ArrayLike | None = None,
+    pulled: ArrayLike | None = None,
+) -> np.ndarray:
+    """A step of the filter, for a learner of your own: take in `readings`, and then move.
+
+    Args:
+        arms: Of either kind, with any axes of draws first.
+        belief: P(good) by arm, or for tabular arms a distribution by (arm, state). By default, that
+            of an episode's first round.
+        readings: By arm, with NaN where there is none.
+        pulled: A mask by arm. Without it there is no move, and the result is for this same round.
+    """
+    checked = chains_of_tabular(arms) if isinstance(arms, TabularArms) else as_arms("arms", arms)
+    family = cast(Family, TWO_STATES if isinstance(checked, Arms) else ManyStates())
+    start = initial_belief(checked) if isinstance(checked, Arms) else general.first_belief(checked)
+    now = start if belief is None else as_probabilities("belief", belief)
+    n_axes = start.ndim - len(shape_of(checked)) + 1
+    if now.shape[-n_axes:] != start.shape[-n_axes:]:
+        raise ValueError(f"belief must end in the shape {start.shape[-n_axes:]}, not {now.shape}")
+
+    def by_arm(name: str, values: object, n_values: int, may_lack: bool) -> np.ndarray:
+        numbers = as_numbers(name, values)
+        if numbers.shape[-1:] != (checked.n_arms,):
+            raise ValueError(f"{name} needs a value for each of {checked.n_arms} arms")
+        is_valid = np.isin(numbers, range(n_values)) | (np.isnan(numbers) & may_lack)
+        require(name, numbers, is_valid, f"a whole number from 0 to {n_values - 1}")
+        return np.nan_to_num(numbers, nan=NO_READING).astype(int)
+
+    if readings is not None:
+        shown = by_arm("readings", readings, family.n_readings(checked), may_lack=True)
+        now, _ = family.update(checked, now, shown)
+    if pulled is not None:
+        now = family.advance(checked, now, by_arm("pulled", pulled, 2, may_lack=False) == 1)
+    return np.array(now)

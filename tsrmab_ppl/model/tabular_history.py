@@ -182,7 +182,7 @@ def final_numbers(
     """Labels are compared in their `plain` form. A name comes before a number."""
     known = [] if names is None else [plain(name) for name in names]
     given = [] if final is None else [final] if isinstance(final, str | Real) else final
-    labels = []
+    labels: list[str] = []
     for label in map(plain, cast(Collection[object], given)):
         labels += [label] if label in known else map(plain, label.split(","))
     numbers = set()

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..base.arrays import Array, Floats, Ints, Mask
-from ..control.learners import Learner
+from ..control.learners import Learner, Lessons
 from ..inference.fitted import Fitted
 from ..inference.untried import Untried
 from ..model.arms import Kind
@@ -55,6 +55,8 @@ class Evaluation(NamedTuple):
     """Whether an arm is in a state where no pull can help, now or ever."""
     planned: Bool[np.ndarray, "draw free_arm"] | None = None
     """The choice under each draw, for a policy that has no index."""
+    lessons: Lessons | None = None
+    """By (value, arm, point), for a learner that looks ahead."""
 
 
 class Goal(Protocol):

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
@@ -14,8 +15,8 @@ from numpy.typing import ArrayLike
 from ..base.arrays import Array, blocks
 from ..base.checks import as_finite, as_seed
 from ..control.catalogue import learner_named
-from ..control.learners import Decision, IndexPosterior
-from ..control.settings import checked_options
+from ..control.learners import Decision, IndexPosterior, Options
+from ..control.settings import SCHEDULE_OPTIONS, checked_options
 from ..inference.fitted import AnyPosterior, as_posterior
 from ..inference.untried import warn_if_untried
 from ..model.history import arm_labels, pulls_per_arm, rng_after, round_names
@@ -47,6 +48,7 @@ def recommend(
     max_wait: int | None = None,
     rewards: ArrayLike | None = None,
     discount: float = 1.0,
+    **options: float | None,
 ) -> pd.DataFrame:
     """The arms to pull in the round after the posterior's history, best first.
 
@@ -62,6 +64,8 @@ def recommend(
         available: The same as a mask by arm. If fewer than `budget` are free, fewer are pulled.
         earn, see, cooldown, max_wait: As for `ThompsonSampler`. The history gives the last pulls.
         rewards, discount: For tabular arms, as for `tabular.recommend`, which lists their columns.
+        options: The learner's own, such as the `horizon` of "knowledge-gradient": the rounds that
+            are left, with this one.
 
     Returns:
         A row for each available arm: `pull`, `p_good` (that it is good now), the posterior mean
@@ -89,10 +93,23 @@ def recommend(
         rewards=rewards,
         discount=discount,
     )
+    checked = options_for_advice(learner, optimism, options)
     warn_of_doubts(history, request.occasion.time, request.occasion.turn.rules.earn)
-    table = public_columns(advise(posterior, request, optimism, seed), request)
+    table = public_columns(advise(posterior, request, checked, seed), request)
     table.attrs["round"] = round_names(history, [request.occasion.time])[0]
     return table
+
+
+def options_for_advice(name: str, optimism: float, given: Options) -> Options:
+    """`optimism` has a default, so it is passed only to a learner that has it."""
+    learner = learner_named(name)
+    known = [option for option in learner.defaults if option not in SCHEDULE_OPTIONS]
+    if unknown := [option for option in given if option not in known]:
+        its_own = f"; its options here are {', '.join(known)}" if known else ""
+        raise ValueError(
+            f"learner {name} has no option {unknown[0]} for one round's advice{its_own}"
+        )
+    return checked_options(learner, {"optimism": as_finite("optimism", optimism)} | given)
 
 
 def public_columns(table: pd.DataFrame, request: Request) -> pd.DataFrame:
@@ -104,14 +121,13 @@ def public_columns(table: pd.DataFrame, request: Request) -> pd.DataFrame:
 
 
 def advise(
-    posterior: AnyPosterior, request: Request, optimism: float, seed: int, full: bool = False
+    posterior: AnyPosterior, request: Request, options: Options, seed: int, full: bool = False
 ) -> pd.DataFrame:
     """The table of `recommend` and more. If `full`, it has the gains in any setting."""
     fitted, goal, occasion = posterior.internal, request.goal, request.occasion
     history, earn = fitted.log, occasion.turn.rules.earn
     rng = rng_after(history, as_seed(seed))
     learner = learner_named(request.learner)
-    options = checked_options(learner, {"optimism": as_finite("optimism", optimism)})
     if earn == "all":
         fitted.method.prior.require_reaction()
 
@@ -124,7 +140,8 @@ def advise(
     def index_of(arms: np.ndarray) -> IndexPosterior:
         weights = evaluated.weights
         weights = weights if isinstance(weights, float) else weights.T[arms]
-        return IndexPosterior(evaluated.indices.T[arms], weights, earn)
+        lessons = jax.tree.map(lambda chances: chances[:, arms], evaluated.lessons)
+        return IndexPosterior(evaluated.indices.T[arms], weights, earn, lessons)
 
     index = index_of(free)
     has_index = evaluated.planned is None

@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import ClassVar, cast
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..base.arrays import Array, Floats, Ints, Mask, blocks, concatenated
-from ..control.learners import Learner
+from ..control.learners import Learner, Lessons, tabular_lessons
 from ..inference.checks.tabular_doubts import (
     doubt_on_final_states,
     doubt_on_own_rows,
@@ -25,13 +26,8 @@ from ..model.history import History
 from ..model.state_labels import StateOrder, warn_if_unmatched
 from ..model.tabular_arms import Rewards, as_rewards, rewards_at
 from ..model.tabular_history import state_labels
-from ..policies.tabular_mappings import (
-    TabularMapping,
-    average_priority,
-    finite_index,
-    indices_of_draws,
-    myopic_gain,
-)
+from ..policies.tabular_index import indices_of_draws
+from ..policies.tabular_mappings import TabularMapping, average_priority, finite_index, myopic_gain
 from ..priors.checked import CheckedPrior
 from ..priors.tabular import labels_of_prior
 from .goal import Evaluation, Occasion, Ranker, at_their_start
@@ -74,12 +70,16 @@ class TabularGoal:
         method, fit, history = fitted
         prior, rewards = method.prior, self.mapping.rewards
 
+        by_block: list[Lessons] = []
+
         def evaluate_some(n_draws: int) -> tuple[Array, ...]:
             draws = at_their_start(fit.sample(n_draws, rng), prior, history, None)
             when = occasion.episode, int(occasion.turn.time)
             belief = prior.family.belief_in_round(draws, history, *when)
             by_state, has_index = self._indices(draws)
             gains = myopic_gain(for_each_arm(draws)["transitions"], rewards)
+            if learner.looks_ahead:
+                by_block.append(tabular_lessons(draws, belief))
             return (
                 average_priority(by_state, belief),
                 average_priority(gains, belief),
@@ -99,7 +99,11 @@ class TabularGoal:
         }
         is_past_help = is_trapping(fit.mean()) & (rewards[:, 1] <= rewards[:, 0])
         is_finished = np.isclose((belief * is_past_help).sum(axis=1), 1, rtol=0, atol=1e-12)
-        return Evaluation(indices, 1 / len(indices), indices, belief, gains, columns, is_finished)
+        lessons = jax.tree.map(lambda *x: np.concatenate(x, -1), *by_block) if by_block else None
+        weight = 1 / len(indices)
+        return Evaluation(
+            indices, weight, indices, belief, gains, columns, is_finished, lessons=lessons
+        )
 
     def _indices(self, chains: Chains) -> tuple[Float[np.ndarray, "*batch arm state"], np.ndarray]:
         """With whether each arm's is a true Whittle index; NaN under the myopic policy."""

@@ -9,12 +9,12 @@ from jaxtyping import Float
 
 from ..base.arrays import CACHE_ENTRIES, Array, Floats, Ints, Mask, blocks, normalised
 from ..base.threads import in_threads
-from ..control.learners import Learner
+from ..control.learners import Learner, two_state_lessons
 from ..inference.fit import affordable_draws
 from ..inference.fitted import Fitted
 from ..inference.online.common_shock import weigh_under_common_shock
 from ..inference.untried import Untried, untried_states
-from ..model.arms import Arms, at_present
+from ..model.arms import Arms, at_present, transposed
 from ..model.belief import pull_gain, ranked_belief, reads_good
 from ..model.forward_filter import filter_history
 from ..model.history import History
@@ -54,7 +54,7 @@ class TwoStateGoal:
         draws = at_present(fit.sample(self._n_draws(history, prior.noisy), rng))
         draws = at_their_start(draws, prior, history, rules.episode_length)
         drawn_belief, drawn_indices = self._beliefs_and_indices(draws, history, memory, occasion)
-        belief, indices = drawn_belief, drawn_indices
+        points, belief, indices = draws, drawn_belief, drawn_indices
         weights: Array | float = 1 / len(belief)
 
         # A finite prior has an exact posterior. But a user's policy may look at all the arms, which
@@ -75,10 +75,20 @@ class TwoStateGoal:
             planned = np.array([plan(round_, memory.take(free)) for plan in plans])
         if with_gains:
             gains = (pull_gain if self.earn == "all" else reads_good)(draws, drawn_belief)
+        lessons = None
+        if learner.looks_ahead:
+            lessons = two_state_lessons(transposed(points), belief.T, rules.see)
         by_state = np.c_[1 - p_good, p_good]
         columns = {"p_good": p_good}
         return Evaluation(
-            indices, weights, drawn_indices, by_state, gains, columns, planned=planned
+            indices,
+            weights,
+            drawn_indices,
+            by_state,
+            gains,
+            columns,
+            planned=planned,
+            lessons=lessons,
         )
 
     def _n_draws(self, history: History, noisy: bool) -> int:

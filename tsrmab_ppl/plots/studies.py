@@ -1,27 +1,39 @@
 """Figures of regret studies and replays."""
 
+from collections.abc import Sequence
+from typing import cast
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from ..base.checks import require_type
 from ..studies.paper import FIXED_SYSTEM, Reproduction
-from ..studies.regret.results import log_log_fit, mean_and_se
+from ..studies.regret.results import mean_and_se, tail_slope
 from ..studies.replay import Replay
-from .canvas import COLOURS, THIN_LINE, label_rounds, panels, series_colour
+from .canvas import THIN_LINE, label_rounds, panels, series_colour
 from .text import as_label
 
 # A band reaches this many standard errors either side of a mean.
 _BAND_STANDARD_ERRORS = 2
-# Each time the colours run out, the next style takes over.
-_LINE_STYLES = ("-", "-.", ":")
+# Lines differ in more than colour, so that they can be told apart in print.
+_LINE_STYLES = ("-", "--", "-.", ":")
+_MARKERS = "osv^DPX"
+_MARKER_SPACING = 0.2
+"""As a share of the axes' diagonal."""
 
 
-def plot_regret(studies: xr.Dataset | dict[str, xr.Dataset]) -> Figure:
-    """The mean regret of one study, or of several by name, on linear and log-log axes."""
+def plot_regret(
+    studies: xr.Dataset | dict[str, xr.Dataset], *, ax: Axes | Sequence[Axes] | None = None
+) -> Figure:
+    """The mean regret of one study, or of several by name, with a band of two standard errors.
+
+    It is drawn on linear and log-log axes. Give `ax` to draw into your own: one for the linear plot
+    alone, or a pair for both. The slope is that of the last half, with two standard errors.
+    """
     if isinstance(studies, xr.Dataset):
         studies = {f"{studies.attrs['learner']}, {studies.attrs['policy']}": studies}
     require_type("studies", studies, dict, "a result of regret_study, or a dict of them by name")
@@ -29,10 +41,13 @@ def plot_regret(studies: xr.Dataset | dict[str, xr.Dataset]) -> Figure:
         require_type(f"studies[{name!r}]", study, xr.Dataset, "a result of regret_study")
     if not studies:
         raise ValueError("studies is empty; give at least one result of regret_study")
-    figure, (linear_ax, log_ax) = panels(1, 2, size=(10, 3.8))
-    _draw_regret(linear_ax, studies)
-    _draw_log_log_regret(log_ax, studies)
-    return figure
+    axes = panels(1, 2, size=(10, 3.8))[1] if ax is None else list(np.ravel(np.array(ax, object)))
+    if len(axes) not in (1, 2) or not all(isinstance(given, Axes) for given in axes):
+        raise ValueError(f"ax must be matplotlib's Axes, or a pair of them, not {ax!r}")
+    _draw_regret(axes[0], studies)
+    if len(axes) == 2:
+        _draw_log_log_regret(axes[1], studies)
+    return cast(Figure, axes[0].figure.figure)
 
 
 def plot_paper(paper: Reproduction) -> Figure:
@@ -76,29 +91,33 @@ def _draw_regret(ax: Axes, studies: dict[str, xr.Dataset], title: str = "Regret"
         for series, study in enumerate(studies.values())
     ]
     ax.set(xlabel=_time_unit(studies), ylabel="cumulative regret", title=title)
-    ax.legend(lines, [as_label(name, max_length=40) for name in studies], frameon=False)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    names = [as_label(name, max_length=40) for name in studies]
+    band = f"mean ± {_BAND_STANDARD_ERRORS} standard errors"
+    ax.legend(lines, names, frameon=False, title=band, handlelength=3)
 
 
 def _draw_log_log_regret(ax: Axes, studies: dict[str, xr.Dataset]) -> None:
-    """The same curves, each with its fitted power law. Regret of order √T has a slope of 0.5."""
-    lines = []
-    slope_labels = []
+    """The same curves, with the slopes of their tails. Regret of order √T has a slope of 0.5."""
+    means = np.concatenate([study["regret"].mean("run") for study in studies.values()])
+    positive = means[means > 0]
+    # A band that reaches 0 runs off the bottom of the axis.
+    bottom = positive.min() / 2 if len(positive) else -np.inf
+    lines, labels = [], []
     for series, study in enumerate(studies.values()):
-        lines.append(_draw_mean_with_band(ax, study["regret"], series))
-        slope, intercept = log_log_fit(study)
-        slope_labels.append("no slope" if np.isnan(slope) else f"slope {slope:.2f}")
-        episodes = study["episode"][_after_early_points(study.sizes["episode"])]
-        power_law = np.exp(intercept) * episodes**slope
-        ax.plot(episodes, power_law, "--", color=series_colour(series), linewidth=THIN_LINE)
-
-    ax.set(xlabel=_time_unit(studies), xscale="log", title="Log-log, with fitted lines")
-    has_positive_regret = any((study["regret"].mean("run") > 0).any() for study in studies.values())
-    if has_positive_regret:
-        ax.set_yscale("log", nonpositive="mask")
+        lines.append(_draw_mean_with_band(ax, study["regret"], series, floor=bottom / 2))
+        slope, se = tail_slope(study)
+        interval = "" if np.isnan(se) else f" ± {_BAND_STANDARD_ERRORS * se:.2f}"
+        labels.append("no slope" if np.isnan(slope) else f"slope {slope:z.2f}{interval}")
+    ax.set(xlabel=_time_unit(studies), xscale="log", title="Log-log")
+    if len(positive):
+        ax.set_yscale("log", nonpositive="clip")
+        ax.set_ylim(bottom=bottom)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(LogFormatter())
-    ax.legend(lines, slope_labels, frameon=False)
+    ax.set_xlim(left=1)
+    ax.legend(lines, labels, frameon=False, title="over the last half", handlelength=3)
 
 
 def _draw_fixed_system_values(ax: Axes, paper: Reproduction) -> None:
@@ -124,15 +143,25 @@ def _draw_weights_on_truth(ax: Axes, paper: Reproduction) -> None:
     ax.legend(frameon=False)
 
 
-def _draw_mean_with_band(ax: Axes, values: xr.DataArray, series: int) -> Line2D:
+def _draw_mean_with_band(
+    ax: Axes, values: xr.DataArray, series: int, floor: float = -np.inf
+) -> Line2D:
     """Draw the mean over runs by episode, and return its line."""
     mean, se = mean_and_se(values)
     margin = _BAND_STANDARD_ERRORS * se
     colour = series_colour(series)
-    line_style = _LINE_STYLES[series // len(COLOURS) % len(_LINE_STYLES)]
     episodes = mean["episode"]
-    ax.fill_between(episodes, mean - margin, mean + margin, color=colour, alpha=0.2, linewidth=0)
-    (line,) = ax.plot(episodes, mean, color=colour, linestyle=line_style)
+    low, high = np.maximum(mean - margin, floor), np.maximum(mean + margin, floor)
+    ax.fill_between(episodes, low, high, color=colour, alpha=0.2, linewidth=0)
+    (line,) = ax.plot(
+        episodes,
+        mean,
+        color=colour,
+        linestyle=_LINE_STYLES[series % len(_LINE_STYLES)],
+        marker=_MARKERS[series % len(_MARKERS)],
+        markersize=4,
+        markevery=_MARKER_SPACING if mean.size > 2 else 1,
+    )
     return line
 
 

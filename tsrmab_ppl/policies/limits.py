@@ -54,7 +54,7 @@ class Turn:
             # Those that are due go first, and then any that came back overdue, longest first.
             is_overdue = (self.since >= self.rules.max_wait) & (self.since < NEVER_PULLED)
             unless_due = xp.where(is_overdue, _HIGHEST_PRIORITY * (2 + self.since), rank)
-            rank = xp.where(self._due(rank), np.inf, unless_due)
+            rank = xp.where(self.due(rank), np.inf, unless_due)
         is_free = self.free(priority)
         return top_arms(xp.where(is_free, rank, -np.inf), self.rules.budget) & is_free
 
@@ -101,7 +101,7 @@ class Turn:
         assert self.since is not None
         return self._is_available(like) | (self.since < self.rules.cooldown)
 
-    def _due(self, priority: Array) -> Bool[Array, "arm run"]:
+    def due(self, priority: Array) -> Bool[Array, "arm run"]:
         """The arms to pull now so that none waits too long: earliest deadline first.
 
         If more arms fall due within h rounds than h budgets can serve, the excess is pulled now,
@@ -109,7 +109,8 @@ class Turn:
         """
         xp = namespace(priority)
         budget, max_wait = self.rules.budget, self.rules.max_wait
-        assert max_wait is not None and self.waited is not None
+        if max_wait is None or self.waited is None:
+            return xp.zeros(priority.shape, dtype=bool)
         slack = xp.where(self._is_waiting(priority), max_wait - self.waited, max_wait)
         order = xp.lexsort((-priority, slack), axis=0)
         slack = xp.take_along_axis(slack, order, 0)

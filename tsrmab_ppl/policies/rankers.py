@@ -50,9 +50,12 @@ class FormulaRanker:
         memory = decode_memory(memory_code)
         return belief_from(self._arms(points), memory, longest_rest.bit_length())
 
+    def belief_at_each(self, points: Points, known: Knowledge) -> Float[Array, "arm run point"]:
+        return known if _holds_beliefs(known) else self.belief(points, known[..., None])
+
     def index(self, points: Points, known: Knowledge) -> Float[Array, "arm run point"]:
         """The index at each of several points."""
-        belief = known if _holds_beliefs(known) else self.belief(points, known[..., None])
+        belief = self.belief_at_each(points, known)
         index = self.mapping.require_index("this learner")
         if self.mapping.own:  # A user's policy takes whole systems, with the arm axis last.
             return index(transposed(self._arms(points)), belief.T).T
@@ -108,6 +111,10 @@ class TableRanker:
 
     def belief(self, points: Points, memory_code: Ints) -> Floats:
         return self.beliefs.at(memory_code, points)
+
+    def belief_at_each(self, points: Points, known: Knowledge) -> Float[Array, "arm run point"]:
+        n_points = self.indices.values.shape[-1]  # Those of a truth come after the prior's.
+        return self.beliefs.at_all_points(known)[..., :n_points]
 
     def index(self, points: Points, known: Knowledge) -> Float[Array, "arm run point"]:
         """Here the points are always the prior's whole support."""

@@ -38,7 +38,8 @@ def top_arms(priority: Shaped[Array, "arm run"], budget: int) -> Bool[Array, "ar
         )
     if n_arms > _MOST_TO_COMPARE:
         return _top_by_sort(priority, budget)
-    return _arms_ahead(priority) < budget
+    # Without the barrier, XLA compiles these comparisons again into each use of the result.
+    return jax.lax.optimization_barrier(_arms_ahead(priority) < budget)
 
 
 def _top_by_sort(priority: Array, budget: int) -> Array:

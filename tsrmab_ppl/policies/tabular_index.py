@@ -33,6 +33,8 @@ _LEAST_PIVOT = 1e-10
 """The pivot is det(new A) / det(old A), which is 0 if the new policy has two recurrent classes."""
 _NEARLY_AVERAGE = 0.9999
 """The discount at which an arm with several recurrent classes is tested for indexability."""
+_STAND_IN_DISCOUNT = 0.99
+"""For a drawn arm with several recurrent classes, which has no index for average reward."""
 _ENTRIES_AT_ONCE = 2**18
 """Arms are swept in blocks of about this many entries of X, which bounds the memory."""
 
@@ -48,13 +50,16 @@ class Sweep(NamedTuple):
 
 
 def whittle_index(
-    arms: TabularArms, discount: float = 1.0
+    arms: TabularArms, discount: float = 1.0, *, strict: bool = True
 ) -> Float[np.ndarray, "*batch arm state"]:
     """The price of a pull at which pulling and resting tie, by arm and state.
 
     A `discount` of 1 is average reward. An arm that is not indexable is refused; see
-    `is_indexable`.
+    `is_indexable`. With `strict=False` it gets the stand-in by which our learners rank such a draw.
     """
+    if not strict:
+        arms = as_tabular("arms", arms, batched=True)
+        return indices_of_draws(arms.transitions, arms.rewards, as_discount(discount))[0]
     sweep = _checked_sweep(arms, discount)
     if not sweep.is_indexable.all():
         place = place_of(np.argwhere(~sweep.is_indexable)[0].tolist(), ["arm"])
@@ -211,3 +216,15 @@ def _has_several_classes(
         paths = np.minimum(paths @ paths, 1)
     is_doubtful[is_doubtful] = paths.sum(axis=1).max(axis=1) < n_states
     return is_doubtful
+
+
+def indices_of_draws(
+    transitions: Transitions, rewards: Rewards, discount: float
+) -> tuple[Float[np.ndarray, "*batch arm state"], Bool[np.ndarray, "*batch arm"]]:
+    """A ranking for every arm, and whether it is a true Whittle index."""
+    indices, is_indexable, is_multichain = sweep_prices(transitions, rewards, discount)
+    if is_multichain.any():
+        own_rewards = np.broadcast_to(rewards, transitions.shape[:-1])[is_multichain]
+        stand_in = sweep_prices(transitions[is_multichain], own_rewards, _STAND_IN_DISCOUNT)
+        indices[is_multichain] = stand_in.indices
+    return indices, is_indexable & ~is_multichain

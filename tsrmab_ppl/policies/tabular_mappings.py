@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, Floats
@@ -26,7 +26,7 @@ from ..model.tabular_arms import Rewards, TabularArms, Transitions, chains_of_ta
 from .own import check_priorities
 from .ranking import settle
 from .relaxation import relax
-from .tabular_index import as_discount, sweep_prices, whittle_index
+from .tabular_index import as_discount, indices_of_draws, whittle_index
 
 TabularPolicy: TypeAlias = str | Callable[[TabularArms, np.ndarray], ArrayLike]
 """A name, or a function from the arms and their states to their priorities. If the states are
@@ -36,8 +36,6 @@ Known: TypeAlias = np.ndarray
 """States by (run, arm), or beliefs by (run, arm, state)."""
 
 POLICY_NAMES = ("whittle", "lp-priority", "id", "myopic", "random")
-_STAND_IN_DISCOUNT = 0.99
-"""For a drawn arm with several recurrent classes, which has no index for average reward."""
 _LARGEST_PRIORITY = 1e100
 _PROBED_ROUNDS = 16
 """Part of the recipe of saved fingerprints, so it must not change."""
@@ -166,18 +164,6 @@ def finite_index(index: np.ndarray, rewards: Rewards) -> np.ndarray:
     """Capped at a million times the largest reward, so that it has a spread over draws."""
     largest = 1e6 * np.abs(rewards).max()
     return index.clip(-largest, largest)
-
-
-def indices_of_draws(
-    transitions: Transitions, rewards: Rewards, discount: float
-) -> tuple[Float[np.ndarray, "*batch arm state"], Bool[np.ndarray, "*batch arm"]]:
-    """A ranking for every arm, and whether it is a true Whittle index."""
-    indices, is_indexable, is_multichain = sweep_prices(transitions, rewards, discount)
-    if is_multichain.any():
-        own_rewards = np.broadcast_to(rewards, transitions.shape[:-1])[is_multichain]
-        stand_in = sweep_prices(transitions[is_multichain], own_rewards, _STAND_IN_DISCOUNT)
-        indices[is_multichain] = stand_in.indices
-    return indices, is_indexable & ~is_multichain
 
 
 def myopic_gain(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ..model.rules import Rules
 from ..model.tabular_arms import Rewards, TabularArms, as_tabular, rewards_at
 from ..model.tabular_history import History
 from .limits import Turn, as_available, first_turn
+from .tabular_index import as_discount
 from .tabular_mappings import Known, TabularMapping, TabularPolicy
 from .value import PolicyValue
 
@@ -160,11 +162,23 @@ def policy_value(
     available: ArrayLike | None = None,
     cooldown: int = 0,
     max_wait: int | None = None,
+    index_discount: float | None = None,
 ) -> PolicyValue:
     """The expected total reward of an episode, by simulation: `.value` and its `.se`.
 
     `episodes` is 10,000 by default, or down to 2 for large systems. The rest is as for `simulate`.
+    The total is never discounted. `index_discount` is that of the Whittle index by which arms are
+    ranked; `discount` is an older name for it, which warns.
     """
+    if index_discount is not None and discount != 1:
+        raise ValueError("discount is an older name for index_discount; give only the new one")
+    if as_discount(discount) != 1 and policy == "whittle":
+        warnings.warn(
+            "discount changes only the Whittle index by which arms are ranked: the value is the "
+            "total reward, not discounted. Write index_discount= to say so.",
+            stacklevel=2,
+        )
+    discount = discount if index_discount is None else index_discount
     arms = as_tabular("arms", arms)
     rounds = as_count("episode_length", episode_length)
     rules = tabular_rules(arms.n_arms, budget, rounds, cooldown, max_wait)

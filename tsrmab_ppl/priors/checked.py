@@ -5,10 +5,12 @@ from __future__ import annotations
 import copy
 import json
 import math
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -43,6 +45,7 @@ from .tabular import require_possible
 
 _DRAWS_TO_TELL = 16
 """Enough draws to tell whether a continuous prior's active chain differs from its resting one."""
+_NUMBERS_IN_FEW_DRAWS = 2**16
 _PROBED_NUMBERS = 2**16
 _MOST_PROBES = 256
 """These two are part of the recipe of saved fingerprints, and so must not change."""
@@ -112,10 +115,7 @@ class CheckedPrior:
         self.description = {"kind": "function", "name": name}
         try:
             self._key = frozen = (self._sampler, self.density)
-            if self.state_set:
-                self.draw(1, np.random.default_rng(0))
-            else:
-                self.description["digest"] = digest_of_draws(program, self.n_arms)
+            self.draw(self._few, np.random.default_rng(0))  # This checks its values.
         except Exception as error:
             raise ValueError(
                 f"the prior {name} failed for {self.n_arms} arms: {error}; {expected}"
@@ -129,11 +129,23 @@ class CheckedPrior:
         of_program = digest(*digests) if len(digests) == len(frozen) else None
         self.digests = fingerprints_of(program, of_program)
         self._snapshot = snapshot_of(program, self.digests)
+        if of_program and not self.state_set:
+            self.description["digest"] = of_program
 
     @cached_property
     def description(self) -> dict[str, Any]:
         """The prior in plain data."""
         return describe_prior(self.program)
+
+    @cached_property
+    def saved_description(self) -> dict[str, Any]:
+        """The same for saved files, which hold a digest that is slow to take."""
+        if not self.is_own or self.state_set:
+            return self.description
+        with suppress(ValueError):  # It has changed, and could not be copied. Fingerprints remain.
+            of_draws = digest_of_draws(self.program_as_passed(), self.n_arms)
+            return self.description | {"digest": of_draws}
+        return self.description
 
     @cached_property
     def fingerprints(self) -> Fingerprints | None:
@@ -303,10 +315,21 @@ class CheckedPrior:
             start = stop
         return sites
 
+    @property
+    def _few(self) -> int:
+        """Any number of draws up to this shares one compiled program."""
+        numbers_each = sum(x.size for x in jax.tree.leaves(self._sampler.shape))
+        return int(np.clip(_NUMBERS_IN_FEW_DRAWS // numbers_each, 2, 256))
+
     def draw(self, n: int, rng: np.random.Generator) -> Point:
         """`n` runs of the sample statements."""
+        seed = rng.integers(2**63)
         with float64():
-            points = jax.device_get(run_forward(self._sampler, n, rng.integers(2**63)))
+            if n <= self._few:
+                points = _run_in_turn(self._sampler, self._few, n, seed)
+            else:
+                points = _run_at_once(self._sampler, n, seed)
+        points = jax.tree.map(lambda values: np.asarray(values)[:n], points)
         return points._replace(arms=self.family.checked("the prior's result", points.arms))
 
     def sample(self, n: int, rng: np.random.Generator) -> Any:  # noqa: ANN401  # Of its family's kind.
@@ -323,6 +346,15 @@ class CheckedPrior:
             rows = np.broadcast_to(self.concentration, (n, *self.concentration.shape))
             return Chains(draw_dirichlet(rows, rng), None, None, self.n_arms)
         return self.draw(n, rng).arms
+
+    @cached_property
+    def ranked_sites(self) -> tuple[str, ...]:
+        """The latent sites besides the arms' parameters; of a built-in prior, not its offsets."""
+        if self.independent:
+            return ()
+        latent = [name for name, site in self.sites.items() if site.shape is not None]
+        others = [name for name in latent if name not in self.parameter_names]
+        return tuple(name for name in others if self.is_own or not name.endswith("offset"))
 
     def require_reaction(self) -> None:
         if not self.reacts_to_pulls:
@@ -341,9 +373,21 @@ class CheckedPrior:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def run_forward(sampler: Frozen, n: int, seed: Array) -> PyTree:
+def _run_at_once(sampler: Frozen, n: int, seed: Array) -> PyTree:
     """`n` results of a function of a key."""
     return jax.vmap(sampler)(jax.random.split(jax.random.key(seed), n))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run_in_turn(sampler: Frozen, n_rows: int, n: int, seed: Array) -> PyTree:
+    """The same, in the first `n` of `n_rows` rows."""
+    keys = jax.random.split(jax.random.key(seed), n_rows)
+
+    def fill(row: Array, results: PyTree) -> PyTree:
+        return jax.tree.map(lambda rows, new: rows.at[row].set(new), results, sampler(keys[row]))
+
+    blank = jax.tree.map(lambda x: jnp.zeros((n_rows, *x.shape), x.dtype), sampler.shape)
+    return jax.lax.fori_loop(0, n, fill, blank)
 
 
 def values_of_density(density: Frozen, dimension: int) -> list[float]:

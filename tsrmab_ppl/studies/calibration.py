@@ -6,6 +6,7 @@ If it is, its rank among the draws is uniform.
 from __future__ import annotations
 
 import itertools
+import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -19,11 +20,11 @@ from ..base.checks import as_choice, as_count, as_finite, as_fraction, as_seed
 from ..base.display import card
 from ..base.fingerprints import Recognisable
 from ..base.progress import Progress, ProgressChoice, Shown, showing, silent
+from ..inference.fit import Fit
 from ..inference.methods.custom import CustomMethod
 from ..inference.methods.interface import ChainLength, ChosenLength, Method
 from ..inference.methods.table import MethodChoice, as_method
 from ..model.arms import (
-    Parameters,
     shape_of,
 )
 from ..model.history import (
@@ -41,6 +42,8 @@ from .chunks import Folder, run_chunks
 from .uniformity import uniformity
 
 _RANKED_DRAWS = 99
+_SITE_KEY = "site."
+"""A site's result is 1 plus its rank. Older checkpoints lack it, and their runs then have 0."""
 _FIT_LENGTH = ChainLength(draws=400, chains=2, warmup=200)
 _LONGER_FIT_LENGTH = _FIT_LENGTH._replace(draws=3200)
 
@@ -86,6 +89,9 @@ def calibrate(
     entry: str = "stationary",
 ) -> Calibration:
     """Draw a system, gather data, fit, and rank the truth among the draws; then test the ranks.
+
+    Besides the arms' parameters it ranks the prior's other sites, such as hyperparameters, if the
+    method draws them.
 
     The data come from `policy` applied to a second, independent draw from the prior. A policy that
     knew the truth would reveal it through its choices, which no posterior takes into account.
@@ -203,6 +209,16 @@ def _calibrated(
         job, simulations, settings, functions, executor, checkpoint, shown
     )
     names = trial.quantity_names(method.prior)
+    for site in method.prior.ranked_sites:
+        if (key := _SITE_KEY + site) in results and results[key].all():
+            results[key] = results[key] - 1
+            is_taken = site in itertools.chain(*names.values())
+            names[key] = [f"{site}_" if is_taken else site]
+        elif key in results:
+            warnings.warn(
+                f"The checkpoint's earlier runs did not rank {site!r}, so it is left out.",
+                stacklevel=3,
+            )
     ranks = xr.DataArray(
         np.dstack([results[key] for key in names]),
         {"quantity": list(itertools.chain(*names.values()))},
@@ -232,23 +248,47 @@ class _Simulations:
 
     def _ranks(self, rng: np.random.Generator) -> dict[str, Array]:
         """Of the truth, by quantity and arm; and the number of `draws`."""
-        truth, history, as_fitted = self.trial.simulate(self.method.prior, rng)
-        draws = self._draws(as_fitted, rng)
-        drawn = self.trial.quantities(draws, history)
-        ranks = {}
-        for name, true_value in self.trial.quantities(truth, history).items():
-            # A grid gives ties, among which the truth takes a random place.
-            n_ties = (drawn[name] == true_value).sum(axis=0)
-            ranks[name] = (drawn[name] < true_value).sum(axis=0) + rng.integers(n_ties + 1)
-        return ranks | {"draws": np.array(shape_of(draws)[0])}
+        prior = self.method.prior
+        points = prior.draw(2, rng) if prior.ranked_sites else None
+        systems = points.arms if points else prior.sample(2, rng)
+        history, as_fitted = self.trial.simulate(prior, systems, rng)
+        fit = self._fit(as_fitted, rng)
+        draws = fit.thinned(_RANKED_DRAWS, rng)
+        n_draws = shape_of(draws)[0]
 
-    def _draws(self, history: History, rng: np.random.Generator) -> Parameters:
+        drawn = self.trial.quantities(draws, history)
+        true_values = self.trial.quantities(systems[0], history)
+        ranks = {name: _rank(true, drawn[name], rng) for name, true in true_values.items()}
+        for site in prior.ranked_sites if points and fit.latent else ():
+            assert points and fit.latent
+            if site in fit.latent:
+                true = np.ravel(points.others[site][0])
+                values = np.reshape(fit.latent[site], (-1, len(true)))
+                evenly_spaced = np.linspace(0, len(values) - 1, n_draws).astype(int)
+                # Each arm stands for one entry of the site: its own, or else one at random.
+                is_by_arm = len(true) == prior.n_arms
+                entry = (
+                    np.arange(len(true))
+                    if is_by_arm
+                    else rng.integers(len(true), size=prior.n_arms)
+                )
+                rank = _rank(true[entry], values[evenly_spaced][:, entry], rng)
+                ranks[_SITE_KEY + site] = 1 + rank
+        return ranks | {"draws": np.array(n_draws)}
+
+    def _fit(self, history: History, rng: np.random.Generator) -> Fit:
         fit = self.method.fit(history, rng, _FIT_LENGTH)
         # Correlated draws would pile ranks at the ends. Thin them, from longer chains if need be.
         is_too_short = fit.diagnostics and fit.diagnostics.ess.min() < _RANKED_DRAWS
         if is_too_short and not self.method.length.is_set:
-            fit = self.method.fit(history, rng, _LONGER_FIT_LENGTH)
-        return fit.thinned(_RANKED_DRAWS, rng)
+            return self.method.fit(history, rng, _LONGER_FIT_LENGTH)
+        return fit
+
+
+def _rank(true_value: Array, draws: Array, rng: np.random.Generator) -> Array:
+    """A grid gives ties, among which the truth takes a random place."""
+    n_ties = (draws == true_value).sum(axis=0)
+    return (draws < true_value).sum(axis=0) + rng.integers(n_ties + 1)
 
 
 def _coverage(ranks: np.ndarray, n_draws: int, interval: float) -> np.ndarray:

@@ -45,9 +45,13 @@ class Trial(Protocol):
         """By the key under which a checkpoint holds their ranks."""
 
     def simulate(
-        self, prior: CheckedPrior, rng: np.random.Generator
-    ) -> tuple[Any, History, History]:
-        """The truth, the history, and that history as the method is given it."""
+        self,
+        prior: CheckedPrior,
+        systems: Any,  # noqa: ANN401  # Of its kind.
+        rng: np.random.Generator,
+    ) -> tuple[History, History]:
+        """From two draws of the prior, of which the first is the truth: the history, and that
+        history as the method is given it."""
 
     def quantities(self, arms: Any, history: History) -> dict[str, Array]:  # noqa: ANN401  # Of its kind.
         """Under those keys, by (*draw, arm, ...).
@@ -74,16 +78,15 @@ class TwoStateTrial:
         return {name: [name] for name in (*prior.parameter_names, *trend, "log_likelihood")}
 
     def simulate(
-        self, prior: CheckedPrior, rng: np.random.Generator
-    ) -> tuple[Arms, History, History]:
-        systems = prior.sample(2, rng)
+        self, prior: CheckedPrior, systems: Arms, rng: np.random.Generator
+    ) -> tuple[History, History]:
         truth, assumed = systems[0], systems[1]
         rules = replace(self.rules, episode_length=self.rules.episode_length or self.episodes)
         episodes = self.episodes if self.rules.episode_length else 1
         played = _enrolled(truth, rng) if self.entry == "given" else truth
         simulator = Simulator(played, at_present(assumed), rules, self.mapping, entry=self.entry)
         history = simulator.history(episodes, rng)
-        return truth, history, _without_gaps(history) if self.ignore_gaps else history
+        return history, _without_gaps(history) if self.ignore_gaps else history
 
     def quantities(self, arms: Arms, history: History) -> dict[str, Array]:
         values = parameters(arms) | {"log_likelihood": settle(log_likelihood(arms, history))}
@@ -112,9 +115,9 @@ class TabularTrial:
         return {"ranks": [*names, "log_likelihood"]}
 
     def simulate(
-        self, prior: CheckedPrior, rng: np.random.Generator
-    ) -> tuple[Chains, History, History]:
-        truth = prior.sample(1, rng)[0]
+        self, prior: CheckedPrior, systems: Chains, rng: np.random.Generator
+    ) -> tuple[History, History]:
+        truth = systems[0]
         arms = with_rewards(truth, np.zeros(truth.n_states))
         seed = int(rng.integers(2**63))
         played = simulate_tabular(
@@ -124,7 +127,7 @@ class TabularTrial:
         is_lost[0] = False  # A first reading is taken as given, which is exact only in round 0.
         history = TabularHistory(np.where(is_lost, np.nan, played.states), played.pulled)
         log = prior.reading(history.log)
-        return truth, log, log
+        return log, log
 
     def quantities(self, arms: Chains, history: History) -> dict[str, Array]:
         values = for_each_arm(arms)

@@ -18,7 +18,7 @@ from ..control.saving.migrations import current_chunk
 _CHUNK = "chunk of a study"
 _CHUNK_FILE = re.compile(r"runs-(\d+)-(\d+)\.npz")
 _FINGERPRINTS_KEY = "marks"
-_DESCRIBED_BY_ANSWERS = {"prior", "policy"}
+_DESCRIBED_BY_ANSWERS = {"prior", "policy", "truth"}
 """The settings for these hold a digest of their answers, which an upgrade may change."""
 
 
@@ -100,7 +100,9 @@ class Checkpoint:
             path = self._folder / name
             header, results = read_archive(path, _CHUNK)
             results = current_chunk(results)
-            require_keys(path, results, result_names)
+            require_keys(
+                path, (key for key in results if not key.startswith("site.")), result_names
+            )
             if any(len(values) != stop - start for values in results.values()):
                 raise ValueError(f"{path} does not hold {stop - start} runs")
             self._chunk_versions.append(header.get("versions", self._first_versions))

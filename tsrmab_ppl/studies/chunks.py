@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import threading
 from collections.abc import Mapping
@@ -20,6 +21,7 @@ from ..base.fingerprints import Recognisable, fingerprints_by_role
 from ..base.progress import Progress, Shown, silent
 from ..base.threads import cores
 from ..control.saving.archive import versions
+from ..priors.checked import CheckedPrior
 from .checkpoint import Checkpoint
 
 Folder: TypeAlias = str | os.PathLike[str]
@@ -84,6 +86,9 @@ def run_chunks(
         _check_executor(executor)
     folder = None
     if checkpoint is not None:
+        for role, function in functions.items():
+            if isinstance(function, CheckedPrior):
+                settings = settings | {role: json.dumps(function.saved_description)}
         folder = Checkpoint(Path(checkpoint), settings, fingerprints_by_role(functions))
     results: dict[str, np.ndarray] = {}
     is_waiting = np.ones(runs, dtype=bool)
@@ -96,7 +101,7 @@ def run_chunks(
     def collect(chunk: range, of_chunk: Mapping[str, Array]) -> None:
         for name, values in of_chunk.items():
             if name not in results:
-                results[name] = np.empty((runs, *values.shape[1:]), values.dtype)
+                results[name] = np.zeros((runs, *values.shape[1:]), values.dtype)
             results[name][chunk.start : chunk.stop] = values
         is_waiting[chunk.start : chunk.stop] = False
         shown.progress(runs - int(is_waiting.sum()), runs)

@@ -19,7 +19,7 @@ from ..base.display import card
 from ..base.progress import Progress, ProgressChoice, showing, silent
 from ..control.catalogue import simple_rule_names
 from ..control.player import Player
-from ..control.settings import LearnerChoice, LearnerSettings, as_learner_settings
+from ..control.settings import LearnerChoice, LearnerSettings, as_learner_settings, with_horizon
 from ..inference.fit import InferenceWarning
 from ..inference.methods.table import MethodChoice
 from ..io.logs import read_log
@@ -116,6 +116,7 @@ def replay(
     mask = as_available(available, arm_labels(trace), episode_length, n_rounds)
     start = no_history(n_arms, trace.arm_names, trace.entry)
     prior = for_arms(prior, start)
+    options = with_horizon(learner, options, n_rounds)
     settings = as_learner_settings(learner, prior, rules, policy, method, mask, **options)
     blank_share = 1 - len(trace.acted) / (n_rounds * n_arms)
     if blank_share and settings.method.needs_every_reading:

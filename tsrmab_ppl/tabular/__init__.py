@@ -7,7 +7,7 @@ lives in the layer where it belongs, and most of the work is shared with two-sta
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -31,6 +31,7 @@ from ..policies.tabular_index import is_indexable, whittle_index
 from ..policies.tabular_simulation import policy_value, simulate
 from ..priors.tabular import DirichletPrior, HiddenPrior, HierarchicalPrior
 from ..studies.calibration import calibrate_tabular as calibrate
+from ..studies.domains import benchmark_arms
 from ..studies.regret.tabular import regret_study
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "History",
     "Posterior",
     "ThompsonSampler",
+    "benchmark_arms",
     "calibrate",
     "collapsed_bandit",
     "infer",
@@ -102,6 +104,7 @@ def recommend(
     available: ArrayLike | None = None,
     cooldown: int = 0,
     max_wait: int | None = None,
+    **options: Any,  # noqa: ANN401  # The learner's own.
 ) -> pd.DataFrame:
     """The arms to pull in the round after the posterior's history, best first.
 
@@ -111,7 +114,7 @@ def recommend(
     Args:
         rewards: As for `Arms`. Labels are matched to the history's `state_names`.
         policy: "whittle" or "myopic".
-        learner: "bayes-ucb", "thompson", "random" or "round-robin".
+        learner: "bayes-ucb", "knowledge-gradient", "thompson", "random" or "round-robin".
 
     The other arguments are those of the two-state `recommend`.
 
@@ -140,4 +143,5 @@ def recommend(
         max_wait=max_wait,
         rewards=rewards,
         discount=discount,
+        **options,
     )

@@ -3,7 +3,12 @@
 from typing import TYPE_CHECKING, Unpack
 
 from .. import flags
-from ..arguments import parse_episode_length, parse_states, rule_options, without_none
+from ..arguments import (
+    learner_options,
+    parse_episode_length,
+    parse_states,
+    rule_options,
+)
 from ..fitting import fit_posterior
 from ..folder import RECOMMEND_FILES, OutputFolder
 from ..inputs import Inputs, read_inputs
@@ -35,10 +40,12 @@ def recommend(
     optimism: flags.Optimism = None,
     state: flags.States = None,
     final: flags.Final = None,
+    horizon: flags.Horizon = None,
+    option: flags.LearnerOptions = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Choose the arms to pull in the next round. By default: Beta prior, quadrature."""
-    from ...planning.recommend import advise, public_columns
+    from ...planning.recommend import advise, options_for_advice, public_columns
     from ...planning.request import as_request
 
     length = parse_episode_length(episode_length)
@@ -47,7 +54,8 @@ def recommend(
         history = inputs.history
 
         # Check the whole request before the fit, which may be long.
-        optimism = _checked_optimism(optimism, learner)
+        given = learner_options(option, optimism=optimism, horizon=horizon)
+        options = options_for_advice(learner, _DEFAULT_OPTIMISM, given)
         request = as_request(
             history,
             inputs.checked_prior(),
@@ -65,7 +73,7 @@ def recommend(
 
         posterior = fit_posterior(inputs, shared, seed, preferred_method="quadrature")
         with progress_bar("Choosing"):
-            full_advice = advise(posterior, request, optimism, seed, full=folder is not None)
+            full_advice = advise(posterior, request, options, seed, full=folder is not None)
         advice = public_columns(full_advice, request)
         chosen = list(advice.index[advice["pull"]])
         if len(chosen) < budget:
@@ -94,14 +102,6 @@ def recommend(
         page = render_calls(posterior, request, full_advice, inputs.contacts, log.name, notes.all)
         folder.write_page("recommendation.html", page)
         folder.announce()
-
-
-def _checked_optimism(optimism: float | None, learner: str) -> float:
-    """`--optimism` or its default. A learner that has no such option refuses the flag."""
-    from ...control.catalogue import options_for
-
-    options = options_for([learner], without_none(optimism=optimism))[learner]
-    return options.get("optimism", _DEFAULT_OPTIMISM)
 
 
 def _allowed_by_roster(inputs: Inputs) -> "np.ndarray | None":

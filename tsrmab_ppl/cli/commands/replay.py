@@ -6,11 +6,11 @@ import tsrmab_ppl as tp
 
 from .. import flags
 from ..arguments import (
+    learner_options,
     note_idle_warmup_of_runs,
     parse_episode_length,
     rule_options,
     sampler_options,
-    without_none,
 )
 from ..folder import OutputFolder
 from ..inputs import read_inputs
@@ -34,6 +34,8 @@ def replay(
     resample_every: flags.ResampleEvery = None,
     optimism: flags.Optimism = None,
     refit_every: flags.RefitEvery = None,
+    horizon: flags.Horizon = None,
+    option: flags.LearnerOptions = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Run a learner over a full trace, showing it only what it pulls. By default: grid prior."""
@@ -57,8 +59,12 @@ def replay(
             method=shared["method"],
             seed=seed,
             progress=progress,
-            **without_none(
-                resample_every=resample_every, optimism=optimism, refit_every=refit_every
+            **learner_options(
+                option,
+                resample_every=resample_every,
+                optimism=optimism,
+                refit_every=refit_every,
+                horizon=horizon,
             ),
             **sampler_options(shared),
             **rule_options(shared),

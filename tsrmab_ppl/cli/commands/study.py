@@ -11,12 +11,12 @@ from .. import flags
 from ..arguments import (
     build_prior,
     dask_executor,
+    learner_options,
     note_idle_warmup_of_runs,
     parse_episode_length,
     rule_options,
     sampler_options,
     split_commas,
-    without_none,
 )
 from ..folder import OutputFolder
 from ..notes import progress_bar
@@ -60,6 +60,8 @@ def study(
     refit_every: flags.RefitEvery = None,
     scheduler: flags.Scheduler = None,
     checkpoint: flags.Checkpoint = None,
+    horizon: flags.Horizon = None,
+    option: flags.LearnerOptions = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Compare the regret of learners and mappings. By default: the paper's Bayesian study."""
@@ -77,7 +79,13 @@ def study(
     mappings = split_commas(policy) or ["whittle"]
     options_by_learner = options_for(
         learners,
-        without_none(resample_every=resample_every, optimism=optimism, refit_every=refit_every),
+        learner_options(
+            option,
+            resample_every=resample_every,
+            optimism=optimism,
+            refit_every=refit_every,
+            horizon=horizon,
+        ),
     )
     pairs = list(itertools.product(learners, mappings))
 

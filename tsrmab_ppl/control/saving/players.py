@@ -38,7 +38,7 @@ def saved_form(player: Player) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     own_policy = settings.mapping.own
     header = {
         "format": FORMAT,
-        "prior": settings.method.prior.description,
+        "prior": settings.method.prior.saved_description,
         "policy": None if own_policy else settings.mapping.name,
         "policy_digest": own_policy.answers if own_policy else None,
         "marks": fingerprints_by_role(settings.functions),
@@ -142,7 +142,8 @@ def _likenesses(header: dict[str, Any], settings: LearnerSettings) -> dict[str, 
     """By role, such as "prior", how the user's functions compare with those that were saved."""
     own_policy = settings.mapping.own
     answers_differ = {
-        "prior": settings.method.prior.description.get("digest") != header["prior"].get("digest"),
+        "prior": settings.method.prior.saved_description.get("digest")
+        != header["prior"].get("digest"),
         "policy": header["policy_digest"] != (own_policy.answers if own_policy else None),
     }
     likenesses = {}

@@ -69,16 +69,23 @@ class Search(NamedTuple):
 def optimise(
     program: Callable[[], None], guide: AutoGuide, key: Array, search: Search
 ) -> tuple[PyTree, Array]:
-    """The guide's fitted parameters, and the last loss."""
+    """The guide's fitted parameters, and the loss by step.
+
+    A refit's number of steps is not known as it is compiled, so it gets only the last loss.
+    """
 
     def learning_rate(step: Array) -> Array:
         return search.first_rate * jnp.exp(-search.rate_decay * step / search.n_steps)
 
     svi = SVI(program, guide, Adam(learning_rate, b1=0.8, b2=0.95), Trace_ELBO(search.particles))
-    state, loss = jax.lax.fori_loop(
-        0, search.n_steps, lambda _, carry: svi.stable_update(carry[0]), (svi.init(key), 0.0)
-    )
-    return svi.get_params(state), loss
+    n_kept = search.n_steps if isinstance(search.n_steps, int) else 1
+
+    def step(number: Array, carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
+        state, loss = svi.stable_update(carry[0])
+        return state, carry[1].at[number % n_kept].set(loss)
+
+    state, losses = jax.lax.fori_loop(0, search.n_steps, step, (svi.init(key), jnp.zeros(n_kept)))
+    return svi.get_params(state), losses
 
 
 def distance_from_optimum(energy: Callable[[Array], Array], probes: Array, sd: Array) -> Array:
@@ -98,6 +105,7 @@ class Approximation(NamedTuple):
     """From `distance_from_optimum`; NaN on failure."""
     log_density: Array
     """The guide's own at those draws, up to a constant."""
+    losses: Array | None = None
 
     def as_refit(self, target: Target, frames: jax.Array, n_draws: int) -> Refit:
         arms = self.points.arms
@@ -132,20 +140,21 @@ class _GaussianMethod(BatchedMethod):
         fit_key, draw_key = jax.random.split(key)
         with using_numpyro(), handlers.block():
             guide = self.guide(program, init_loc_fn=init_to_uniform(radius=0.3))
-            params, loss = optimise(program, guide, fit_key, search)
+            params, losses = optimise(program, guide, fit_key, search)
             gaussian = guide.get_posterior(params)
 
         seeks_mode = search.particles == 1
         probes = gaussian.mean[None] if seeks_mode else gaussian.sample(fit_key, (GRADIENT_DRAWS,))
         sd = jnp.sqrt(gaussian.variance)
         # NumPyro answers a Hessian that is not positive definite with a scale of zero.
-        is_usable = jnp.isfinite(loss) & (sd > 0).all()
+        is_usable = jnp.isfinite(losses[-1]) & (sd > 0).all()
         standard = gaussian.sample(draw_key, (n_draws,))
         return Approximation(
             frame=jnp.stack([centre + scale * gaussian.mean, 2 * scale * sd]),
             points=jax.vmap(target.prior.density)(centre + scale * standard),
             distance=jnp.where(is_usable, distance_from_optimum(energy, probes, sd), jnp.nan),
             log_density=gaussian.log_prob(standard).reshape(n_draws, -1).sum(axis=1),
+            losses=losses if seeks_mode else losses - jnp.log(scale).sum(),
         )
 
     def fit(
@@ -162,6 +171,7 @@ class _GaussianMethod(BatchedMethod):
             if np.isfinite(found.distance):
                 kept = jax.tree.map(lambda values: values[: chains * draws], found.points)
                 fit = fit_from_points(self.prior, in_chains(kept, chains), {})
+                fit.losses = found.losses
                 fit.doubt = doubt_on_guide(found.points.arms, log_weights, arm_labels(history))
                 fit.diagnostics = blank_diagnostics(history.n_arms)._replace(
                     two_modes=arms_with_mirror(self.prior, fit, history),

@@ -218,7 +218,8 @@ class _Units:
 
     def __init__(self, updater: _BatchedUpdater, tally: Tally, uniform: Array) -> None:
         self._updater = updater
-        self._n_arms, self._runs = uniform.shape
+        self._n_arms: int = uniform.shape[0]
+        self._runs: int = uniform.shape[1]
         self.arms_each = updater.method.unit_prior.n_arms
         self._tally = jax.tree.map(self.by_unit, tally)
         self._keys = keys_from(self.by_unit(uniform)[:, 0])

@@ -1,4 +1,4 @@
-"""Paired differences in regret between studies."""
+"""Paired differences in reward between studies."""
 
 from __future__ import annotations
 
@@ -17,13 +17,15 @@ _MUST_AGREE = ("n_arms", "budget", "episode_length", "episodes", "seed", "earn")
 
 
 def compare(studies: Mapping[_Name, xr.Dataset], baseline: _Name) -> pd.DataFrame:
-    """Each study's final regret, and its excess over that of the study named `baseline`.
+    """Each study's total reward, and how far it falls short of the study named `baseline`.
 
-    Studies with one prior and seed play the same systems on the same random numbers, so the error
-    of a difference is taken run by run. Regret is against each study's own benchmark.
+    Studies with one `truth`, or else one prior, and one seed play the same systems on the same
+    random numbers, so the error of a difference is taken run by run.
 
     Returns:
-        A row for each study: `regret` and its standard error `se`, and `excess` and `excess_se`.
+        A row for each study. `excess` is the baseline's `reward` less its own, so lower is better.
+        `regret` is against the study's own benchmark, which may differ between studies. `se`,
+        `excess_se` and `reward_se` are the standard errors.
     """
     require_type("studies", studies, Mapping, "a dict of results of regret_study, by name")
     if baseline not in studies:
@@ -38,10 +40,11 @@ def compare(studies: Mapping[_Name, xr.Dataset], baseline: _Name) -> pd.DataFram
                 f"studies {name!r} and {baseline!r} did not play the same systems: {difference}"
             )
         final = study["regret"].isel(episode=-1)
-        excess = final - studies[baseline]["regret"].isel(episode=-1)
-        rows.append([float(x) for x in (*mean_and_se(final), *mean_and_se(excess))])
+        reward = study["value"].sum("episode")
+        excess = studies[baseline]["value"].sum("episode") - reward
+        rows.append([float(x) for values in (final, excess, reward) for x in mean_and_se(values)])
     index = pd.Index(list(studies), name="study", tupleize_cols=False)
-    return pd.DataFrame(rows, index, ["regret", "se", "excess", "excess_se"])
+    return pd.DataFrame(rows, index, ["regret", "se", "excess", "excess_se", "reward", "reward_se"])
 
 
 def _why_unpaired(one: xr.Dataset, other: xr.Dataset) -> str:

@@ -34,6 +34,22 @@ def log_log_fit(study: xr.Dataset) -> tuple[float, float]:
     return float(slope), float(intercept)
 
 
+def tail_slope(study: xr.Dataset) -> tuple[float, float]:
+    """The log-log slope of mean regret over the last half of the episodes, and its standard error.
+
+    The slope is a weighted sum of log means, so by the delta method a run's share of its error is
+    the same sum of (regret - mean) / mean. Both are NaN unless the mean is clear of its noise.
+    """
+    tail = study["regret"].isel(episode=slice((study.sizes["episode"] - 1) // 2, None))
+    mean, se = mean_and_se(tail)
+    if mean.size < 2 or (mean <= 1e-9).any() or (mean < _CLEAR_OF_NOISE * se).any():
+        return np.nan, np.nan
+    log_time = np.log(tail["episode"]) - np.log(tail["episode"]).mean()
+    weights = log_time / (log_time**2).sum()
+    _, slope_se = mean_and_se((weights * tail / mean).sum("episode"))
+    return float((weights * np.log(mean)).sum()), float(slope_se)
+
+
 def overview(study: xr.Dataset) -> dict[str, float]:
     """The benchmark's value, and the learner's last value and regret, with standard errors."""
     quantities = {

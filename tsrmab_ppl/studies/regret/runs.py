@@ -17,11 +17,13 @@ from ...control.learners import Learner
 from ...control.settings import LearnerSettings
 from ...inference.fit import FitError
 from ...model.arms import Arms, initial_belief, map_parameters, parameters
-from ...model.history import no_history
+from ...model.history import History, no_history
 from ...model.memory import UNREAD
+from ...model.program import Prior, for_arms
 from ...policies.limits import first_turn
 from ...policies.own import check_priorities
-from ...policies.rankers import FormulaRanker
+from ...policies.rankers import ranker_for
+from ...priors.checked import CheckedPrior
 from .game import Game, GameState, Results, Side, play_compiled
 
 _ROUNDS_A_CALL = 500
@@ -55,11 +57,21 @@ class Runs:
     episodes: int
     """Without resets, rounds."""
     truth: Arms | None
+    """One system for all runs."""
     seed: int
     available: Array | None = None
+    by_run: Arms | CheckedPrior | None = None
+    """Otherwise a system for each run, or a prior that draws them. By default, the learner's."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Runs, (self.settings, self.episodes, self.truth, self.seed, self.available)
+        return Runs, (
+            self.settings,
+            self.episodes,
+            self.truth,
+            self.seed,
+            self.available,
+            self.by_run,
+        )
 
     @cached_property
     def learner(self) -> Learner:
@@ -69,7 +81,16 @@ class Runs:
 
     @property
     def _is_noisy(self) -> bool:
-        return self.settings.method.prior.noisy or bool(self.truth and self.truth.noisy)
+        return self.settings.method.prior.noisy or self._source.noisy
+
+    @property
+    def _source(self) -> Arms | CheckedPrior:
+        return self.truth or self.by_run or self.settings.method.prior
+
+    @property
+    def _shares_ranker(self) -> bool:
+        """Whether the learner's ranker, which may hold tables, also knows the true arms."""
+        return not self._is_noisy and not (self.by_run and self.learner.updater.support_points)
 
     @property
     def chunk_size(self) -> int:
@@ -83,7 +104,8 @@ class Runs:
     @property
     def result_names(self) -> list[str]:
         prior = self.settings.method.prior
-        true_parameters = parameters(self.truth) if self.truth else prior.parameter_names
+        source = self._source
+        true_parameters = parameters(source) if isinstance(source, Arms) else source.parameter_names
         names = ["value", "benchmark_value", *(f"true_{name}" for name in true_parameters)]
         if self._true_points() is not None:
             names.append("truth_weight")
@@ -105,19 +127,23 @@ class Runs:
         calls = ceil_divide(self.episodes, most_episodes)
         return _Layout(calls, ceil_divide(self.episodes, calls), length // period, period)
 
-    def _true_systems(self, worlds: list[np.random.Generator]) -> tuple[Arms, PyTree]:
+    def _true_systems(
+        self, numbers: range, worlds: list[np.random.Generator]
+    ) -> tuple[Arms, PyTree]:
         """The true arms by (run, arm), and the same as the benchmark takes them."""
-        prior = self.settings.method.prior
-        support_points = None if self._is_noisy else self.learner.updater.support_points
+        source = self._source
+        support_points = self.learner.updater.support_points if self._shares_ranker else None
         if self.truth:
             arms = map_parameters(lambda values: np.tile(values, (len(worlds), 1)), self.truth)
             if not support_points:
                 return arms, arms
             return arms, (support_points.n_arms + np.indices(arms.p01.shape)[1]).astype(np.int32)
-        if support_points and prior.support:
-            points = prior.support.draw(np.array([rng.random(prior.n_arms) for rng in worlds]))
+        if isinstance(source, Arms):
+            return (source[numbers.start : numbers.stop],) * 2
+        if support_points and source.support:
+            points = source.support.draw(np.array([rng.random(source.n_arms) for rng in worlds]))
             return support_points[points], points.astype(np.int32)
-        by_run = [prior.sample(1, rng) for rng in worlds]
+        by_run = [source.sample(1, rng) for rng in worlds]
         arms = jax.tree.map(lambda *values: np.concatenate(values), *by_run)
         return arms, arms
 
@@ -133,8 +159,8 @@ class Runs:
         size = self.chunk_size if learner.compiles else len(seeds)
         truth = jax.tree.map(lambda values: pad(values, size).T, truth)
         benchmark = learner.ranker
-        if self._is_noisy:
-            benchmark = FormulaRanker(self.settings.mapping, rules, None)
+        if not self._shares_ranker:
+            benchmark = ranker_for(self.settings.mapping, rules, None, None)
         is_real = np.arange(size) < len(seeds)
         side = Side(
             np.full((rules.n_arms, size), UNREAD, dtype=np.int32),
@@ -168,7 +194,7 @@ class Runs:
         rules = self.settings.rules
         worlds = [np.random.default_rng([self.seed, number]) for number in numbers]
         seeds = [int(rng.integers(2**63)) for rng in worlds]
-        arms, truth = self._true_systems(worlds)
+        arms, truth = self._true_systems(numbers, worlds)
         game, state = self._start(truth, seeds)
         for call in range(self._layout.calls):
             noise, uniform = self._random_numbers(worlds, seeds, state.n_refits)
@@ -218,3 +244,20 @@ class Runs:
         by_round = np.full((self._layout.stretches, self._layout.rounds, runs), blank, values.dtype)
         by_round[:, 0] = values[0]
         return by_round.reshape(-1, runs)
+
+
+def as_true_prior(prior: Prior, blank: History) -> CheckedPrior:
+    """The `truth` of a study of either kind, for the arms of an empty history."""
+    checked = CheckedPrior(for_arms(prior, blank), blank.n_arms, blank.state_set)
+    if checked.drifts:
+        raise ValueError("a study's arms are fixed, so its truth cannot have drift")
+    checked.require_generative("a study's truth")
+    return checked
+
+
+def require_system_for_each_run(batch: tuple[int, ...], runs: int) -> None:
+    if len(batch) != 1 or batch[0] < runs:
+        raise ValueError(
+            f"truth must be one system, or one for each of the {runs:,} runs, but its systems have "
+            f"the shape {batch}"
+        )

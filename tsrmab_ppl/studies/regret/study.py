@@ -14,17 +14,18 @@ from numpy.typing import ArrayLike
 from ...base.checks import as_count, as_seed
 from ...base.progress import ProgressChoice, showing
 from ...base.source_digests import digest
-from ...control.settings import LearnerChoice, as_learner_settings
+from ...control.settings import LearnerChoice, as_learner_settings, described, with_horizon
 from ...inference.fit import InferenceWarning
 from ...inference.methods.table import MethodChoice
-from ...model.arms import Arms, as_system, in_order_of, labels_of, parameters
+from ...model.arms import Arms, as_arms, at_present, in_order_of, labels_of, parameters
 from ...model.history import as_names, no_history
 from ...model.program import Prior, for_arms
 from ...model.rules import Rules
 from ...policies.limits import as_available
 from ...policies.mappings import Policy
+from ...priors.checked import CheckedPrior
 from ..chunks import Folder, run_chunks
-from .runs import Runs
+from .runs import Runs, as_true_prior, require_system_for_each_run
 
 
 def regret_study(
@@ -36,7 +37,7 @@ def regret_study(
     policy: Policy = "whittle",
     learner: LearnerChoice = "thompson",
     method: MethodChoice = "auto",
-    truth: Arms | None = None,
+    truth: Arms | Prior | None = None,
     runs: int = 100,
     seed: int = 0,
     executor: Executor | None = None,
@@ -58,10 +59,11 @@ def regret_study(
     Args:
         episode_length: None for a system that never resets. Then `episodes` counts rounds, and
             so does the result's `episode`.
-        learner: "thompson", "bayes-ucb" or "random"; a simple rule, "stationary", "forgetting",
-            "win-stay" or "round-robin"; or a function `(n_arms, budget,
+        learner: "thompson", "bayes-ucb", "knowledge-gradient" or "random"; a simple rule,
+            "stationary", "forgetting", "win-stay" or "round-robin"; or a function `(n_arms, budget,
             episode_length, seed)` that returns an object with `select()` and `observe(rewards)`.
-        truth: One fixed system, for frequentist regret. By default each run draws one from the
+        truth: One fixed system, for frequentist regret; arms by (run, arm); or a prior from which
+            each run draws one, whatever the learner believes. By default that is the learner's own
             prior, which gives Bayesian regret.
         executor: Any `concurrent.futures` executor. By default, one thread per core.
         checkpoint: A folder for finished chunks, from which the same study resumes.
@@ -70,8 +72,9 @@ def regret_study(
         earn, see, cooldown, max_wait: As for `ThompsonSampler`; the benchmark keeps to them too.
             With `see="all"`, your `select` is given the states.
         available: A mask by arm; or by round and arm, for one episode or for all.
-        options: For the learner: `resample_every`, `optimism`, `refit_every`, `draws`, `chains`
-            and `warmup`. The other arguments are the learner's too.
+        options: For the learner: `resample_every`, `optimism`, `refit_every`, `draws`, `chains`,
+            `warmup`, and `horizon`, which is the study's rounds unless given. The other arguments
+            are the learner's too.
 
     Returns:
         `regret` (cumulative), `value` and `benchmark_value` by run and episode, and `true_p01` and
@@ -81,7 +84,8 @@ def regret_study(
     """
     episodes = as_count("episodes", episodes)
     runs = as_count("runs", runs)
-    truth = None if truth is None else as_system("truth", truth)
+    true_prior = truth if callable(truth) else None
+    truth = None if truth is None or callable(truth) else at_present(as_arms("truth", truth))
     rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
     names = as_names(cast(Sequence[object] | None, options.pop("arm_names", None)), n_arms)
     if truth and names:
@@ -91,18 +95,26 @@ def regret_study(
     all_rounds = episodes * (episode_length or 1)
     mask = as_available(available, names or range(n_arms), episode_length, all_rounds)
     prior = for_arms(prior, no_history(n_arms, names))
-    settings = as_learner_settings(learner, prior, rules, policy, method, mask, truth, **options)
-    if truth is None:
-        settings.method.prior.require_generative("a study without truth=")
-    elif truth.n_arms != n_arms:
+    by_run: Arms | CheckedPrior | None = None
+    if true_prior:
+        by_run = as_true_prior(true_prior, no_history(n_arms, names))
+    elif truth and truth.n_arms != n_arms:
         raise ValueError(f"n_arms is {n_arms} but truth has {truth.n_arms} arms")
+    elif truth and truth.p01.ndim > 1:
+        require_system_for_each_run(truth.p01.shape[:-1], runs)
+        truth, by_run = None, truth
 
-    job = Runs(settings, episodes, truth, as_seed(seed), mask)
+    options = with_horizon(learner, options, all_rounds)
+    source = truth or by_run
+    settings = as_learner_settings(learner, prior, rules, policy, method, mask, source, **options)
+    if source is None:
+        settings.method.prior.require_generative("a study without truth=")
+
+    job = Runs(settings, episodes, truth, as_seed(seed), mask, by_run)
     attributes = _attributes(job)
+    functions = settings.functions | ({"truth": by_run} if isinstance(by_run, CheckedPrior) else {})
     with showing(progress, "Playing") as shown:
-        results, made_by = run_chunks(
-            job, runs, attributes, settings.functions, executor, checkpoint, shown
-        )
+        results, made_by = run_chunks(job, runs, attributes, functions, executor, checkpoint, shown)
     if "problem" in results and results["problem"].any():
         warnings.warn(
             f"Fits failed their diagnostics in {results['problem'].sum()} of {runs * episodes} "
@@ -114,7 +126,7 @@ def regret_study(
     results = {"regret": (results["benchmark_value"] - results["value"]).cumsum(axis=1), **results}
     variables = {name: (_dims_of(name), values) for name, values in results.items()}
     coords = {"run": range(runs), "episode": range(1, episodes + 1), "arm": range(n_arms)}
-    return xr.Dataset(variables, coords, attributes | made_by)
+    return xr.Dataset(variables, coords, attributes | described(learner) | made_by)
 
 
 def _dims_of(result: str) -> tuple[str, ...]:
@@ -136,6 +148,11 @@ def _attributes(job: Runs) -> dict[str, Any]:
         "seed": job.seed,
         "truth": json.dumps(truth) if truth else "from the prior",
     }
+    if isinstance(job.by_run, CheckedPrior):
+        attributes["truth"] = job.by_run.as_json
+    elif job.by_run:
+        by_parameter = (x.tobytes() for x in parameters(job.by_run).values())
+        attributes["truth"] = f"by run ({digest(*by_parameter)})"
     if job.available is not None:
         attributes["available"] = digest(job.available.tobytes())
     if not settings.has_model:

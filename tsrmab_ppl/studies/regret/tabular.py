@@ -16,12 +16,20 @@ from numpy.typing import ArrayLike
 
 from ...base.arrays import Array, blocks
 from ...base.checks import as_choice, as_count, as_seed, counted
-from ...base.fingerprints import Recognisable
+from ...base.fingerprints import Fingerprints, Recognisable, fingerprints_of
 from ...base.progress import Progress, ProgressChoice, showing, silent
 from ...base.source_digests import digest
 from ...control.catalogue import learner_named
-from ...control.learners import Options
-from ...control.settings import options_with_defaults, require_known_options
+from ...control.learners import Learner, Options
+from ...control.own import OwnLearner, OwnObjects
+from ...control.settings import (
+    LearnerChoice,
+    described,
+    options_with_defaults,
+    require_known_options,
+    require_model_for,
+    with_horizon,
+)
 from ...control.tabular_runs import (
     TabularRuns,
     as_learner_rewards,
@@ -51,7 +59,11 @@ from ...policies.limits import as_available, first_turn
 from ...policies.relaxation import relax
 from ...policies.tabular_mappings import TabularMapping, TabularPolicy
 from ...policies.tabular_simulation import World, tabular_rules
+from ...priors.checked import CheckedPrior
+from ...priors.tabular import prior_in_order
 from ..chunks import Folder, run_chunks
+from .runs import as_true_prior, require_system_for_each_run
+from .tabular_players import ByPosterior, ByUsersObjects, InTurn, TabularPlayer
 
 _ENTRIES_A_CHUNK = 2**18
 """Of all its runs' transitions. More would leave the processor's cache."""
@@ -67,8 +79,8 @@ def regret_study(
     episode_length: int | None,
     episodes: int,
     policy: TabularPolicy = "whittle",
-    learner: str = "thompson",
-    truth: TabularArms | ArrayLike | None = None,
+    learner: LearnerChoice = "thompson",
+    truth: TabularArms | ArrayLike | Prior | None = None,
     runs: int = 100,
     seed: int = 0,
     executor: Executor | None = None,
@@ -88,11 +100,15 @@ def regret_study(
 
     Args:
         episode_length: None for a system that never resets. Then `episodes` counts rounds.
-        learner: "thompson", "bayes-ucb" or "random".
-        truth: One fixed system, or its transitions. By default each run draws one from the prior.
+        learner: "thompson", "bayes-ucb", "knowledge-gradient", "random" or "round-robin"; or a
+            function `(n_arms, budget, episode_length, seed)` that returns an object with
+            `select(states)` and `observe()`.
+        truth: One fixed system or one for each run, as `Arms` or transitions; or a prior from which
+            each run draws one. By default, the learner's.
         benchmark: "policy", the same mapping on the true transitions; or "bound", `lp_bound` in
             every round. The bound is for the long run, so a short episode can beat it.
-        options: For the learner: `optimism`, `refit_every`, `draws`, `chains` and `warmup`.
+        options: For the learner: `optimism`, `horizon`, `refit_every`, `draws`, `chains` and
+            `warmup`.
 
     The other arguments are those of `ThompsonSampler` and of the two-state `regret_study`.
 
@@ -106,38 +122,57 @@ def regret_study(
     rules = tabular_rules(len(checked), budget, episode_length, cooldown, max_wait)
     episodes = as_count("episodes", episodes)
     runs = as_count("runs", runs)
-    cls = learner_named(learner, is_tabular=True)
+    all_rounds = episodes * (episode_length or 1)
+    cls = OwnLearner if callable(learner) else learner_named(learner, is_tabular=True)
     options |= {} if resample_every is None else {"resample_every": resample_every}
+    require_model_for(learner, cls, method, options)
     require_known_options(learner, cls, options)
     length = [options.get(name) for name in ChainLength._fields]
     blank = no_history(rules.n_arms, entry="given", state_set=StateSet())
     chosen = method_for_rewards(prior, checked, order, blank, method, length, rules)
+
+    source: TabularArms | CheckedPrior
     if truth is None:
-        chosen.prior.require_generative("a study without truth=")
+        source = chosen.prior
+        source.require_generative("a study without truth=")
+    elif callable(truth):
+        source = as_true_prior(prior_in_order(truth, order), blank)
+    else:
+        source = _as_truth(truth, checked, order, runs)
+    outline = source.outline if isinstance(source, CheckedPrior) else chains_of_tabular(source)
+    if (outline.n_states, outline.n_readings) != (
+        checked.shape[-1],
+        chosen.prior.outline.n_readings,
+    ):
+        raise ValueError("truth must have as many states, and values of a reading, as the prior")
+
     job = _Runs(
         method=chosen,
         mapping=TabularMapping(policy, checked, rules.budget, discount),
         rules=rules,
         learner=learner,
-        options=options_with_defaults(cls, options, chosen),
+        options=options_with_defaults(cls, with_horizon(learner, options, all_rounds), chosen),
         episodes=episodes,
-        truth=None if truth is None else _as_truth(truth, checked, order),
+        truth=source,
         against_bound=as_choice("benchmark", benchmark, ("policy", "bound")) == "bound",
-        available=as_available(
-            available, range(rules.n_arms), episode_length, episodes * (episode_length or 1)
-        ),
+        available=as_available(available, range(rules.n_arms), episode_length, all_rounds),
         seed=as_seed(seed),
     )
-    if job.truth and chains_of_tabular(job.truth).n_readings != chosen.prior.outline.n_readings:
-        raise ValueError("truth's readings must have as many values as the prior's")
-    if job.truth and not job.against_bound:
-        job.mapping.plan_known(job.truth)  # It refuses known arms that are not indexable.
-    attributes = _attributes(job) | {"learner": learner, "benchmark": benchmark}
+    if cls.needs_index and policy in ("id", "random"):
+        raise ValueError(f"learner {learner!r} needs an index, and policy {policy!r} draws lots")
+    if isinstance(source, TabularArms) and source.transitions.ndim == 4 and not job.against_bound:
+        job.mapping.plan_known(source)  # It refuses known arms that are not indexable.
+
+    name = getattr(learner, "__name__", "function") if callable(learner) else learner
+    attributes = _attributes(job) | {"learner": name, "benchmark": benchmark}
     functions: dict[str, Recognisable] = {
         "prior": chosen.prior,
         "policy": job.mapping,
         "method": chosen,
+        "learner": job,
     }
+    if isinstance(source, CheckedPrior) and truth is not None:
+        functions["truth"] = source
     with showing(progress, "Playing") as shown:
         results, made_by = run_chunks(job, runs, attributes, functions, executor, checkpoint, shown)
     if results["problem"].any():
@@ -150,22 +185,26 @@ def regret_study(
     results = {"regret": (results["benchmark_value"] - results["value"]).cumsum(axis=1), **results}
     variables = {name: (("run", "episode")[: x.ndim], x) for name, x in results.items()}
     coords = {"run": range(runs), "episode": range(1, episodes + 1)}
-    return xr.Dataset(variables, coords, attributes | made_by)
+    return xr.Dataset(variables, coords, attributes | described(learner) | made_by)
 
 
-def _as_truth(truth: TabularArms | ArrayLike, rewards: Rewards, order: StateOrder) -> TabularArms:
+def _as_truth(
+    truth: TabularArms | ArrayLike, rewards: Rewards, order: StateOrder, runs: int
+) -> TabularArms:
     if isinstance(truth, TabularArms):
         truth = in_state_order("truth", truth, order)
         transitions = truth.transitions
     else:
         truth = transitions = as_transitions("truth", order.matrices("truth", truth))
-    if transitions.shape[:-1] != rewards.shape:
+    if transitions.ndim > 4:
+        require_system_for_each_run(transitions.shape[:-4], runs)
+    if transitions.shape[-4:-1] != rewards.shape:
         raise ValueError(
             f"truth must be one system of {counted(len(rewards), 'arm')} with {rewards.shape[-1]} "
             f"states, as rewards is, but its transitions have shape {transitions.shape}"
         )
     arms = truth if isinstance(truth, TabularArms) else TabularArms(truth, rewards)
-    if not np.array_equal(arms.rewards, rewards):
+    if (arms.rewards != rewards).any():
         raise ValueError(
             "truth has other rewards than rewards=, which the learner is taken to know"
         )
@@ -177,7 +216,9 @@ def _attributes(job: _Runs) -> dict[str, Any]:
         return digest(*(np.ascontiguousarray(values).tobytes() for values in arrays))
 
     truth = "from the prior"
-    if job.truth:
+    if isinstance(job.truth, CheckedPrior):
+        truth = truth if job.truth is job.method.prior else job.truth.as_json
+    else:
         emissions = () if job.truth.emissions is None else (job.truth.emissions,)
         truth = digest_of(job.truth.transitions, job.truth.initial, *emissions)
     is_default_method = isinstance(job.method, Conjugate) or (
@@ -207,10 +248,11 @@ class _Runs:
     method: Method
     mapping: TabularMapping
     rules: Rules
-    learner: str
+    learner: LearnerChoice
     options: Options
     episodes: int
-    truth: TabularArms | None
+    truth: TabularArms | CheckedPrior
+    """One system, one for each run, or the prior that draws them."""
     against_bound: bool
     available: Array | None
     seed: int
@@ -221,26 +263,42 @@ class _Runs:
 
     @property
     def chunk_size(self) -> int:
-        if self.learner != "random" and not isinstance(self.method, Conjugate):
+        n_draws = self._bayesian.n_draws if self._bayesian else 1
+        if self._bayesian and not isinstance(self.method, Conjugate):
             return 1  # The fits take all the time, and are of one run at once.
-        entries = self.method.prior.size * learner_named(self.learner).n_draws
-        return int(np.clip(_ENTRIES_A_CHUNK // entries, 1, _MOST_RUNS_A_CHUNK))
+        return int(
+            np.clip(_ENTRIES_A_CHUNK // (self.method.prior.size * n_draws), 1, _MOST_RUNS_A_CHUNK)
+        )
 
-    def _start_learner(self, n_runs: int) -> TabularRuns | None:
-        """None for random choice."""
-        if self.learner == "random":
+    @property
+    def fingerprints(self) -> Fingerprints | None:
+        """Of a user's learner."""
+        return fingerprints_of(self.learner) if callable(self.learner) else None
+
+    @property
+    def _bayesian(self) -> type[Learner] | None:
+        """The learner, if it has a posterior."""
+        if callable(self.learner) or self.learner in ("random", "round-robin"):
             return None
-        blank = self.method.prior.reading(no_history(self.rules.n_arms, state_set=StateSet()))
-        parts = learner_named(self.learner), self.options, self.method, self.mapping
-        return TabularRuns(*parts, blank, self.rules.episode_length, n_runs, keeps_records=False)
+        return learner_named(self.learner)
+
+    def _start_player(self, rngs: list[np.random.Generator]) -> TabularPlayer:
+        rules = self.rules
+        if callable(self.learner):
+            name = described(self.learner)["learner"]
+            return ByUsersObjects(OwnObjects(self.learner, name, rules, is_tabular=True), rngs)
+        if not self._bayesian:
+            return TabularPlayer() if self.learner == "random" else InTurn(len(rngs), rules.n_arms)
+        blank = self.method.prior.reading(no_history(rules.n_arms, state_set=StateSet()))
+        parts = self._bayesian, self.options, self.method, self.mapping
+        runs = TabularRuns(*parts, blank, rules.episode_length, len(rngs), keeps_records=False)
+        return ByPosterior(runs, rngs)
 
     def __call__(self, numbers: range, progress: Progress = silent) -> dict[str, Array]:
         n_runs, n_arms = len(numbers), self.rules.n_arms
         world_rngs = [np.random.default_rng([self.seed, number, 0]) for number in numbers]
         learner_rngs = [np.random.default_rng([self.seed, number, 1]) for number in numbers]
-        truth = (
-            chains_of_tabular(self.truth)[None] if self.truth else self._draw_systems(world_rngs)
-        )
+        truth = self._true_systems(numbers, world_rngs)
         is_hidden = truth.emissions is not None
 
         length = self.rules.episode_length or 1
@@ -250,7 +308,7 @@ class _Runs:
         not_indexable = np.zeros(shape, dtype=np.int32)
         problem = np.zeros(shape, dtype=bool)
 
-        learner = self._start_learner(n_runs)
+        player = self._start_player(learner_rngs)
         known_plans = None if self.against_bound else self.mapping.plan(truth)
         turn = first_turn(self.rules, self.available, n_runs)
         world = World(truth, self.mapping.rewards, np.zeros((n_runs, n_arms), dtype=int), turn)
@@ -263,17 +321,14 @@ class _Runs:
             if is_hidden:
                 world, benchmark = world.read(*for_readings), benchmark.read(*for_readings)
 
-            priority = lots
-            if learner:
-                learner.see(world.shown)
-                for redraw in learner.redraw_if_due(learner_rngs, range(n_arms)):
-                    not_indexable[redraw.run, episode] += redraw.not_indexable
-                    problem[redraw.run, episode] |= bool(redraw.problem)
-                priority = learner.priority(lots)
-            pulled, reward, world = world.play_round(priority, uniform)
+            priority, redraws = player.priority(world, lots)
+            for redraw in redraws:
+                not_indexable[redraw.run, episode] += redraw.not_indexable
+                problem[redraw.run, episode] |= bool(redraw.problem)
+            pulled, reward, next_world = world.play_round(priority, uniform)
+            player.end_round(world, pulled)
+            world = next_world
             value[:, episode] += reward
-            if learner:
-                learner.end_round(pulled)
 
             if known_plans:
                 priority = self.mapping.priority(known_plans, benchmark.known, lots)
@@ -293,8 +348,13 @@ class _Runs:
             ),
         }
 
-    def _draw_systems(self, world_rngs: list[np.random.Generator]) -> Chains:
-        by_run = [for_each_arm(self.method.prior.sample(1, rng)) for rng in world_rngs]
+    def _true_systems(self, numbers: range, world_rngs: list[np.random.Generator]) -> Chains:
+        if isinstance(self.truth, TabularArms):
+            is_one = self.truth.transitions.ndim == 4
+            return chains_of_tabular(self.truth)[
+                None if is_one else slice(numbers.start, numbers.stop)
+            ]
+        by_run = [for_each_arm(self.truth.sample(1, rng)) for rng in world_rngs]
         joined = {name: np.concatenate([x[name] for x in by_run]) for name in by_run[0]}
         # `Arms` rescales each row, and released studies are paired by a checksum of the result.
         return chains_of_tabular(

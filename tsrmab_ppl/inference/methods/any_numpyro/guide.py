@@ -53,25 +53,27 @@ class GuideMethod(NumPyroMethod):
 
     def approximate(
         self, program: StandardProgram, key: Array, search: Search, n_draws: int
-    ) -> tuple[Float[Array, "draw dimension"], Float[Array, " draw"]]:
-        """Draws from the fitted guide in standard coordinates, and its log density at them."""
+    ) -> tuple[Float[Array, "draw dimension"], Float[Array, " draw"], Float[Array, " step"]]:
+        """The fitted guide's draws in standard coordinates, its log density there, and losses."""
         fit_key, draw_key = jax.random.split(key)
         with using_numpyro(), handlers.block():
             guide = self.builder.build(program)
             if isinstance(guide, AutoDelta | AutoLaplaceApproximation):  # Their loss is not random.
                 search = search._replace(particles=1)
-            params, _ = optimise(program, guide, fit_key, search)
+            params, losses = optimise(program, guide, fit_key, search)
+            if search.particles > 1:  # The entropy depends on the frame, and the loss must not.
+                losses -= jnp.log(program.scale).sum()
             if isinstance(guide, AutoLaplaceApproximation):  # As a program, it is only its mode.
                 gaussian = guide.get_posterior(params)
                 standard = gaussian.sample(draw_key, (n_draws,))
-                return standard, gaussian.log_prob(standard)
+                return standard, gaussian.log_prob(standard), losses
 
             def draw(key: Array) -> tuple[Array, Array]:
                 log_q, trace = log_density(handlers.seed(guide, key), (), {}, params)
                 sites = {name: trace[name]["value"] for name in program.target.prior.free_shapes}
                 return ravel_pytree(sites)[0], jnp.asarray(log_q, float)
 
-            return jax.vmap(draw)(jax.random.split(draw_key, n_draws))
+            return *jax.vmap(draw)(jax.random.split(draw_key, n_draws)), losses
 
     def fit(
         self, history: History, rng: np.random.Generator, default: ChainLength = FULL_LENGTH
@@ -80,10 +82,12 @@ class GuideMethod(NumPyroMethod):
         n_checked = max(chains * draws, n_draws_to_check(self.prior))
         readings = self.prior.readings_of(history)
         frame = prior_frame(self.prior)
+        by_search = []
         for search in range(_FULL_SEARCHES):
             with float64():
                 result = _full_search(self, n_checked, readings, frame, rng.random())
-            points, statistics = jax.device_get(result)
+            points, statistics, losses = jax.device_get(result)
+            by_search.append(losses)
             if not np.isfinite(points.position).all():
                 raise FitError(
                     nan_gradient(self.prior) or f"the guide {self.name} diverged; use 'nuts'"
@@ -95,6 +99,7 @@ class GuideMethod(NumPyroMethod):
 
         kept = in_chains(jax.tree.map(lambda x: x[: chains * draws], (points, statistics)), chains)
         fit = fit_from_points(self.prior, *kept)
+        fit.losses = np.concatenate(by_search)
         fit.doubt = doubt_on_guide(points.arms, statistics["log_weight"], arm_labels(history))
         two_modes = arms_with_mirror(self.prior, fit, history)
         fit.diagnostics = blank_diagnostics(history.n_arms)._replace(two_modes=two_modes)
@@ -107,7 +112,9 @@ class GuideMethod(NumPyroMethod):
 
         def refit_one(target: Target, frames: jax.Array, key: Array) -> Refit:
             program = StandardProgram(target, frames[0])
-            standard, log_q = self.approximate(program, key, search, max(n_draws, GRADIENT_DRAWS))
+            standard, log_q, _ = self.approximate(
+                program, key, search, max(n_draws, GRADIENT_DRAWS)
+            )
             sd = standard.std(axis=0)
             distance = distance_from_optimum(program.energy, standard[:GRADIENT_DRAWS], sd)
             positions = program.position(standard)
@@ -125,12 +132,12 @@ class GuideMethod(NumPyroMethod):
 @compiled(0, 1)
 def _full_search(
     method: GuideMethod, n_draws: int, readings: Readings, frame: Array, seed: float
-) -> tuple[Point, dict[str, Array]]:
+) -> tuple[Point, dict[str, Array], Array]:
     program = StandardProgram(target_of(method.prior, readings), frame)
-    standard, log_q = method.approximate(
+    standard, log_q, losses = method.approximate(
         program, keys_from(jnp.asarray(seed)), _FULL_SEARCH, n_draws
     )
     log_p = -jax.lax.map(program.energy, standard)
     log_q = log_q - jnp.log(program.scale).sum()
     points = jax.vmap(method.prior.density)(program.position(standard))
-    return points, {"lp": log_p, "log_weight": log_p - log_q}
+    return points, {"lp": log_p, "log_weight": log_p - log_q}, losses

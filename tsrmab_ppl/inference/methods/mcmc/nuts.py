@@ -6,6 +6,7 @@ draws, chains and warm-up steps, so a model compiles once per bucket of counts.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
@@ -151,11 +152,22 @@ class Nuts(BatchedMethod):
             return chain, jax.tree.map(itemgetter(-1), traces)
 
         def refit_one(target: Target, last: Chain, key: Array) -> Refit:
-            last, trace = jax.vmap(partial(run_chain, target))(last, jax.random.split(key, chains))
+            last, trace = _for_each_chain(
+                partial(run_chain, target), last, jax.random.split(key, chains)
+            )
             weighs_modes = bool(target.prior.shapes)
             return Refit(last, *draws_of_short_chains(target, trace, n_draws, weighs_modes))
 
         return group.map(refit_one, warm_start, keys)
+
+
+def _for_each_chain(
+    run: Callable[[Chain, Array], tuple[Chain, Trace]], chains: Chain, keys: Array
+) -> tuple[Chain, Trace]:
+    """`vmap` is slow to trace through NUTS's nested loops, and one chain has no need of it."""
+    if len(keys) > 1:
+        return jax.vmap(run)(chains, keys)
+    return jax.tree.map(lambda x: x[None], run(*jax.tree.map(itemgetter(0), (chains, keys))))
 
 
 def nuts_seconds(history: History, method: Method) -> float:

@@ -36,6 +36,9 @@ _FLATTEST_SLOPE = 1e-3
 """The formulas divide by the slope."""
 _QUARTERS = np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]], dtype=np.int8)[..., None]
 
+_once = jax.lax.optimization_barrier
+"""Without it, XLA compiles a value's whole computation again into each use of that value."""
+
 
 class _Boxes(NamedTuple):
     """Squares in z, where logit(p) = 2 sinh(z), with the tangent plane at the centre of each."""
@@ -140,14 +143,15 @@ def _adapt_envelope(
 def _propose(boxes: _Boxes, running_mass: Array, uniform: Array) -> tuple[Array, Array]:
     """Points under the envelope, and its log height there."""
     search = partial(jnp.searchsorted, side="right", method="scan_unrolled")
-    chosen = boxes.take(jax.vmap(search, 1, 1)(running_mass, uniform[2] * running_mass[-1]))
+    box = jax.vmap(search, 1, 1)(running_mass, uniform[2] * running_mass[-1])
+    chosen = boxes.take(_once(box))
     low, middle, high = chosen.edges()
     # Along each axis, a truncated exponential from the higher end.
     rate = jnp.abs(chosen.slope)
     from_top = -jnp.log1p(uniform[:2] * jnp.expm1(-rate * (high - low))) / rate
     point = jnp.where(chosen.slope > 0, high - from_top, low + from_top)
     rise = chosen.slope * (point - middle)
-    return point, chosen.log_density + rise[0] + rise[1]
+    return _once((point, chosen.log_density + rise[0] + rise[1]))
 
 
 class _Collecting(NamedTuple):
