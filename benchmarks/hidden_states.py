@@ -87,7 +87,7 @@ def posterior() -> None:
     r_hat = fit.internal.fit.diagnostics.r_hat.max()
     at_mean = tp.log_likelihood(fit.arms(np.zeros(3)), history).sum()
     print(f"log likelihood at the posterior mean: {at_mean:.1f}. {fit.problem}")
-    target("R-hat of the three-state posterior", r_hat, most=1.01)
+    target(f"R-hat of the three-state posterior, {r_hat:.4f}", r_hat, most=1.01)
 
     stock = MCMC(NUTS(tabular.collapsed_bandit), num_warmup=500, num_samples=500, num_chains=4,
                  chain_method="sequential", progress_bar=False)  # fmt: skip
@@ -99,7 +99,7 @@ def posterior() -> None:
 
     theirs, draws = timed(run_stock)
     label = f"{ours:.0f} s, against stock NumPyro's {theirs:.0f} s"
-    target(f"{label} (R-hat {split_gelman_rubin(draws).max():.3f})", ours / theirs)
+    target(f"{label} (R-hat {split_gelman_rubin(draws).max():.3f})", ours / theirs, most=1)
 
 
 def calibration() -> None:

@@ -51,7 +51,7 @@ def compare(name: str, release: Path, script: str, *arguments: object) -> None:
 with tempfile.TemporaryDirectory() as temporary:
     folder = Path(temporary)
     compare("select and observe", checkout("8c3e4d0", folder), ROUND)
-    last_release = checkout("a7be236", folder)
+    last_release = checkout("2cbcf8f", folder)
     for method, runs in RUNS.items():
         compare(f"{runs:,} runs by {method}", last_release, STUDY, method, runs)
     write_programme(folder, MEMBERS)

@@ -65,14 +65,14 @@ def test_the_class_saves_and_agrees_with_replay_and_advice(tmp_path, episode_len
         tp.KnowledgeGradient(*setting, horizon=23, history=learner.history),
     ):
         np.testing.assert_array_equal(play(resumed, STATES[17:]), whole[17:])
-    with pytest.raises(ValueError, match="knowledge-gradient"):
+    with pytest.raises(ValueError, match="holds a KnowledgeGradient"):
         tp.BayesUCB.load(tmp_path / "saved.npz")
 
 
 def test_it_beats_a_learner_that_does_not_explore():
     size = tp.GridPrior(), 8, 3, 50, 12
     studies = {
-        optimism: tp.regret_study(*size, learner=NAME, runs=128, optimism=optimism)
+        optimism: tp.regret_study(*size, learner=NAME, runs=384, optimism=optimism)
         for optimism in (0, 1)
     }
     assert studies[1].attrs["horizon"] == 600
@@ -87,7 +87,7 @@ def test_it_beats_a_learner_that_does_not_explore():
         (tp.GridPrior([0.2, 0.8], action_dependent=True), {"earn": "all", "cooldown": 1}),
         (tp.GridPrior(), {"truth": FIXED}),
         (tp.PersistentPrior(), {}),
-        (tp.BetaPrior(), {}),
+        pytest.param(tp.BetaPrior(), {}, marks=pytest.mark.slow),
     ],
 )
 def test_with_no_bonus_it_is_bayes_ucb_with_none(prior, setting):
@@ -107,7 +107,7 @@ def test_it_serves_tabular_arms():
 
     # The first arm has seldom rested, and the second has seldom been pulled.
     rng = np.random.default_rng(0)
-    pulled = np.c_[np.arange(300) < 280, np.arange(300) < 20]
+    pulled = np.c_[np.arange(300) >= 20, np.arange(300) < 20]
     posterior = tabular.infer(tabular.History(rng.integers(3, size=(300, 2)), pulled), size[0])
     advice = tabular.recommend(posterior, rewards[:2], 1, learner=NAME, optimism=50)
     assert list(advice.index) == [1, 0]

@@ -62,7 +62,7 @@ def test_the_same_for_tabular_arms(tmp_path):
 
 
 def test_compare_keeps_the_order_of_reward_whatever_the_benchmarks():
-    studies = {name: circulant_study(policy=name, runs=32) for name in ("whittle", "random")}
+    studies = {name: circulant_study(policy=name, runs=128) for name in ("whittle", "random")}
     table = tp.compare(studies, "whittle")
     assert table["regret"]["random"] == 0 < table["regret"]["whittle"]
     assert table["excess"]["random"] > 3 * table["excess_se"]["random"]
@@ -122,7 +122,7 @@ def test_a_batch_of_draws_gets_indices_though_some_have_none():
     assert not has_index.all()
     indices = tabular.whittle_index(draws, 0.99, strict=False)
     assert not np.isnan(indices).any()
-    sound = tabular.Arms(draws.transitions[has_index], draws.rewards)
+    sound = tabular.Arms(draws.transitions[has_index], draws.rewards[0])
     np.testing.assert_allclose(indices[has_index], tabular.whittle_index(sound, 0.99))
 
 

@@ -12,6 +12,8 @@ from .paper import FIXED_SYSTEM
 
 _LONGEST_REST = 12
 """In the seed paper's system a reading is then forgotten to within 0.4**12, or 2e-5."""
+_GLIMPSE = 1e-6
+"""The chance that an unknown arm is read at rest. An index needs one recurrent class."""
 
 
 def benchmark_arms(name: str, n_arms: int) -> TabularArms:
@@ -73,7 +75,8 @@ def _jung_tewari(n_arms: int) -> TabularArms:
     later = np.where(rests + 1 < _LONGEST_REST, np.arange(unknown) + 1, unknown)
     states = np.eye(unknown + 1)
     pulled = (1 - p_good[..., None]) * states[0] + p_good[..., None] * states[_LONGEST_REST]
-    resting = np.broadcast_to(states[np.r_[later, unknown]], pulled.shape)
+    resting = np.tile(states[np.r_[later, unknown]], (n_arms, 1, 1))
+    resting[:, unknown] += _GLIMPSE * (pulled[:, unknown] - states[unknown])
     rewards = np.stack([np.zeros_like(p_good), p_good], axis=1)
     return TabularArms(np.stack([resting, pulled], axis=1), rewards, initial=states[unknown])
 
