@@ -49,7 +49,7 @@ def test_a_new_method_fits_plays_and_advises():
 def test_the_page_names_only_files_that_exist():
     package = Path(tp.__file__).parent
     files = [path.relative_to(package).as_posix() for path in package.rglob("*.py")]
-    for name in re.findall(r"`([\w/]+\.py)`", PAGE.read_text("utf-8")):
+    for name in re.findall(r"`(?!tests/)([\w/]+\.py)`", PAGE.read_text("utf-8")):
         assert any(file == name or file.endswith(f"/{name}") for file in files), name
 
 

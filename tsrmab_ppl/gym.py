@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from .base.checks import as_choice, as_count, as_numbers, as_probabilities, some
@@ -23,9 +24,12 @@ from .model.chains import NO_READING, Belief, draw_states, first_belief, moves_f
 from .model.family import TWO_STATES, Family, ManyStates
 from .model.history import StateSet, no_history
 from .model.program import Prior
-from .model.rules import Rules
 from .model.tabular_arms import TabularArms, as_tabular, chains_of_tabular, rewards_at, with_rewards
+from .policies.budget import Budget, as_budget_of
+from .policies.knapsack import allocate
 from .policies.limits import Turn, as_available, first_turn
+from .policies.tabular_mappings import require_costs
+from .policies.tabular_simulation import tabular_rules
 from .priors.builtin import is_tabular
 from .priors.checked import CheckedPrior
 from .studies.domains import benchmark_arms
@@ -93,6 +97,37 @@ def _batch_of_pulls(space: _Pulls, n: int = 1) -> _Pulls:
     return batch
 
 
+class _Actions(spaces.MultiDiscrete):
+    """An action for each arm, within a budget."""
+
+    def __init__(self, budget: Budget, runs: tuple[int, ...] = ()) -> None:
+        assert budget.costs is not None
+        n_arms, n_actions = budget.costs.shape
+        super().__init__(np.full((*runs, n_arms), n_actions))
+        self.budget = budget
+
+    def sample(self, mask: Any = None, probability: Any = None) -> np.ndarray:  # noqa: ANN401
+        """Random actions for random arms. A `mask` is as for pulls, and says who gets any."""
+        if probability is not None:
+            raise ValueError("this space samples within the budget, so it takes no probabilities")
+        assert self.budget.costs is not None
+        gains = self.budget.at_random(self.np_random.random(self.shape).reshape(-1, self.shape[-1]))
+        if mask is not None:
+            marks = as_numbers("mask", mask).reshape(gains.shape[:2])
+            gains[marks == _BARRED, 1:] = gains[marks == _FORCED, 0] = -np.inf
+        return allocate(gains, self.budget.costs, self.budget.total).reshape(self.shape)
+
+    def contains(self, x: object) -> bool:
+        return super().contains(x) and self.budget.allows(np.asarray(x))
+
+
+@batch_space.register(_Actions)
+def _batch_of_actions(space: _Actions, n: int = 1) -> _Actions:
+    batch = _Actions(space.budget, (n, *space.shape[:-1]))
+    batch.seed(int(copy.deepcopy(space.np_random).integers(2**31)))
+    return batch
+
+
 class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """An action chooses at most `budget` arms to pull. An episode ends by truncation.
 
@@ -106,8 +141,9 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
             round's reading of each pulled arm, and 2 for the others.
         action: "mask", of the arms to pull; or "scores", one for each arm, of which the highest
             are pulled. Any scores keep to the budget and the limits, so they suit any agent.
+            If the arms have costs, these are each arm's action, and gains by (arm, action).
         n_arms: For a name or a prior.
-        rewards: For a tabular prior, as for `tabular.Arms`.
+        rewards, costs: For a tabular prior, as for `tabular.Arms`.
         available, cooldown, max_wait: As for `simulate`. `info["action_mask"]` then says who may
             and who must be pulled, in the form that `action_space.sample` takes for masks.
         render_mode: "ansi" for text.
@@ -124,7 +160,7 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     def __init__(
         self,
         arms: Arms | TabularArms | Prior | str,
-        budget: int,
+        budget: float,
         episode_length: int | None,
         *,
         earn: str | None = None,
@@ -136,9 +172,10 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         cooldown: int = 0,
         max_wait: int | None = None,
         render_mode: str | None = None,
+        costs: ArrayLike | None = None,
     ) -> None:
         self.render_mode = render_mode and as_choice("render_mode", render_mode, ["ansi"])
-        self._new_arms = _source_of_arms(arms, n_arms, rewards)
+        self._new_arms = _source_of_arms(arms, n_arms, rewards, costs)
         first = self._new_arms(np.random.default_rng(0))
         if isinstance(first, TabularArms):
             if earn is not None or see not in (None, "all"):
@@ -147,8 +184,13 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
                     "earn, and no see but 'all'"
                 )
             earn = see = "all"
-        setting = earn or "pulled", see or "pulled"
-        self._rules = Rules(first.n_arms, budget, episode_length, *setting, cooldown, max_wait)
+        checked_costs = first.costs if isinstance(first, TabularArms) else None
+        require_costs(checked_costs, first.n_actions)
+        rules = tabular_rules(
+            first.n_arms, budget, episode_length, cooldown, max_wait, checked_costs
+        )
+        self._rules = replace(rules, earn=earn or "pulled", see=see or "pulled")
+        self._budget = as_budget_of(budget, first.n_arms, checked_costs)
         self._available = as_available(available, range(first.n_arms), episode_length)
         self._take(first)
 
@@ -156,11 +198,13 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         n_values = self._chains.n_readings if self._sees_all else NOT_READ + 1
         self.observation_space = spaces.MultiDiscrete(np.full(first.n_arms, n_values))
         self._takes_scores = as_choice("action", action, ("mask", "scores")) == "scores"
-        self.action_space = (
-            spaces.Box(-1, 1, (first.n_arms,))
-            if self._takes_scores
-            else _Pulls(first.n_arms, self._rules.budget)
-        )
+        if self._takes_scores:
+            shape = (first.n_arms,) if checked_costs is None else checked_costs.shape
+            self.action_space = spaces.Box(-1, 1, shape)
+        elif checked_costs is None:
+            self.action_space = _Pulls(first.n_arms, self._rules.budget)
+        else:
+            self.action_space = _Actions(self._budget)
         self._turn: Turn | None = None
 
     def _take(self, arms: Arms | TabularArms) -> None:
@@ -188,7 +232,7 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if (arms := self._new_arms(self.np_random)) is not self.arms:
             self._take(arms)
         self._turn = first_turn(self._rules, self._available, runs=1)
-        self._pulled = np.zeros(arms.n_arms, dtype=bool)
+        self._pulled = np.zeros(arms.n_arms, dtype=int)
         start = first_belief(self._chains)
         self._belief = initial_belief(arms) if isinstance(arms, Arms) else start
         self._enter(start)
@@ -207,24 +251,28 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
                 self._belief, _ = self._family.update(self._parameters, self._belief, from_pulls)
             self._belief = self._family.advance(self._parameters, self._belief, pulled)
         self._enter(moves_from(self._chains, self._states, pulled))
-        self._turn = self._turn.after(pulled[:, None])
+        self._turn = self._turn.after(pulled[:, None] > 0)
         observation, info = self._observe(self._turn, from_pulls)
         return observation, reward, False, bool(self._turn.time == self._rules.episode_length), info
 
-    def _pulls_for(self, action: np.ndarray, turn: Turn) -> Bool[np.ndarray, " arm"]:
+    def _pulls_for(self, action: np.ndarray, turn: Turn) -> Int[np.ndarray, " arm"]:
         numbers, n_arms = as_numbers("action", action), self._rules.n_arms
         if self._takes_scores:
-            if numbers.shape != (n_arms,) or not np.isfinite(numbers).all():
-                raise ValueError(f"action must be a finite score for each of the {n_arms} arms")
-            return np.asarray(turn.choose(numbers[:, None]))[:, 0]
-        if not self.action_space.contains(numbers):
-            raise ValueError(
-                f"action must be a 0 or 1 for each of the {n_arms} arms, with at most "
-                f"{self._rules.budget} ones; not {action!r}"
+            if numbers.shape != self.action_space.shape or not np.isfinite(numbers).all():
+                raise ValueError(f"action must be finite scores, shaped {self.action_space.shape}")
+            scores = numbers if numbers.ndim == 1 else numbers - numbers[:, :1]
+            return self._budget.choose(turn, scores[None])[0]
+        is_valid = numbers.shape == (n_arms,) and np.isin(numbers, range(self.arms.n_actions)).all()
+        if not (is_valid and self._budget.allows(actions := numbers.astype(int))):
+            wanted = (
+                f"a 0 or 1 for each of the {n_arms} arms, with at most {self._budget.total} ones"
             )
-        if turn.restricts and (broken := turn.broken_by(numbers[:, None] == 1)):
+            if self._budget.costs is not None:
+                wanted = f"a number for each arm, at a cost of {self._budget.total:g} at most"
+            raise ValueError(f"action must be {wanted}; not {action!r}")
+        if turn.restricts and (broken := turn.broken_by(actions[:, None] > 0)):
             raise ValueError(f"the action breaks a limit: {broken}. See info['action_mask']")
-        return numbers == 1
+        return actions
 
     def _enter(self, probabilities: Belief) -> None:
         """Draw the states of the coming round, and what each would read."""
@@ -238,23 +286,31 @@ class RestlessEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         info = {"belief": np.array(self._belief)} if self._has_beliefs else {}
         if turn.restricts:
             like = np.zeros((self._rules.n_arms, 1))
-            marks = np.select([~turn.free(like), turn.due(like)], [_BARRED, _FORCED], _FREE)
+            own = turn.of_arms(like[:, 0] == 0, self._budget.n_served(self._budget.shares[0]))
+            marks = np.select([~own.free(like), own.due(like)], [_BARRED, _FORCED], _FREE)
             info["action_mask"] = marks[:, 0].astype(np.int8)
         if self._sees_all:
             return self._readings.copy(), info
         return np.where(from_pulls == NO_READING, NOT_READ, from_pulls), info
 
     def render(self) -> Any:  # noqa: ANN401  # Gymnasium leaves the type of a frame open.
-        """The true states, with a star on the arms that were just pulled."""
+        """The true states, with as many stars as the number of each arm's last action."""
         if self.render_mode is None or self._turn is None:
             return None
-        cells = (f"{s}{'*' if p else ''}" for s, p in zip(self._states, self._pulled, strict=True))
+        cells = (f"{s}{'*' * p}" for s, p in zip(self._states, self._pulled, strict=True))
         return f"round {self._turn.time}: {' '.join(cells)}"
 
 
 def _source_of_arms(
-    arms: Arms | TabularArms | Prior | str, n_arms: int | None, rewards: ArrayLike | None
+    arms: Arms | TabularArms | Prior | str,
+    n_arms: int | None,
+    rewards: ArrayLike | None,
+    costs: ArrayLike | None,
 ) -> Callable[[np.random.Generator], Arms | TabularArms]:
+    if costs is not None and rewards is None:
+        raise ValueError(
+            "costs are for a tabular prior, with rewards=; tabular.Arms have their own"
+        )
     if callable(arms):
         if is_tabular(arms) and rewards is None:
             raise ValueError("a tabular prior needs rewards=")
@@ -263,6 +319,7 @@ def _source_of_arms(
             _drawn_arms,
             as_true_prior(arms, no_history(as_count("n_arms", n_arms), state_set=state_set)),
             rewards,
+            costs,
         )
     if rewards is not None:
         raise ValueError("rewards are for a tabular prior; these arms have their own")
@@ -275,10 +332,13 @@ def _source_of_arms(
 
 
 def _drawn_arms(
-    prior: CheckedPrior, rewards: ArrayLike | None, rng: np.random.Generator
+    prior: CheckedPrior,
+    rewards: ArrayLike | None,
+    costs: ArrayLike | None,
+    rng: np.random.Generator,
 ) -> Arms | TabularArms:
     drawn = prior.sample(1, rng)[0]
-    return drawn if rewards is None else with_rewards(drawn, rewards)
+    return drawn if rewards is None else with_rewards(drawn, rewards, costs)
 
 
 def _fixed_arms(arms: Arms | TabularArms, rng: np.random.Generator) -> Arms | TabularArms:

@@ -26,7 +26,8 @@ def test_the_weighted_effect_is_a_weighted_regression_with_clustered_errors():
     assert result.n_rounds == len(arm)
 
 
-@pytest.mark.filterwarnings("ignore:A round.s reading depends")  # One false alarm in 600.
+# Each check of the randomisation raises one false alarm in these 600 trials.
+@pytest.mark.filterwarnings("ignore:A round.s reading depends", "ignore:The pulls do not follow")
 def test_its_interval_covers_when_the_chances_adapt():
     n_trials, n_arms, n_rounds, effect = 600, 40, 20, 0.15
     rng = np.random.default_rng(0)

@@ -167,10 +167,10 @@ def test_compare_pairs_the_runs_and_refuses_other_systems():
 
     base, other = study(), study(policy="myopic")
     table = tp.compare({"a": base, "b": other}, "a")
-    excess = (other.regret - base.regret).values[:, -1]
+    excess = (base.value - other.value).values.sum(axis=1)
     final = other.regret.values[:, -1]
     expected = [final.mean(), final.std(ddof=1) / 10, excess.mean(), excess.std(ddof=1) / 10]
-    assert list(table.loc["b"]) == pytest.approx(expected) and not table.loc["a", "excess"]
+    assert list(table.loc["b"])[:4] == pytest.approx(expected) and not table.loc["a", "excess"]
     for change, message in [
         ({"seed": 1}, "seed is 1"),
         ({"runs": 50}, "runs differ"),

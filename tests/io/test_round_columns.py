@@ -34,7 +34,7 @@ def test_zones_may_have_names(zones):
     [
         [f"Visit {n}" for n in range(1, 13)],
         ["baseline_arm_1", *(f"month_{n}_arm_1" for n in range(1, 12))],
-        [f"{n}_weeks" for n in range(2, 26, 2)],
+        [f"{n}_weeks" for n in range(2, 14)],
     ],
 )
 def test_rounds_may_be_numbered_labels(labels):

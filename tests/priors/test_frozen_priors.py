@@ -142,5 +142,6 @@ def test_the_score_of_a_prior_whose_arms_share_parameters():
     n00, n01, n10, n11 = np.bincount((2 * states[:-1] + states[1:]).ravel())
     exact = 16 * np.log(0.5) + special.betaln(n00 + 1, n01 + 1) + special.betaln(n10 + 1, n11 + 1)
     table = tp.compare_priors(history, {"one chain": one_chain})
-    assert table.index[0] == "one chain"
-    assert table["score"].iloc[0] == pytest.approx(exact, abs=0.6)  # Four times its spread by seed.
+    assert table["score"]["one chain"] == pytest.approx(
+        exact, abs=0.6
+    )  # Four times its spread by seed.

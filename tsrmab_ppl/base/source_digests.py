@@ -55,10 +55,10 @@ _RELEASED_TABULAR_MODULES = {
     "simulate": "simulation",
     "whittle_index": "whittle",
 }
-_TABULAR_HOMES = ("tabular", "relaxation", "plots.transitions")
+_TABULAR_HOMES = ("tabular", "plots.transitions")
 
 ADDED_FIELD = {"is_added": True}
-"""The metadata of a field that a released class lacked. While it is None, it is in no digest."""
+"""The metadata of a field that a released class lacked. At its default, it is in no digest."""
 
 
 def digest(*parts: bytes) -> str:
@@ -141,8 +141,9 @@ class _Describer(pickle.Pickler):
         if isinstance(value, staticmethod | classmethod):
             return [value.__func__]
         if dataclasses.is_dataclass(value) and is_installed(type(value)):
-            held = [(f.metadata, getattr(value, f.name)) for f in dataclasses.fields(value)]
-            return type(value), [x for about, x in held if x is not None or about != ADDED_FIELD]
+            held = [(f, getattr(value, f.name)) for f in dataclasses.fields(value)]
+            kept = [x for f, x in held if x is not f.default or f.metadata != ADDED_FIELD]
+            return type(value), kept
         if not isinstance(value, FunctionType | ModuleType | type):
             return [value.__wrapped__] if hasattr(value, "__wrapped__") else None
         if is_installed(value) and not getattr(value, "__closure__", None):

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from . import flags
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
     from ..model.history import History
     from ..model.program import Prior
+    from ..policies.budget import Amount
     from ..priors.covariates import Design
 
 Keywords = dict[str, Any]
@@ -90,17 +92,11 @@ def parse_whole_numbers(flag: str, values: list[str]) -> list[int]:
 def learner_options(pairs: list[str] | None, **flagged: float | None) -> Keywords:
     """From `--option NAME=NUMBER`, and the options that have flags of their own."""
     options = without_none(**flagged)
-    for pair in split_commas(pairs):
-        name, _, text = (part.strip() for part in pair.partition("="))
-        name = name.replace("-", "_")
-        if name in options:
+    given = parse_pairs("--option", pairs or [], "a name and a number, as in a=0.5")
+    for name, number in given.items():
+        if (name := name.replace("-", "_")) in options:
             raise ValueError(f"the option {name} is given twice")
-        try:
-            options[name] = int(text) if text.isdecimal() else float(text)
-        except ValueError:
-            raise ValueError(
-                f"--option takes a name and a number, as in a=0.5; not {pair!r}"
-            ) from None
+        options[name] = number
     return options
 
 
@@ -143,7 +139,9 @@ def _see_implied_by(history: "History") -> str:
 
 def implies_action_dependence(shared: Shared) -> bool:
     """Whether `--action` makes the prior action-dependent, as it does unless a flag decides."""
-    return bool(shared.get("action")) and shared["action_dependent"] is None
+    return (
+        bool(shared.get("action") or shared.get("contacts")) and shared["action_dependent"] is None
+    )
 
 
 def build_prior(shared: Shared, default: str, covariates: "pd.DataFrame | None" = None) -> "Prior":
@@ -163,8 +161,8 @@ def build_prior(shared: Shared, default: str, covariates: "pd.DataFrame | None" 
             "--drift is a term of the hierarchical prior, which learns what all arms share; drop "
             + ("--model" if shared["model"] else f"--prior {shared['prior']}")
         )
-    chosen_name = "hierarchical" if shared["drift"] else shared["prior"]
-    _note_idle_covariates(covariates, chosen_name)
+    chosen_name = "hierarchical" if shared["drift"] else shared["prior"] or default
+    _note_idle_covariates(covariates, None if shared["model"] else chosen_name)
     if shared["model"] is not None:
         if shared["prior"] or any(options.values()):
             raise ValueError(
@@ -175,7 +173,7 @@ def build_prior(shared: Shared, default: str, covariates: "pd.DataFrame | None" 
     if implies_action_dependence(shared):
         options["action_dependent"] = True
         note("With --action, the prior is action-dependent, unless --no-action-dependent.")
-    name = as_choice("--prior", chosen_name or default, PRIORS_BY_FLAG)
+    name = as_choice("--prior", chosen_name, PRIORS_BY_FLAG)
     if name != "hierarchical":
         return PRIORS_BY_FLAG[name](**options)
 
@@ -196,7 +194,7 @@ def require_flags_for_many_states(shared: Shared) -> None:
 
 
 def build_tabular_prior(
-    shared: Shared, n_states: int, covariates: "pd.DataFrame | None"
+    shared: Shared, n_states: int, n_actions: int, covariates: "pd.DataFrame | None"
 ) -> "Prior":
     from ..base.checks import as_choice
     from ..io.models import load_prior
@@ -210,9 +208,11 @@ def build_tabular_prior(
             raise ValueError("--model gives the whole prior; drop --prior and --noisy")
         return load_prior(shared["model"])
     names = "dirichlet", "hierarchical"
-    prior: Prior = DirichletPrior(n_states)
+    prior: Prior = DirichletPrior(n_states, n_actions=n_actions)
     if as_choice("with --state, --prior", shared["prior"] or names[0], names) == "hierarchical":
-        prior = _with_covariates(partial(HierarchicalPrior, n_states), covariates)
+        prior = _with_covariates(
+            partial(HierarchicalPrior, n_states, n_actions=n_actions), covariates
+        )
     return HiddenPrior(prior) if shared["noisy"] else prior
 
 
@@ -274,25 +274,64 @@ def parse_states(values: list[str] | None, final: list[str] | None) -> States | 
     return States(_parse_rewards(values), final or []) if values else None
 
 
-def _parse_rewards(values: list[str]) -> dict[str, float]:
+def parse_pairs(flag: str, values: list[str], form: str) -> dict[str, float]:
     """From texts such as "well=1". A text with several "=" is a list with commas."""
-    rewards: dict[str, float] = {}
+    numbers: dict[str, float] = {}
     for value in values:
         for pair in value.split(",") if value.count("=") > 1 else [value]:
             label, _, text = (part.strip() for part in pair.rpartition("="))
-            try:
-                reward = float(text)
-            except ValueError:
-                reward = math.nan
-            if not label or not math.isfinite(reward):
-                raise ValueError(
-                    f"--state takes a label and its reward, as in well=1; not {pair!r}"
-                )
-            if label in rewards:
-                raise ValueError(f"--state has the label {label!r} twice")
-            rewards[label] = reward
+            if not label or not math.isfinite(number := _number(text)):
+                raise ValueError(f"{flag} takes {form}; not {pair!r}")
+            if label in numbers:
+                raise ValueError(f"{flag} has the label {label!r} twice")
+            numbers[label] = number
+    return numbers
+
+
+def _number(text: str) -> float:
+    """NaN if it is none."""
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return math.nan
+
+
+def _parse_rewards(values: list[str]) -> dict[str, float]:
+    pairs = parse_pairs("--state", values, "a label and its reward, as in well=1")
+    rewards = {label: float(reward) for label, reward in pairs.items()}
     if len(rewards) < 2:
         raise ValueError("--state must give every label of the log, so at least two")
     if len(set(rewards.values())) == 1:
         raise ValueError("--state gives every label the same reward, so no pull could matter")
     return rewards
+
+
+def parse_costs(values: list[str] | None) -> dict[str, float] | None:
+    """By action, from rest to the costliest. A label that costs 0 is the log's word for rest."""
+    if not values:
+        return None
+    costs = parse_pairs("--cost", values, "a label and its cost, as in text=1,call=4")
+    if negative := [label for label, cost in costs.items() if cost < 0]:
+        raise ValueError(f"--cost has a negative cost for {negative[0]!r}")
+    free = [label for label, cost in costs.items() if cost == 0]
+    if len(free) > 1 or len(free) == len(costs):
+        raise ValueError(
+            "in --cost, 0 marks the one label that means no contact, and some label must cost more"
+        )
+    with_rest = costs if free else {"none": 0} | costs
+    return dict(sorted(with_rest.items(), key=itemgetter(1)))
+
+
+def parse_budgets(values: list[str]) -> "list[Amount]":
+    """Numbers, in a list with commas; or a budget for each group, as in A=20,B=30."""
+    budgets: list[Amount] = []
+    for value in values:
+        if "=" in value:
+            budgets.append(parse_pairs("--budget", [value], "a group and its budget, as in A=20"))
+            continue
+        budgets += [_number(text) for text in split_commas([value])]
+    if any(isinstance(budget, float) and math.isnan(budget) for budget in budgets):
+        raise ValueError(
+            f"--budget must list whole numbers, such as 100,200, or with --cost any; not {values}"
+        )
+    return budgets

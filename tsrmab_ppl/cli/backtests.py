@@ -58,10 +58,13 @@ def print_backtest(table: "pd.DataFrame", counts_reward: bool) -> None:
             "interval": table["covered"].map({True: "held", False: "missed"}),
         }
     )
-    if "effect_all" in table:
+    for suffix, action in table.attrs["effects"].items():
         say()
-        say("What a pull added to P(good) in those rounds, by the randomisation alone")
-        headings = {"effect_listed": "among those we would have listed", "effect_all": "among all"}
+        say(f"What {action} added to P(good) in those rounds, by the randomisation alone")
+        headings = {
+            f"effect_listed{suffix}": "among those we would have listed",
+            f"effect_all{suffix}": "among all",
+        }
         effects = {
             heading: [format_number(x, 3, se) for x, se in table[[name, f"{name}_se"]].to_numpy()]
             for name, heading in headings.items()

@@ -16,6 +16,16 @@ Command = Callable[..., None]
 
 Log = Annotated[Path, Argument(help="A CSV, TSV, xlsx or Parquet file, in long or wide form.")]
 Budget = Annotated[int, Option(help="Arms to pull in each round.")]
+Amount = Annotated[
+    str,
+    Option(
+        metavar="N",
+        help="Arms to pull; with --cost, the most to spend. With --by, it may be A=20,B=30.",
+    ),
+]
+By = Annotated[
+    str | None, Option(metavar="COLUMN", help="The roster's column of teams or districts.")
+]
 EpisodeLength = Annotated[
     str, Option(metavar="N|none", help="Rounds between resets, or none for no resets.")
 ]
@@ -55,6 +65,9 @@ _LEARNERS = (
 )
 
 Policy = Annotated[str, _learner_option(f"{_POLICIES}.")]
+AdvicePolicy = Annotated[
+    str | None, _learner_option(f"{_POLICIES}; whittle by default, or with --cost, lagrangian.")
+]
 Learner = Annotated[str, _learner_option(f"{_LEARNERS}.")]
 Policies = Annotated[list[str] | None, _learner_option(f"{_POLICIES}; repeat to compare.")]
 Learners = Annotated[list[str] | None, _learner_option(f"{_LEARNERS}; repeat to compare.")]
@@ -123,6 +136,13 @@ class LogGroup(TypedDict, total=False):
     reward: Annotated[_Text, Flag("The column of rewards.")]
     action: Annotated[_Text, Flag("The column that says who was pulled.")]
     pull: Annotated[_Repeatable, Flag("A label in that column that means a pull; may repeat.")]
+    cost: Annotated[
+        _Repeatable,
+        Flag("Each label in that column and its cost, as in text=1,call=4; may repeat."),
+    ]
+    keep: Annotated[_Text, Flag("costliest, if an arm can have two actions in one round.")]
+    contacts: Annotated[Path | None, Flag("A second file, with a row for each contact.")]
+    propensity: Annotated[_Text, Flag("The column with the probability of the action taken.")]
     chance: Annotated[_Text, Flag("The column with the probability of each pull, in a trial.")]
     eligible: Annotated[_Text, Flag("The yes/no column of who could be pulled, in a trial.")]
     timing: Annotated[

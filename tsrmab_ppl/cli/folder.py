@@ -20,18 +20,23 @@ _FIGURE_DPI = 130
 FIT_FILES = (
     "summary.csv", "covariates.csv", "trend.csv", "report.html", "posterior.nc", "comparison.csv"
 )  # fmt: skip
-RECOMMEND_FILES = ("recommendation.csv", "recommendation.html")
+RECOMMEND_FILES = ("recommendation.csv", "recommendation.html", "who_is_called.csv")
 
 
 class OutputFolder:
     """Make this before the work starts, so that a bad path costs nothing.
 
     `names` are all the files that the command can write. It refuses to write over the command's
-    own `log` or `roster`.
+    own inputs.
     """
 
     def __init__(
-        self, path: Path, names: Sequence[str], log: Path | None = None, roster: Path | None = None
+        self,
+        path: Path,
+        names: Sequence[str],
+        log: Path | None = None,
+        roster: Path | None = None,
+        contacts: Path | None = None,
     ) -> None:
         from ..base.files import require_writable
 
@@ -40,7 +45,7 @@ class OutputFolder:
         self._names = names
         self._written: list[str] = []
         for file in (path / name for name in names):
-            for role, source in {"log": log, "roster": roster}.items():
+            for role, source in {"log": log, "roster": roster, "contacts": contacts}.items():
                 if source and file.exists() and file.samefile(source):
                     raise ValueError(
                         f"{file} is the {role} itself and would be overwritten; change --out"

@@ -9,6 +9,7 @@ from .arguments import (
     build_prior,
     build_tabular_prior,
     flag_values,
+    parse_costs,
     require_flags_for_many_states,
     split_commas,
 )
@@ -16,6 +17,7 @@ from .notes import note, progress_bar, warn
 
 if TYPE_CHECKING:
     import numpy as np
+    import pandas as pd
 
     from ..io.roster.contacts import Contacts
     from ..io.roster.reading import Roster
@@ -36,6 +38,32 @@ class Inputs(NamedTuple):
     """The roster's names and phone numbers."""
     state_rewards: list[float] | None = None
     """From `--state`."""
+    costs: dict[str, float] | None = None
+    roster_texts: "pd.DataFrame | None" = None
+
+    def roster_columns(self, flag: str, names: list[str]) -> "pd.DataFrame":
+        """As text, with a row for each arm."""
+        from ..base.checks import some
+        from ..io.cells.headers import columns_named, split_lists
+
+        if self.roster_texts is None:
+            raise ValueError(f"{flag} names a column of the roster, so it needs --roster")
+        header, found = list(self.roster_texts), []
+        for name in split_lists(header, names):
+            if not (columns := columns_named(header, name)):
+                known = some(list(map(repr, header)), len(header))
+                raise ValueError(
+                    f"{flag} is {name!r}, but the roster's columns for that are {known}"
+                )
+            found.append(header[columns[0]])
+        return self.roster_texts[list(dict.fromkeys(found))].reindex(
+            self.history.arm_names, fill_value=""
+        )
+
+    def groups(self, by: str | None) -> "np.ndarray | None":
+        if by is None:
+            return None
+        return self.roster_columns("--by", [by]).agg(" ".join, axis=1).str.strip().to_numpy(object)
 
     def checked_prior(self) -> "CheckedPrior":
         from ..priors.checked import CheckedPrior
@@ -47,7 +75,7 @@ class Inputs(NamedTuple):
         if self.state_rewards is None:
             return None
         at_rest = self.state_rewards if earn == "all" else [0.0] * len(self.state_rewards)
-        return [at_rest, self.state_rewards]
+        return [at_rest] + [self.state_rewards] * (self.history.n_actions - 1)
 
 
 def read_inputs(
@@ -70,9 +98,12 @@ def read_inputs(
     on_roster = None
     barred = None
     covariates = None
+    texts = None
     contacts = NO_CONTACTS
     options = flag_values(shared, *flags.names(flags.LogGroup))
     options |= {"episode_length": episode_length, "new_arms": split_commas(new_arms)}
+    if costs := parse_costs(options.pop("cost", None)):
+        options["action_names"] = list(costs)
     with progress_bar("Reading"):
         if states:
             require_flags_for_many_states(shared)
@@ -80,8 +111,8 @@ def read_inputs(
         else:
             history = read_log(log, **options)
         if roster := _with_roster(history, shared):
-            history, on_roster, barred, covariates, contacts = roster
-        elif shared["action"]:
+            history, on_roster, barred, covariates, contacts, texts = roster
+        elif shared["action"] or shared["contacts"]:
             # Even with no columns, covariates select the form of the hierarchical prior in which
             # a pull adds an effect to the arm's own logits.
             covariates = pd.DataFrame(index=history.arm_names)
@@ -89,15 +120,23 @@ def read_inputs(
         note(sentence)
     if states:
         _warn_if_none_rests(history, shared)
-        prior = for_arms(build_tabular_prior(shared, len(states.rewards), covariates), history)
-        return Inputs(history, prior, on_roster, barred, contacts, list(states.rewards.values()))
+        prior = build_tabular_prior(shared, len(states.rewards), history.n_actions, covariates)
+        rewards = list(states.rewards.values())
+        return Inputs(
+            history, for_arms(prior, history), on_roster, barred, contacts, rewards, costs, texts
+        )
+    if history.n_actions > 2 and not (shared["prior"] or shared["model"] or shared["drift"]):
+        default_prior = "hierarchical"
+        note(
+            "One arm has too few of each action to learn from alone, so the prior is hierarchical."
+        )
     prior = for_arms(build_prior(shared, default_prior, covariates), history)
     if shared["entry"] is None and shared["timing"] == "after":
         note("No reading precedes the first pulls, so --entry given is assumed.")
         history = with_entry(history, "given")
     elif shared["entry"] is None:
         history = _with_entry_that_fits(history, prior)
-    return Inputs(history, prior, on_roster, barred, contacts)
+    return Inputs(history, prior, on_roster, barred, contacts, None, costs, texts)
 
 
 def _warn_if_none_rests(history: "History", shared: flags.Shared) -> None:

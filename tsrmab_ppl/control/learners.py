@@ -49,9 +49,9 @@ def two_state_lessons(arms: Arms, belief: Floats, see: str) -> Lessons:
     return Lessons(*(reads_good(arms, p_good)[None] for p_good in after))
 
 
-def tabular_lessons(chains: Chains, belief: Belief) -> Lessons:
+def tabular_lessons(chains: Chains, belief: Belief, action: int = 1) -> Lessons:
     """By (value, arm, draw), from beliefs by (draw, arm, state)."""
-    after = (advance(chains, belief, np.array(action)) for action in (1, 0))
+    after = (advance(chains, belief, np.array(taken)) for taken in (action, 0))
     return Lessons(*(reading_distribution(chains, states).T[1:] for states in after))
 
 

@@ -8,16 +8,19 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..base.arrays import Array, Ints, Mask
+from ..base.checks import as_numbers
 from ..base.labels import Labels
 from ..base.threads import using_numpyro
 from ..inference.online.interface import OnlinePosterior
+from ..model.actions import as_actions
 from ..model.chains import NO_READING
 from ..model.history import History
 from ..model.memory import reading_in, shown_reading
 from ..model.rules import Rules
+from ..policies.budget import Budget
 from ..policies.limits import Turn
 from .learners import Learner, LearnerState, Options
 from .round_input import as_arm_numbers
@@ -83,6 +86,39 @@ class OwnObjects:
                 f"learner {self.name} failed in episode {episode}, round {turn.round}: {error}"
             ) from error
         return pulled
+
+    def allocate(
+        self, state: OnlinePosterior, shown: Ints, turn: Turn, budget: Budget
+    ) -> Int[np.ndarray, "run arm"]:
+        """The same where actions have costs, and an object gives each arm's."""
+        assert budget.costs is not None
+        n_arms, n_actions = budget.costs.shape
+        is_free, by_run = turn.free(shown), []
+        try:
+            for i, run in enumerate(state.statistics):
+                if not (ask := getattr(run.learner, "allocate", None)):
+                    raise ValueError(
+                        "with costs it needs allocate(states), to give each arm's action"
+                    )
+                told = (
+                    {"available": is_free[:, i]}
+                    if "available" in inspect.signature(ask).parameters
+                    else {}
+                )
+                with using_numpyro():
+                    numbers = as_numbers("its actions", ask(shown[:, i].copy(), **told))
+                if numbers.shape != (n_arms,):
+                    raise ValueError(f"it must give {n_arms} actions, not shape {numbers.shape}")
+                by_run.append(as_actions("its actions", numbers, n_actions))
+                run.selection = np.flatnonzero(numbers)
+            actions = np.array(by_run, dtype=int)
+            if not budget.allows(actions):
+                raise ValueError(f"it spent more than the budget of {budget.total:g}")
+            if turn.restricts and (broken_limit := turn.broken_by(actions.T > 0)):
+                raise ValueError(broken_limit)
+        except ValueError as error:
+            raise ValueError(f"learner {self.name} made a bad choice: {error}") from error
+        return actions
 
     def _ask(self, learner: Any, seen: Array, is_free: Array, turn: Turn) -> np.ndarray:  # noqa: ANN401  # The user's object.
         """A `select` that takes `available` is told who is free."""

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..base.checks import as_numbers, require
 from ..base.labels import Labels, by_label
+from ..model.arms import require_two_actions
 from ..model.chains import NO_READING
 from ..model.history import (
     History,
@@ -31,6 +32,8 @@ def first_history(
     if history is None:
         return no_history(rules.n_arms, arm_names)
     history = as_history(history)
+    if not history.state_set:
+        require_two_actions("this learner", history.n_actions)
     if history.n_arms != rules.n_arms:
         raise ValueError(f"n_arms is {rules.n_arms} but history has {history.n_arms} arms")
     check_episode_length(history, rules.episode_length)

@@ -12,7 +12,7 @@ from ..base.fingerprints import Fingerprints, Recognisable, fingerprints_of
 from ..inference.methods.interface import ChainLength, Method
 from ..inference.methods.table import MethodChoice, as_method
 from ..inference.online.interface import Updater
-from ..model.arms import Arms
+from ..model.arms import Arms, require_two_actions
 from ..model.history import History
 from ..model.program import Prior
 from ..model.rules import Rules
@@ -126,6 +126,7 @@ def as_learner_settings(
     draws, chains, warmup = map(options.get, ChainLength._fields)
     fitted_by = method if cls.has_model else _fits_nothing
     chosen = as_method(prior, rules.n_arms, fitted_by, draws, chains, warmup, rules)
+    require_two_actions("this learner", chosen.prior.outline.n_actions)
     noisy = chosen.prior.noisy or bool(truth and truth.noisy)
     mapping = as_mapping(policy, rules, available, noisy)
     if rules.earn == "all" and cls.has_model:

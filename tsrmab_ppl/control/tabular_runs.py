@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from ..base.arrays import draw_dirichlet
 from ..base.labels import Labels
@@ -88,8 +88,10 @@ class TabularRuns:
             for name, values in parameters(outline).items()
         }
         by_state = np.zeros((n_systems, n_arms, outline.n_states))
-        self.plans = Plans(assembled(blank, n_arms), by_state, np.zeros(n_systems, dtype=int))
-        self.belief = None if outline.emissions is None else by_state.copy()
+        self.plans = Plans(
+            assembled(blank, n_arms), mapping.blank_table(n_systems), np.zeros(n_systems, dtype=int)
+        )
+        self.belief = None if outline.emissions is None else by_state
 
         self.records: list[Record] | None = None
         if keeps_records or not isinstance(method, Conjugate):
@@ -180,29 +182,42 @@ class TabularRuns:
 
     def priority(
         self, lots: Float[np.ndarray, "run arm"], states: np.ndarray | None = None
-    ) -> Float[np.ndarray, "run arm"]:
+    ) -> Float[np.ndarray, "run arm *action"]:
         """`states` stand in for the readings, if some of those are missing."""
         known = self.belief
         if known is None:
             known = self._by_system(self.readings) if states is None else states
-        by_system = self._mapping.priority(self.plans, known, self._by_system(lots))
+        mapping, round_ = self._mapping, int(self.clock.round)
+        by_system = mapping.priority(self.plans, known, self._by_system(lots), round_)
         if not self._learner.needs_index:  # Act as if the one draw were the truth.
             return by_system
-        n_runs, n_arms = lots.shape
+        if mapping.costs is None:
+            return self._scores(by_system, known, action=1)[1]
+        by_action = np.zeros((2, *lots.shape, mapping.costs.shape[1]))
+        for action in range(1, mapping.costs.shape[1]):
+            by_action[..., action] = self._scores(by_system[..., action], known, action)
+        return mapping.spending.tempered(*by_action)
+
+    def _scores(
+        self, by_system: Float[np.ndarray, "system arm"], known: np.ndarray, action: int
+    ) -> tuple[Float[np.ndarray, "run arm"], Float[np.ndarray, "run arm"]]:
+        """The mean of an action's index over each run's draws, and the learner's score."""
+        n_runs, n_arms = self.readings.shape
         by_arm = by_system.reshape(n_runs, -1, n_arms).transpose(2, 0, 1)
         lessons = None
         if self._learner.looks_ahead:
-            certain = np.eye(self.plans.table.shape[-1])
+            certain = np.eye(self.plans.chains.n_states)
             belief = known if known.ndim == 3 else certain[known.astype(int)]
             by_run = (-1, n_arms, n_runs, self._learner.n_draws)
             lessons = jax.tree.map(
-                lambda x: x.reshape(by_run), tabular_lessons(self.plans.chains, belief)
+                lambda x: x.reshape(by_run), tabular_lessons(self.plans.chains, belief, action)
             )
         values = finite_index(by_arm, self._mapping.rewards)
         index = IndexPosterior(values, 1 / values.shape[-1], "all", lessons, self.time)
-        return np.asarray(settle(self._learner.score(index, self._options))).T
+        score = settle(self._learner.score(index, self._options))
+        return np.asarray(index.mean()).T, np.asarray(score).T
 
-    def end_round(self, pulled: Bool[np.ndarray, "run arm"]) -> None:
+    def end_round(self, pulled: Int[np.ndarray, "run arm"]) -> None:
         for run, record in enumerate(self.records or ()):
             record.add(self.readings[run, None], pulled[run, None])
         # The schedule would count visits to two-state memories, so `_count` keeps them instead.
@@ -225,13 +240,13 @@ def _last_round(
         return None
     cells = cells_in_round(history, rounds_played(history) - 1)
     readings, actions = readings_at(history, cells), actions_in(history, cells)
-    return np.tile(readings, (n_runs, 1)), np.tile(actions > 0, (n_runs, 1))
+    return np.tile(readings, (n_runs, 1)), np.tile(actions.astype(int), (n_runs, 1))
 
 
 def as_learner_rewards(rewards: object, order: StateOrder) -> Rewards:
     """They say how many arms and states there are."""
     numbers = order.vectors("rewards", rewards)
-    if numbers.ndim != 3 or numbers.shape[1] != 2 or not numbers.size:
+    if numbers.ndim != 3 or numbers.shape[1] < 2 or not numbers.size:
         raise ValueError(
             "rewards must have shape (arm, action, state), which gives the number of arms, not "
             f"{numbers.shape}; np.broadcast_to repeats one arm's"
@@ -259,4 +274,9 @@ def method_for_rewards(
         raise ValueError(f"draws, chains and warmup do not reach your method {chosen.name}")
     if (n_states := chosen.prior.outline.n_states) != rewards.shape[-1]:
         raise ValueError(f"the prior has {n_states} states, but rewards has {rewards.shape[-1]}")
+    if (n_actions := chosen.prior.outline.n_actions) != rewards.shape[1]:
+        raise ValueError(
+            f"the prior has {n_actions} actions, but rewards has {rewards.shape[1]}; a built-in "
+            "prior takes n_actions="
+        )
     return chosen

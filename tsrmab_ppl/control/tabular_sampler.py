@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from ..base.checks import as_numbers, as_optional_count, as_seed, counted
@@ -23,15 +23,20 @@ from ..inference.fitted import warn_of_problem
 from ..inference.methods.conjugate import Conjugate, ConjugateOrNuts, has_too_many_gaps
 from ..inference.methods.table import MethodChoice
 from ..inference.tabular_posterior import TabularPosterior
+from ..model.actions import as_actions, as_costs, default_names
 from ..model.arms import PARAMETER_DIMS
 from ..model.chains import NO_READING, draw_states
 from ..model.history import (
     Pulls,
+    action_labels,
     arm_labels,
+    as_names,
     from_pulls,
+    no_history,
     rng_after,
     rounds_played,
     with_entry,
+    with_n_actions,
 )
 from ..model.program import Prior
 from ..model.record import Record
@@ -45,8 +50,9 @@ from ..model.tabular_history import (
     history_of_log,
     state_set_of,
 )
+from ..policies.budget import as_budget_of
 from ..policies.limits import as_available, turn_after
-from ..policies.tabular_mappings import TabularMapping, TabularPolicy
+from ..policies.tabular_mappings import DEFAULT_POLICY, TabularMapping, TabularPolicy
 from ..policies.tabular_simulation import tabular_rules
 from ..priors.builtin import described_prior
 from ..priors.tabular import require_possible
@@ -87,7 +93,8 @@ class ThompsonSampler:
         prior, method: As for `infer`. If the prior has emissions, `select` takes readings, and the
             policy works from the beliefs.
         rewards: Known, and shaped (arm, action, state).
-        budget: The arms to pull in each round.
+        budget: The arms to pull in each round; with costs, the most that it may spend.
+        costs: As for `Arms`. The default policy is then "lagrangian", and `allocate` gives actions.
         episode_length: The rounds between resets. With None it draws by dynamic episodes.
         policy, discount, cooldown, max_wait: As for `simulate`.
         resample_every: Also draw anew after this many rounds; without resets, only then.
@@ -103,9 +110,9 @@ class ThompsonSampler:
         self,
         prior: Prior,
         rewards: ArrayLike,
-        budget: int,
+        budget: float,
         episode_length: int | None,
-        policy: TabularPolicy = "whittle",
+        policy: TabularPolicy = DEFAULT_POLICY,
         seed: int = 0,
         *,
         resample_every: int | None = None,
@@ -118,14 +125,20 @@ class ThompsonSampler:
         draws: int | None = None,
         chains: int | None = None,
         warmup: int | None = None,
+        costs: ArrayLike | None = None,
     ) -> None:
         earlier = None if history is None else as_tabular_history(history).log
         order = StateOrder(state_set_of(earlier).names if earlier else None)
         checked = as_learner_rewards(rewards, order)
-        rules = tabular_rules(len(checked), budget, episode_length, cooldown, max_wait)
+        n_arms, n_actions, _ = checked.shape
+        if costs is not None:
+            names = action_labels(with_n_actions(earlier or no_history(n_arms), n_actions))
+            arms = as_names(arm_names, n_arms) or arm_labels(earlier or no_history(n_arms))
+            costs = as_costs(costs, arms, names)
+        rules = tabular_rules(n_arms, budget, episode_length, cooldown, max_wait, costs)
         every = as_optional_count("resample_every", resample_every)
         self.n_arms = rules.n_arms
-        self.budget = rules.budget
+        self.budget = as_budget_of(budget, n_arms, costs).total
         self.episode_length = rules.episode_length
 
         log = first_history(earlier, rules, arm_names)
@@ -133,10 +146,12 @@ class ThompsonSampler:
         self._labels = arm_labels(log)
         length = draws, chains, warmup
         self._method = method_for_rewards(prior, checked, order, log, method, length, None)
-        self._mapping = TabularMapping(policy, checked, self.budget, discount)
+        self._mapping = TabularMapping(
+            policy, checked, self.budget, discount, costs, rules.episode_length
+        )
         self._rng = rng_after(log, as_seed(seed))
         self._settings: dict[str, Any] = {
-            "budget": rules.budget,
+            "budget": self.budget,
             "episode_length": rules.episode_length,
             "seed": as_seed(seed),
             "resample_every": every,
@@ -158,7 +173,7 @@ class ThompsonSampler:
             keeps_records=True,
         )
         self._turn = turn_after(log, rules)
-        self._selection: Bool[np.ndarray, " arm"] | None = None
+        self._selection: Int[np.ndarray, " arm"] | None = None
         self._refits: list[tuple[int, int, int, str]] = []
 
     @property
@@ -180,13 +195,21 @@ class ThompsonSampler:
         `states` has each arm's state, or NaN. An unread arm's state is drawn from its last reading,
         under the present draw of the transitions. `available` marks the arms that may be pulled.
         """
+        if (n_actions := self._mapping.rewards.shape[1]) > 2:
+            raise ValueError(
+                f"a list of arms cannot say which of {n_actions} actions; call allocate"
+            )
+        return np.flatnonzero(self.allocate(states, available))
+
+    def allocate(self, states: ArrayLike, available: ArrayLike | None = None) -> np.ndarray:
+        """As `select`, but it gives each arm's action, where 0 is a rest."""
         read = self._as_states(states)
         mask = as_available(available, self._labels)
         if self._selection is not None:
             before = True if self._turn.available is None else self._turn.available
             if np.any(read != self._runs.readings) or (mask is not None and np.any(mask != before)):
                 raise ValueError("this differs from the round's earlier select; call observe first")
-            return np.flatnonzero(self._selection)
+            return self._selection.astype(int)
 
         # Work on a copy, so that an error leaves the learner as it was.
         runs = copy.copy(self._runs)
@@ -201,31 +224,41 @@ class ThompsonSampler:
 
         self._runs = runs
         self._turn = replace(self._turn, available=mask)
-        self._selection = np.asarray(self._turn.choose(priority.T))[:, 0]
+        self._selection = self._mapping.spending.choose(self._turn, priority)[0]
         for _, not_indexable, problem in redraws:
             self._refits.append((self._record.episode, self._record.round, not_indexable, problem))
             if problem:
                 warnings.warn(problem, InferenceWarning, stacklevel=2)
-        return np.flatnonzero(self._selection)
+        return self._selection.astype(int)
 
-    def observe(self, arms: ArrayLike | None = None) -> None:
-        """End the round. If other arms were pulled than those selected, list them in `arms`."""
+    def observe(self, arms: ArrayLike | None = None, *, actions: ArrayLike | None = None) -> None:
+        """End the round. If it did not go as advised, list the `arms` that were pulled, or give
+        each arm's action in `actions`."""
         if (pulled := self._selection) is None:
             raise ValueError("observe was called out of turn: a round starts with select(states)")
+        n_actions = self._mapping.rewards.shape[1]
         if arms is not None:
+            if actions is not None or n_actions > 2:
+                raise ValueError("give each arm's action in actions=, and no list of arms")
             numbers = as_arm_numbers(arms, self._labels, np.flatnonzero(pulled))
             pulled = np.isin(np.arange(self.n_arms), numbers)
-        self._turn = replace(self._turn.after(pulled[:, None]), available=None)
+        elif actions is not None:
+            numbers = as_numbers("actions", by_label("actions", actions, self._labels))
+            if numbers.shape != (self.n_arms,):
+                raise ValueError(f"actions must have shape ({self.n_arms},), not {numbers.shape}")
+            pulled = as_actions("actions", numbers, n_actions).astype(int)
+        self._turn = replace(self._turn.after(pulled[:, None] > 0), available=None)
         self._runs.end_round(pulled[None])
         self._selection = None
 
     def _require_possible(self, counts: Transitions) -> None:
         prior = self._method.prior
+        labels = self._labels, default_names(counts.shape[1]), range(counts.shape[-1])
         if prior.concentration is not None:
-            require_possible(prior.concentration, counts, self._labels, range(counts.shape[-1]))
+            require_possible(prior.concentration, counts, *labels)
         elif prior.state_set and prior.state_set.final:
             allowed = with_final_states(np.ones(counts.shape), prior.state_set.final)
-            require_possible(np.asarray(allowed), counts, self._labels, range(counts.shape[-1]))
+            require_possible(np.asarray(allowed), counts, *labels)
 
     def _as_states(self, states: object) -> Int[np.ndarray, " arm"]:
         numbers = as_numbers("states", by_label("states", states, self._labels))
@@ -275,6 +308,8 @@ class ThompsonSampler:
             **arrays_by_key(runs.plans, _PLAN_FIELDS),
             **arrays_by_key(self._turn, TURN_FIELDS),
         }
+        if self._mapping.costs is not None:
+            arrays["costs"] = self._mapping.costs
         if runs.belief is not None:
             arrays["belief"] = runs.belief
         if self._selection is not None:
@@ -294,7 +329,7 @@ class ThompsonSampler:
         """Write the whole state, at any point of a round, replacing `path` atomically."""
         log = self._record.history()
         header = {
-            "history": [log.shape, log.elapsed, *state_set_of(log)],
+            "history": [log.shape, log.elapsed, *state_set_of(log), log.action_names],
             "prior": self._method.prior.description,
             "policy": None if callable(self._mapping.policy) else self._mapping.policy,
             "fingerprints": self._fingerprints,
@@ -329,10 +364,12 @@ class ThompsonSampler:
                 raise ValueError(f"{path} was saved with your own {role}; pass it as {role}=")
 
         events = Pulls(**{field: arrays[key] for key, field in EVENT_FIELDS.items()})
-        shape, elapsed, state_names, final = header["history"]
+        shape, elapsed, state_names, final, action_names = header["history"]
         log = from_pulls(events, shape, elapsed, header["settings"]["arm_names"], arrays["actions"])
+        log.action_names = action_names and tuple(action_names)
         history = history_of_log(as_tabular_log(log, state_names, tuple(final)))
-        learner = cls(rewards=arrays["rewards"], history=history, **header["settings"] | given)
+        given |= {"rewards": arrays["rewards"], "costs": arrays.get("costs"), "history": history}
+        learner = cls(**header["settings"] | given)
         learner._require_same_functions(header, path)
         learner._restore(header, arrays, path)
         return learner

@@ -17,14 +17,24 @@ from scipy import special
 
 from ..base.arrays import Array
 from ..base.checks import as_fraction, counted
+from ..model.actions import action_number
 from ..model.arms import Arms, DriftingArms, at_present, transposed
 from ..model.belief import condition, pull_gain
 from ..model.chains import NO_READING
-from ..model.chances import Chances
 from ..model.drift import filter_panel, panel_of, shifted
 from ..model.forward_filter import beliefs_before_readings
-from ..model.history import History, as_history, cells_of, of_chosen_arms, readings_at, times_of
-from .checks.randomisation import doubt_on_chances, doubt_on_timing
+from ..model.history import (
+    History,
+    action_labels,
+    actions_in,
+    as_history,
+    cells_of,
+    is_randomised,
+    of_chosen_arms,
+    readings_at,
+    times_of,
+)
+from .checks.randomisation import doubt_on_chances, doubt_on_propensities, doubt_on_timing
 from .fit import InferenceWarning
 from .summary import interval_levels
 from .untried import doubt_on_untried, untried_states
@@ -59,6 +69,13 @@ class OverallEffect:
     high: float
 
 
+class Effects(NamedTuple):
+    """Of one action, where each can be had."""
+
+    overall: OverallEffect | None
+    weighted: WeightedEffect | None
+
+
 class RandomisedRounds(NamedTuple):
     """Each round of an arm that had a chance strictly between 0 and 1, and a next reading."""
 
@@ -77,39 +94,42 @@ class RandomisedRounds(NamedTuple):
         return all(len(np.unique(self.arm[group])) > 1 for group in (self.pulled, ~self.pulled))
 
 
-def randomised_rounds(history: History, chances: Chances) -> RandomisedRounds:
-    has_next_round = chances.round + 1 < history.shape[1]
-    chances = chances.take((chances.chance > 0) & (chances.chance < 1) & has_next_round)
-    chances = chances.take(readings_at(history, cells_of(chances, history) + 1) != NO_READING)
-    cells = cells_of(chances, history)
-    return RandomisedRounds(
-        chances.arm,
-        times_of(chances, history),
-        chances.chance,
-        np.isin(cells, cells_of(history.pulls, history)),
-        readings_at(history, cells + 1),
-    )
+def randomised_rounds(history: History, action: int | None = None) -> RandomisedRounds:
+    """With an `action`, only those in which it was taken or the arm rested."""
+    known = history.chances or history.propensities
+    assert known
+    has_next_round = known.round + 1 < history.shape[1]
+    known = known.take((known.chance > 0) & (known.chance < 1) & has_next_round)
+    cells = cells_of(known, history)
+    taken, next_reading = actions_in(history, cells), readings_at(history, cells + 1)
+    chance = known.chance
+    if history.chances is None:  # A rest is then weighted by 1 / (1 - this), as with two actions.
+        chance = np.where(taken, known.chance, 1 - known.chance)
+    rounds = RandomisedRounds(known.arm, times_of(known, history), chance, taken > 0, next_reading)
+    is_compared = True if action is None else np.isin(taken, (0, action))
+    return rounds.take((next_reading != NO_READING) & is_compared)
 
 
-def weighted_effect(history: History, interval: float = 0.9) -> WeightedEffect:
+def weighted_effect(
+    history: History, interval: float = 0.9, *, action: str | int | None = None
+) -> WeightedEffect:
     """What a pull adds to the next round's P(good), from the randomisation alone.
 
     It is the mean next state after a pull, less that after a rest. Each round is weighted by one
     over the chance of what was done, and the weights are normalised (Hajek's estimator). It assumes
     no model, and the chances may depend on anything in the past. Whether the next reading is
-    missing must not depend on the pull.
+    missing must not depend on the pull. With several actions, name the `action`.
 
     Warns:
         InferenceWarning: If some chances are so near 0 or 1 that a few rounds carry much weight;
             or if the pulls were not drawn as the chances say.
     """
-    chances = as_history(history).chances
-    if chances is None:
+    if not is_randomised(as_history(history)):
         raise ValueError(
             "weighted_effect needs the chance of each pull: give chance= to History or read_log, "
-            "or --chance"
+            "or --chance; or with several actions, propensity="
         )
-    rounds = randomised_rounds(history, chances)
+    rounds = randomised_rounds(history, action_number(action, action_labels(history)))
     if not rounds.can_compare:
         raise ValueError(
             "weighted_effect needs pulls in at least two arms and rests in at least two, each "
@@ -131,7 +151,12 @@ def weighted_effect(history: History, interval: float = 0.9) -> WeightedEffect:
 
 
 def doubts_on_randomisation(history: History) -> list[str]:
-    return list(filter(None, [doubt_on_chances(history), doubt_on_timing(history)]))
+    return list(
+        filter(
+            None,
+            [doubt_on_chances(history), doubt_on_propensities(history), doubt_on_timing(history)],
+        )
+    )
 
 
 def compare_by_weights(rounds: RandomisedRounds, interval: float = 0.9) -> WeightedEffect:
@@ -166,8 +191,8 @@ def compare_by_weights(rounds: RandomisedRounds, interval: float = 0.9) -> Weigh
 
 def _averaged_cells(history: History) -> Int[np.ndarray, " cell"]:
     """The `cells_of` a history over which the model's effect is averaged."""
-    if history.chances is not None:
-        rounds = randomised_rounds(history, history.chances)
+    if is_randomised(history):
+        rounds = randomised_rounds(history)
         if rounds.can_compare:
             return rounds.arm * math.prod(history.shape[:2]) + rounds.time
     return cells_of(history.readings, history)
@@ -180,7 +205,7 @@ def doubt_on_effect(history: History) -> str:
     return doubt_on_untried(untried, "The model's effects of a pull") if untried else ""
 
 
-def effect_from_model(draws: Arms, history: History, interval: float) -> OverallEffect:
+def effect_from_model(draws: Arms, history: History, interval: float, action: int) -> OverallEffect:
     """The gain from a pull, averaged over `_averaged_cells`; for draws shaped (draw, arm)."""
     cells = _averaged_cells(history)
     reading = readings_at(history, cells)
@@ -200,7 +225,7 @@ def effect_from_model(draws: Arms, history: History, interval: float) -> Overall
     by_cell = at_present(draws)[:, arm[kept]]
     if isinstance(draws, DriftingArms):
         by_cell = shifted(by_cell, draws.drift.shift[:, time[kept]])
-    by_draw = pull_gain(by_cell, belief).mean(axis=1)
+    by_draw = pull_gain(by_cell, belief, action).mean(axis=1)
     low, high = np.quantile(by_draw, interval_levels(interval)).tolist()
     return OverallEffect(float(by_draw.mean()), float(by_draw.std()), low, high)
 

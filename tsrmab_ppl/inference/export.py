@@ -25,9 +25,16 @@ from ..model.arms import (
     shape_of,
 )
 from ..model.chains import NO_READING, Chains
-from ..model.history import History, arm_labels, is_given, opens_story, readings_differ_from_pulls
+from ..model.history import (
+    History,
+    action_labels,
+    actions_at_readings,
+    arm_labels,
+    is_given,
+    opens_story,
+    readings_differ_from_pulls,
+)
 from ..model.moves import move_counts
-from ..model.state_labels import ACTIONS
 from ..model.tabular_history import state_labels
 from ..priors.sites import SiteValues, sites_of
 from .checks.predictive import pointwise_log_likelihood, replicate_readings
@@ -187,6 +194,8 @@ class Export:
         if readings_differ_from_pulls(history):  # Then "pull" runs over readings, some at rest.
             was_pulled = history.acted[history.events.reward != NO_READING]
             places["pull_pulled"] = was_pulled[self._observed].astype(np.int8)
+        if history.n_actions > 2:
+            places["pull_action"] = actions_at_readings(history)[self._observed]
         coords = {"pull": np.arange(len(readings.arm))}
         observed = xr.Dataset({self._reading_name: ("pull", readings.reward)}, coords)
         if isinstance(self._fit.arms, Chains) and self._fit.arms.emissions is None:
@@ -281,7 +290,7 @@ def coords_of(history: History, arms: Parameters) -> dict[str, Labels]:
     states = cast(Labels, list(state_labels(history, arms.n_states)))
     return {
         "arm": arm_labels(history),
-        "action": list(ACTIONS),
+        "action": list(action_labels(history)),
         "state": states,
         "next_state": states,
         "reading": cast(Labels, list(state_labels(history, arms.n_readings))),

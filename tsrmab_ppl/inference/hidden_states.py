@@ -55,8 +55,8 @@ def _posterior_chain(points: Arms, history: History) -> _PosteriorChain:
     cells = events.round, events.episode, events.arm, 0
     reading = np.full((rounds, episodes, n_arms, 1), NO_READING)
     reading[cells] = events.reward
-    pulled = np.zeros(reading.shape, dtype=bool)
-    pulled[cells] = history.acted
+    action = np.zeros(reading.shape, dtype=np.int8)
+    action[cells] = history.event_actions
     readings = history.readings.take(is_given(history))
     given = np.zeros(reading.shape, dtype=bool)
     given[readings.round, readings.episode, readings.arm] = True
@@ -81,9 +81,9 @@ def _posterior_chain(points: Arms, history: History) -> _PosteriorChain:
     moves = np.empty((rounds, *beta.shape))
     for t in reversed(range(rounds)):
         chains = chains_in(t)
-        after_bad, after_good = active_chain(chains)
-        from_bad = np.where(pulled[t], after_bad, chains.p01)
-        from_good = np.where(pulled[t], after_good, chains.p11)
+        after_bad, after_good = active_chain(chains, action[t])
+        from_bad = np.where(action[t], after_bad, chains.p01)
+        from_good = np.where(action[t], after_good, chains.p11)
         moves[t], beta = bayes_rule(entering(t + 1, np.array([from_bad, from_good])), *beta)
         beta = beta * np.array(emission(points, reading[t]))
         beta /= np.maximum(beta.max(axis=0), 1e-300)  # Only its ratios matter.
@@ -122,7 +122,9 @@ def smooth(
     points: Arms, weights: Floats, history: History, arms: Sequence[int], times: np.ndarray
 ) -> Float[np.ndarray, "time arm"]:
     """P(good | all data), averaged over points and weights that are shaped (point, arm)."""
-    has_shortcut = not (needs_filter(points) or readings_differ_from_pulls(history))
+    has_shortcut = not (
+        needs_filter(points) or points.other_actions or readings_differ_from_pulls(history)
+    )
     marginals = _marginals_from_neighbours if has_shortcut else _marginals
     p_good = np.empty((len(times), len(arms)))
     for column, arm in enumerate(arms):

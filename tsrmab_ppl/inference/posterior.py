@@ -14,8 +14,9 @@ from jaxtyping import Float
 from ..base.checks import as_count, as_fraction, as_rng, check_cells
 from ..base.display import MOST_ROWS, card
 from ..base.progress import Progress, ProgressChoice, showing, silent
+from ..model.actions import action_number
 from ..model.arms import Arms
-from ..model.history import History, arm_numbers
+from ..model.history import History, action_labels, arm_numbers
 from ..model.program import Prior, for_arms
 from ..model.tabular_history import AnyHistory, as_log
 from .checks.randomisation import doubt_on_timing
@@ -159,7 +160,8 @@ class Posterior(AnyPosterior[Arms]):
         The terms are "(average)", "(spread)" and the covariates: a number's slope is for one
         standard deviation, and a level's is against the average arm.
         """
-        return summarise_population(self._method, self._fit, as_fraction("interval", interval))
+        interval = as_fraction("interval", interval)
+        return summarise_population(self._method, self._fit, self.history, interval)
 
     def trend(self, interval: float = 0.9) -> pd.DataFrame:
         """Under `HierarchicalPrior(drift=True)`: the term that all arms share, by round.
@@ -170,16 +172,20 @@ class Posterior(AnyPosterior[Arms]):
         interval = as_fraction("interval", interval)
         return summarise_trend(self._method, self._fit, self.history, interval)
 
-    def overall_effect(self, interval: float = 0.9) -> OverallEffect:
+    def overall_effect(
+        self, interval: float = 0.9, *, action: str | int | None = None
+    ) -> OverallEffect:
         """What a pull adds to the next round's P(good): `effect`, `sd`, `low` and `high`.
 
         It is averaged over the log's readings. In a trial it is averaged over the rounds that were
-        randomised, as `weighted_effect` is, so that the two can be compared.
+        randomised, as `weighted_effect` is, so that the two can be compared. With several actions,
+        name the `action`.
 
         Warns:
             UserWarning: If the log has no pull, or no rest, in a state of those rounds.
         """
         interval = as_fraction("interval", interval)
+        number = action_number(action, action_labels(self.history))
         if not (self._method.prior.reacts_to_pulls or self.mean().active_p01 is not None):
             raise ValueError(
                 "under this prior a pull changes nothing, so it has no effect to estimate; use "
@@ -190,7 +196,7 @@ class Posterior(AnyPosterior[Arms]):
         draws = self.sample(affordable_draws(self.history.n_arms, _MOST_EFFECT_DRAWS))
         if doubt := doubt_on_effect(self.history):
             warnings.warn(doubt, stacklevel=2)
-        return effect_from_model(draws, self.history, interval)
+        return effect_from_model(draws, self.history, interval, number)
 
     @property
     def weights(self) -> xr.DataArray | None:

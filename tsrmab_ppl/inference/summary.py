@@ -9,11 +9,18 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from ..base.arrays import Array, Mask
-from ..model.arms import ERRORS, Arms, error_rates
+from ..model.arms import ERRORS, Arms, chain_names, error_rates
 from ..model.belief import pull_gain
 from ..model.counts import Counts, counts_of
-from ..model.history import History, arm_labels, no_history, pulls_per_arm, rounds_played
-from ..model.memory import NO_BLIND_PULL, UNREAD
+from ..model.history import (
+    History,
+    action_labels,
+    arm_labels,
+    no_history,
+    pulls_per_arm,
+    rounds_played,
+)
+from ..model.memory import NO_BLIND_PULL, UNREAD, taken_in
 from ..priors.checked import CheckedPrior
 from .checks.mirror_mode import has_two_modes
 from .fit import Fit, FitError, Moments, affordable_draws, moments_of
@@ -37,19 +44,39 @@ def summarise(method: Method, fit: Fit, history: History, interval: float) -> pd
     counts = counts_of(history)
     moments = fit.moments()
     draws = fit.sample(affordable_draws(history.n_arms), np.random.default_rng(0))
+    labels = {  # With several actions, their parameters go by their names.
+        name: f"{label} {name.partition('_')[2]}"
+        for action, label in enumerate(action_labels(history))
+        for name in chain_names(action)
+        if action and history.n_actions > 2
+    }
     table: dict[str, Array] = {"pulls": pulls_per_arm(history)}
     for name, (low, high) in fit.quantiles(draws, interval_levels(interval)).items():
-        mean, sd = moments[name]
-        table |= {f"{name}_mean": mean, f"{name}_sd": sd, f"{name}_low": low, f"{name}_high": high}
+        (mean, sd), label = moments[name], labels.get(name, name)
+        table |= {
+            f"{label}_mean": mean,
+            f"{label}_sd": sd,
+            f"{label}_low": low,
+            f"{label}_high": high,
+        }
     if draws.active_p01 is not None:
-        table |= _effect_columns(draws, counts, interval)
+        for action, label in enumerate(effect_labels(history), start=1):
+            of_action = _effect_columns(draws, counts, interval, action)
+            table |= {f"{label}_{name}": values for name, values in of_action.items()}
     table |= mixing_columns(fit)
     is_uninformed = _uninformed(_prior_moments(method), moments, counts)
-    names = np.array(list(is_uninformed))
+    names = np.array([labels.get(name, name) for name in is_uninformed])
     by_arm = np.stack(list(is_uninformed.values()), axis=1)
     table["uninformed"] = np.array([", ".join(names[row]) for row in by_arm])
     table["two_modes"] = has_two_modes(draws)
     return pd.DataFrame(table, index=pd.Index(arm_labels(history), name="arm"))
+
+
+def effect_labels(history: History) -> list[str]:
+    """In tables, for each action but rest."""
+    if history.n_actions == 2:
+        return ["effect"]
+    return [f"{name} effect" for name in action_labels(history)[1:]]
 
 
 def mixing_columns(fit: Fit) -> dict[str, Array]:
@@ -58,18 +85,25 @@ def mixing_columns(fit: Fit) -> dict[str, Array]:
     return {"r_hat": fit.diagnostics.r_hat, "ess": fit.diagnostics.ess}
 
 
-def summarise_population(method: Method, fit: Fit, interval: float) -> pd.DataFrame:
+def summarise_population(
+    method: Method, fit: Fit, history: History, interval: float
+) -> pd.DataFrame:
     """One row per trait and term."""
     population = method.prior.population
     if not population or not fit.latent:
         raise ValueError("only a HierarchicalPrior, fitted by a built-in method, has a population")
+    labels = {}
+    for action, effect in enumerate(effect_labels(history), start=1):
+        for name in chain_names(action):
+            labels[name.replace("active", "effect")] = f"{effect}_{name.partition('_')[2]}"
     by_term = {}
     for trait in population.components:
+        label = labels.get(trait, trait)
         if trait in population.traits:
-            by_term[trait, "(average)"] = fit.latent[f"{trait}_loc"]
-        by_term[trait, "(spread)"] = fit.latent[f"{trait}_scale"]
+            by_term[label, "(average)"] = fit.latent[f"{trait}_loc"]
+        by_term[label, "(spread)"] = fit.latent[f"{trait}_scale"]
         for j, term in enumerate(population.terms if trait in population.traits else ()):
-            by_term[trait, term] = fit.latent[f"{trait}_slope"][..., j]
+            by_term[label, term] = fit.latent[f"{trait}_slope"][..., j]
     return table_of_terms(by_term, interval)
 
 
@@ -104,20 +138,19 @@ def _follows_a_rest(counts: Counts) -> Bool[Array, " entry"]:
     return counts.memory.ignoring_pulls().rest > _n_blind_pulls(counts)
 
 
-def _effect_columns(draws: Arms, counts: Counts, interval: float) -> dict[str, Array]:
-    """What a pull adds to P(good) in the next round, for an arm long at rest."""
-    effect = pull_gain(draws, draws.stationary)
+def _effect_columns(draws: Arms, counts: Counts, interval: float, action: int) -> dict[str, Array]:
+    """What an action adds to P(good) in the next round, for an arm long at rest."""
+    effect = pull_gain(draws, draws.stationary, action)
     low, high = np.quantile(effect, interval_levels(interval), axis=0)
-    last = counts.memory.last
-    shows_a_pull = (last < UNREAD) | (_n_blind_pulls(counts) > 0)
-    shows_a_rest = (last != UNREAD) & _follows_a_rest(counts)
+    shows_a_pull = taken_in(counts.memory, action).sum(axis=0) > 0
+    shows_a_rest = (counts.memory.last != UNREAD) & _follows_a_rest(counts)
     lacks = [counts.per_arm(shows_a_pull) == 0, counts.per_arm(shows_a_rest) == 0]
     return {
-        "effect_mean": effect.mean(axis=0),
-        "effect_sd": effect.std(axis=0),
-        "effect_low": low,
-        "effect_high": high,
-        "effect_unknown": np.select(lacks, ["never pulled", "always pulled"], ""),
+        "mean": effect.mean(axis=0),
+        "sd": effect.std(axis=0),
+        "low": low,
+        "high": high,
+        "unknown": np.select(lacks, ["never pulled", "always pulled"], ""),
     }
 
 
@@ -161,16 +194,17 @@ def _prior_moments(method: Method) -> Moments | None:
 def _uninformed(prior: Moments | None, posterior: Moments, counts: Counts) -> dict[str, Mask]:
     """By parameter, the arms that no reading informs, or whose posterior is like the prior."""
     last = counts.memory.last
-    follows_blind_pull = _n_blind_pulls(counts) > 0
     on_resting_chain = _follows_a_rest(counts) if "active_p01" in posterior else True
     bears_on: dict[str, Array | bool] = {
         "p01": on_resting_chain,
         "p11": on_resting_chain,
-        "active_p01": (last == 0) | follows_blind_pull,
-        "active_p11": (last == 1) | follows_blind_pull,
         "initial": last == UNREAD,
         **dict.fromkeys(ERRORS, True),
     }
+    for action in range(1, 1 + sum(name.startswith("active") for name in posterior) // 2):
+        taken = taken_in(counts.memory, action)
+        for state, name in enumerate(chain_names(action)):
+            bears_on[name] = (taken[0] & (last == state)) | taken[1:].any(axis=0)
     is_uninformed = {}
     for name, (mean, sd) in posterior.items():
         prior_mean, prior_sd = prior[name] if prior else (0, 0)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..base.arrays import Array, blocks
 from ..model.arms import for_each_arm
-from ..model.history import arm_labels, pulls_per_arm
+from ..model.history import action_labels, arm_labels, pulls_per_arm
 from ..model.tabular_history import state_labels
 from .effects import OverallEffect
 from .fit import affordable_draws
@@ -23,7 +23,7 @@ _MOST_LISTED_STATES = 6
 
 
 def effects_by_state(
-    posterior: TabularPosterior, state_rewards: Sequence[float]
+    posterior: TabularPosterior, state_rewards: Sequence[float], action: int = 1
 ) -> tuple[pd.DataFrame, OverallEffect]:
     """What a pull adds to a tabular arm's reward in the next round, with 90% intervals.
 
@@ -36,7 +36,7 @@ def effects_by_state(
     parts = []
     for block in blocks(n_draws, _ENTRIES_AT_ONCE // size):
         transitions = for_each_arm(fit.sample(block.stop - block.start, rng))["transitions"]
-        parts.append((transitions[:, :, 1] - transitions[:, :, 0]) @ np.array(state_rewards))
+        parts.append((transitions[:, :, action] - transitions[:, :, 0]) @ np.array(state_rewards))
     gains = np.concatenate(parts)  # By (draw, arm, state).
 
     if method.prior.noisy:
@@ -52,6 +52,8 @@ def effects_by_state(
     columns: dict[str, Array] = {"pulls": pulls_per_arm(history)}
     for state in np.sort(np.argsort(-visits.sum(axis=0))[:_MOST_LISTED_STATES]).tolist():
         name = f"if {labels[state]}"
+        if history.n_actions > 2:
+            name = f"{action_labels(history)[action]} {name}"
         columns[f"{name}_mean"] = gains[..., state].mean(axis=0)
         bounds = np.quantile(gains[..., state], interval_levels(0.9), axis=0)
         columns[f"{name}_low"], columns[f"{name}_high"] = bounds

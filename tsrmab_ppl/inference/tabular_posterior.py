@@ -14,19 +14,21 @@ from ..base.arrays import blocks
 from ..base.checks import as_choice, as_count, as_fraction, as_rng, check_cells
 from ..base.display import card
 from ..base.labels import Labels
+from ..model.actions import as_costs
 from ..model.arms import PARAMETER_DIMS, for_each_arm, of_some_arms, parameters
 from ..model.chains import Chains, smoothed_beliefs
-from ..model.history import arm_numbers, of_chosen_arms, rounds_of, with_entry
+from ..model.history import action_labels, arm_numbers, of_chosen_arms, rounds_of, with_entry
 from ..model.moves import move_counts
-from ..model.state_labels import ACTIONS, StateOrder
+from ..model.state_labels import StateOrder
 from ..model.tabular_arms import TabularArms, Transitions, with_rewards
 from ..model.tabular_history import TabularHistory, history_of_log
+from ..priors.tabular import slope_site
 from .checks.stationarity import doubt_on_tabular_drift
 from .checks.tabular_doubts import doubt_on_state_order
 from .export import coords_of
 from .fit import affordable_draws
 from .fitted import AnyPosterior
-from .summary import interval_levels, table_of_terms
+from .summary import effect_labels, interval_levels, table_of_terms
 
 _MOST_SMOOTHED_DRAWS = 400
 _CELLS_AT_ONCE = 2**23
@@ -68,7 +70,7 @@ class Posterior(AnyPosterior[Chains]):
 
     def _repr_html_(self) -> str:
         rows = pd.MultiIndex.from_product(
-            [ACTIONS, self._coords["state"]], names=["action", "from"]
+            [self._coords["action"], self._coords["state"]], names=["action", "from"]
         )
         average = self.mean().mean(axis=0).reshape(-1, self.n_states)
         facts = {"data": self.history, "table": "the average arm's chance of each next state"}
@@ -83,10 +85,21 @@ class Posterior(AnyPosterior[Chains]):
         """`n` draws of the transitions, shaped (n, arm, action, state, next state)."""
         return np.array(for_each_arm(self._draws(n, seed))["transitions"])
 
-    def arms(self, rewards: ArrayLike, n: int | None = None, seed: int = 0) -> TabularArms:
-        """`Arms` with these rewards, and any emissions and start: the mean, or else `n` draws."""
-        ordered = StateOrder(self.history.state_names).vectors("rewards", rewards)
-        return with_rewards(self._mean if n is None else self._draws(n, seed), ordered)
+    def arms(
+        self,
+        rewards: ArrayLike,
+        n: int | None = None,
+        seed: int = 0,
+        *,
+        costs: ArrayLike | None = None,
+    ) -> TabularArms:
+        """`Arms` with these rewards and costs, and all that was learned: the mean, or `n` draws."""
+        ordered = StateOrder(self.history.state_names, action_labels(self._log)).vectors(
+            "rewards", rewards
+        )
+        if costs is not None:
+            costs = as_costs(costs, self._labels, action_labels(self._log))
+        return with_rewards(self._mean if n is None else self._draws(n, seed), ordered, costs)
 
     def _draws(self, n: int, seed: int) -> Chains:
         check_cells("the draws", as_count("n", n), self._method.prior.size)
@@ -123,9 +136,10 @@ class Posterior(AnyPosterior[Chains]):
             raise ValueError(
                 "only a HierarchicalPrior with covariates, fitted by a built-in method, has slopes"
             )
+        prefixes = ["", *(f"{name}: " for name in effect_labels(self._log))]
         by_term = {
-            (f"{prefix}to {state}", term): latent[site][:, :, j, k]
-            for site, prefix in (("rest_slope", ""), ("effect_slope", "effect: "))
+            (f"{prefix}to {state}", term): latent[slope_site(action)][:, :, j, k]
+            for action, prefix in enumerate(prefixes)
             for k, state in enumerate(self._coords["state"])
             for j, term in enumerate(design.terms)
         }

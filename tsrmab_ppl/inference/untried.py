@@ -13,9 +13,10 @@ from jaxtyping import Bool, Float
 from ..base.arrays import Array
 from ..base.checks import some
 from ..base.labels import Labels
+from ..model.actions import an_action
 from ..model.counts import counts_of
-from ..model.history import History
-from ..model.memory import NO_BLIND_PULL, READ_AT_REST
+from ..model.history import History, action_labels
+from ..model.memory import READ_AT_REST, taken_in
 
 _TWO_STATES = ("bad", "good")
 
@@ -24,14 +25,18 @@ class Untried(NamedTuple):
     state: int
     label: str
     action: str
-    """What the log lacks in that state: "pull" or "rest"."""
+    """What the log lacks in that state, such as "a pull" or "a rest"."""
 
 
-def untried_in(n_moves: Float[np.ndarray, "action state"], labels: Labels) -> list[Untried]:
-    """From the numbers of moves seen out of each state, at rest and after a pull."""
+def untried_in(
+    n_moves: Float[np.ndarray, "action state"], labels: Labels, history: History
+) -> list[Untried]:
+    """From the numbers of moves seen out of each state, after each action."""
+    is_lacking = n_moves == 0
+    is_lacking[0] &= ~is_lacking[1:].all(axis=0)  # It is enough to say that no pull was seen.
     return [
-        Untried(state, str(labels[state]), "rest" if n_moves[1, state] else "pull")
-        for state in np.flatnonzero((n_moves == 0).any(axis=0)).tolist()
+        Untried(state, str(labels[state]), an_action(action_labels(history), action))
+        for state, action in np.argwhere(is_lacking.T).tolist()
     ]
 
 
@@ -40,23 +45,24 @@ def untried_states(history: History) -> list[Untried]:
     counts = counts_of(history)
     memory = counts.memory
 
-    def n_readings(where: Array) -> float:
-        return counts.n[where].sum()
+    def n_moves(from_state: list[Array], from_unread: Array) -> np.ndarray:
+        """A move from an unread state bears on both. It counts where such moves are the rule."""
+        seen = np.array([counts.n[where].sum() for where in from_state])
+        unread = counts.n[from_unread].sum()
+        return seen + unread * (unread > seen.sum())
 
-    after_pull = np.array([n_readings(memory.last == state) for state in (0, 1)])
-    after_rest = np.array([n_readings(memory.last == READ_AT_REST + state) for state in (0, 1)])
-    # A move from an unread state bears on both. It counts where such moves are the rule.
-    if memory.blind is not None:
-        unread_pulls = n_readings(memory.blind[0] != NO_BLIND_PULL)
-        after_pull = after_pull + unread_pulls * (unread_pulls > after_pull.sum())
-    unread_rests = n_readings(memory.rest > (memory.last >= READ_AT_REST))
-    after_rest = after_rest + unread_rests * (unread_rests > after_rest.sum())
-    return untried_in(np.array([after_rest, after_pull]), _TWO_STATES)
+    read_at_rest = [memory.last == READ_AT_REST + state for state in (0, 1)]
+    by_action = [n_moves(read_at_rest, memory.rest > (memory.last >= READ_AT_REST))]
+    for action in range(1, history.n_actions):
+        taken = taken_in(memory, action)
+        from_state = [taken[0] & (memory.last == state) for state in (0, 1)]
+        by_action.append(n_moves(from_state, taken[1:].sum(axis=0) > 0))
+    return untried_in(np.array(by_action), _TWO_STATES, history)
 
 
 def doubt_on_untried(untried: Sequence[Untried], what: str) -> str:
     """`what` is in the plural."""
-    lacking = some([f"a {action} in the state {label!r}" for _, label, action in untried])
+    lacking = some([f"{action} in the state {label!r}" for _, label, action in untried])
     return f"{what} rest partly on the prior alone: the log never shows what follows {lacking}."
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
@@ -17,6 +17,7 @@ from ..base.arrays import Array, Floats, is_traced, namespace
 from ..base.checks import as_probabilities, require, require_type
 from ..base.display import MOST_ROWS, card
 from ..base.labels import Labels, by_label, is_default, label_text, like, rows_by_label
+from ..base.source_digests import ADDED_FIELD
 from .chains import Chains
 
 ERRORS = ("false_good", "false_bad")
@@ -35,6 +36,8 @@ class Arms:
         initial: P(good) in an episode's first round. None means `stationary`.
         false_good: P(read good | bad). None for both error rates means that readings are exact.
         false_bad: P(read bad | good). If only one of the two is given, the other is 0.
+        other_actions: With several actions, a pair like (active_p01, active_p11) for each after the
+            first. A prior's sites for action 2 are `active2_p01` and `active2_p11`.
 
     If parameters are pandas Series, the first sets the order of the arms. The others, and any
     `belief` or `available` that later goes with these arms, are matched to it by label.
@@ -47,6 +50,9 @@ class Arms:
     initial: Floats | None = None
     false_good: Floats | None = None
     false_bad: Floats | None = None
+    other_actions: tuple[tuple[Floats, Floats], ...] | None = field(
+        default=None, kw_only=True, metadata=ADDED_FIELD
+    )
 
     if TYPE_CHECKING:
         # The constructor takes any array-like, and the fields then hold arrays.
@@ -59,11 +65,15 @@ class Arms:
             initial: ArrayLike | None = None,
             false_good: ArrayLike | None = None,
             false_bad: ArrayLike | None = None,
+            *,
+            other_actions: Sequence[tuple[ArrayLike, ArrayLike]] | None = None,
         ) -> None: ...
 
     def __post_init__(self) -> None:
         if (self.active_p01 is None) != (self.active_p11 is None):
             raise ValueError("active_p01 and active_p11 must be given together, or neither")
+        if self.other_actions and self.active_p01 is None:
+            raise ValueError("other_actions come after action 1, so give active_p01 and active_p11")
         given: dict[str, Any] = parameters(self)
         if labelled := [x for x in given.values() if isinstance(x, pd.Series | pd.DataFrame)]:
             given = {name: _in_order(name, x, labelled[0]) for name, x in given.items()}
@@ -76,14 +86,19 @@ class Arms:
             for name, values in given.items()
         }
         shape = _common_shape({name: values.shape for name, values in arrays.items()})
-        for name, values in arrays.items():
-            object.__setattr__(self, name, namespace(values).broadcast_to(values, shape))
+        full = {name: namespace(x).broadcast_to(x, shape) for name, x in arrays.items()}
+        vars(self).update(_fields(full))
         if can_check:
             _require_well_defined(self)
 
     @property
     def n_arms(self) -> int:
         return self.p01.shape[-1]
+
+    @property
+    def n_actions(self) -> int:
+        """With rest."""
+        return 2 + len(self.other_actions or ())
 
     @property
     def noisy(self) -> bool:
@@ -206,11 +221,30 @@ def initial_belief(arms: Arms) -> Floats:
     return arms.stationary if arms.initial is None else arms.initial
 
 
-def active_chain(arms: Arms) -> tuple[Floats, Floats]:
-    """P(good next) after a pull of a bad arm, and after a pull of a good one."""
+def active_chain(arms: Arms, action: Array | None = None) -> tuple[Floats, Floats]:
+    """P(good next) after a pull of a bad arm, and of a good one. By default a pull is action 1."""
     if arms.active_p01 is None or arms.active_p11 is None:
         return arms.p01, arms.p11
-    return arms.active_p01, arms.active_p11
+    after_bad, after_good = arms.active_p01, arms.active_p11
+    if action is None:
+        return after_bad, after_good
+    where = namespace(after_bad, action).where
+    for number, (p01, p11) in enumerate(arms.other_actions or (), start=2):
+        after_bad = where(action == number, p01, after_bad)
+        after_good = where(action == number, p11, after_good)
+    return after_bad, after_good
+
+
+def chain_names(action: int) -> tuple[str, str]:
+    """Of the two parameters of an action other than rest."""
+    prefix = "active" if action == 1 else f"active{action}"
+    return f"{prefix}_p01", f"{prefix}_p11"
+
+
+def under_one_action(arms: Arms, action: int) -> Arms:
+    """Arms with two actions, whose pull is this one."""
+    chain = dict(zip(chain_names(1), active_chain(arms, np.array(action)), strict=True))
+    return unchecked(**{name: getattr(arms, name) for name in PARAMETERS} | chain)
 
 
 def error_rates(arms: Arms) -> tuple[Floats | float, Floats | float]:
@@ -232,7 +266,25 @@ def with_defaults(arms: Arms, noisy: bool = False) -> Arms:
 def parameters(arms: Parameters) -> dict[str, Array]:
     """The parameters that were given, by name."""
     names = PARAMETER_DIMS if isinstance(arms, Chains) else PARAMETERS
-    return {name: values for name in names if (values := getattr(arms, name)) is not None}
+    given = {name: values for name in names if (values := getattr(arms, name)) is not None}
+    for action, chain in enumerate(getattr(arms, "other_actions", None) or (), start=2):
+        given |= dict(zip(chain_names(action), chain, strict=True))
+    return given
+
+
+def _fields(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `Arms`, from its `parameters`."""
+    others: list[tuple[Floats, Floats]] = []
+    while (names := chain_names(2 + len(others)))[0] in values:
+        others.append((values[names[0]], values[names[1]]))
+    return {name: values.get(name) for name in PARAMETERS} | {
+        "other_actions": tuple(others) or None
+    }
+
+
+def checked_arms(values: Mapping[str, Any]) -> Arms:
+    """The inverse of `parameters`, for two states."""
+    return Arms(**_fields(values))
 
 
 def assembled(values: Mapping[str, Array], n_arms: int) -> Any:  # noqa: ANN401  # Of either kind.
@@ -278,8 +330,7 @@ def of_some_arms(arms: Kind, chosen: slice | np.ndarray) -> Kind:
 def unchecked(**given: Floats | None) -> Arms:
     """`Arms` from values that the library itself computed."""
     arms = object.__new__(Arms)
-    for name in PARAMETERS:
-        object.__setattr__(arms, name, given.get(name))
+    vars(arms).update(_fields(given))
     return arms
 
 
@@ -299,14 +350,14 @@ def transposed(arms: Arms) -> Arms:
 def as_arms(name: str, arms: Arms) -> Arms:
     """Checked float64 `Arms`, also where `jit` or `vmap` built them without checks."""
     require_type(name, arms, Arms, "Arms(p01, p11)")
-    checked = Arms(**parameters(arms))
+    checked = checked_arms(parameters(arms))
     if hasattr(arms, "_labels"):
         object.__setattr__(checked, "_labels", labels_of(arms))
     return with_drift(checked, arms.drift) if isinstance(arms, DriftingArms) else checked
 
 
-def chains_of(arms: Arms, entry: str = "stationary") -> Chains:
-    """Two-state arms in the general form. State 0 is bad, and 1 is good."""
+def chains_of(arms: Arms, entry: str = "stationary", n_actions: int = 2) -> Chains:
+    """Two-state arms in the general form, with at least `n_actions`. State 1 is the good one."""
 
     def rows(*p_good: Floats | float) -> np.ndarray:
         """From P(good) in each row."""
@@ -314,17 +365,30 @@ def chains_of(arms: Arms, entry: str = "stationary") -> Chains:
         return np.stack([1 - by_row, by_row], axis=-1)
 
     false_good, false_bad = error_rates(arms)
+    pulls = range(1, max(n_actions, arms.n_actions))
+    by_action = [(arms.p01, arms.p11), *(active_chain(arms, np.array(action)) for action in pulls)]
     return Chains(
-        transitions=np.stack([rows(arms.p01, arms.p11), rows(*active_chain(arms))], axis=-3),
+        transitions=np.stack([rows(*chain) for chain in by_action], axis=-3),
         emissions=rows(false_good, 1 - false_bad) if arms.noisy else None,
         initial=None if entry == "given" else rows(initial_belief(arms))[..., 0, :],
         n_arms=arms.n_arms,
     )
 
 
+def require_two_actions(what: str, n_actions: int) -> None:
+    """For the indices, simulators and learners that are quick because they assume it."""
+    if n_actions > 2:
+        raise ValueError(
+            f"{what} is for two actions, rest and pull, and here there are {n_actions}. With "
+            "several, use recommend or forecast with costs=, or tabular with the policy "
+            "'lagrangian'"
+        )
+
+
 def as_system(name: str, arms: Arms) -> Arms:
     """Checked `Arms` without batch axes."""
     arms = at_present(as_arms(name, arms))
+    require_two_actions("this use of two-state arms", arms.n_actions)
     if arms.p01.ndim != 1:
         raise ValueError(f"{name} must be one system, of shape (arms,), not {arms.p01.shape}")
     return arms
@@ -354,12 +418,16 @@ def in_order_of(name: str, arms: Arms, labels: Labels) -> Arms:
     return arms[..., rows_by_label(name, pd.Index(own), labels)]
 
 
-def _flatten(arms: Arms) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Floats | None]], None]:
-    return [(jax.tree_util.GetAttrKey(name), getattr(arms, name)) for name in PARAMETERS], None
+def _flatten(arms: Arms) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Any]], bool | None]:
+    has_others = True if arms.other_actions else None
+    names = (*PARAMETERS, "other_actions") if has_others else PARAMETERS
+    return [(jax.tree_util.GetAttrKey(name), getattr(arms, name)) for name in names], has_others
 
 
-def _unflatten(_: None, values: Iterable[Floats | None]) -> Arms:
-    return unchecked(**dict(zip(PARAMETERS, values, strict=True)))
+def _unflatten(_: bool | None, values: Iterable[Any]) -> Arms:
+    arms = object.__new__(Arms)
+    vars(arms).update(zip((*PARAMETERS, "other_actions"), values, strict=False))
+    return arms
 
 
 jax.tree_util.register_pytree_with_keys(Arms, _flatten, _unflatten)

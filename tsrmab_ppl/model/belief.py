@@ -54,13 +54,13 @@ def predict_ahead(belief: Floats, p01: Floats, p11: Floats, rounds: Ints, bits: 
     return carry[0]
 
 
-def next_belief(arms: Arms, belief: Floats, pulled: Mask) -> Floats:
-    """P(good) a round later, by the active chain where `pulled` and the resting one elsewhere."""
+def next_belief(arms: Arms, belief: Floats, action: Ints | Mask) -> Floats:
+    """P(good) a round later, by the chain of each arm's action."""
     if_resting = predict(belief, arms.p01, arms.p11)
     if arms.active_p01 is None:
         return if_resting
-    if_pulled = predict(belief, *active_chain(arms))
-    return namespace(belief, pulled).where(pulled, if_pulled, if_resting)
+    if_pulled = predict(belief, *active_chain(arms, action))
+    return namespace(belief, action).where(action, if_pulled, if_resting)
 
 
 def reads_good(arms: Arms, belief: Floats) -> Floats:
@@ -107,9 +107,10 @@ def ranked_belief(belief: Floats, shown: Ints, earn: str) -> Floats:
     return namespace(belief, shown).where(shown == NO_READING, belief, shown)
 
 
-def pull_gain(arms: Arms, belief: Floats) -> Floats:
+def pull_gain(arms: Arms, belief: Floats, action: int = 1) -> Floats:
     """How much a pull adds to P(good) in the next round."""
-    return predict(belief, *active_chain(arms)) - predict(belief, arms.p01, arms.p11)
+    if_pulled = predict(belief, *active_chain(arms, np.array(action)))
+    return if_pulled - predict(belief, arms.p01, arms.p11)
 
 
 def settling_time(arms: Arms) -> np.ndarray:

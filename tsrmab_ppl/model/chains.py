@@ -48,6 +48,10 @@ class Chains:
         return self.transitions.shape[-1]
 
     @property
+    def n_actions(self) -> int:
+        return self.transitions.shape[-3]
+
+    @property
     def n_readings(self) -> int:
         """How many values a reading can have."""
         return self.n_states if self.emissions is None else self.emissions.shape[-1]

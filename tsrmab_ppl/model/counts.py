@@ -7,6 +7,7 @@ Each reading is a Bernoulli trial whose probability depends on the past through 
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
@@ -47,7 +48,7 @@ class Counts:
 
     def ignoring_pulls(self) -> Counts:
         """The same for arms that a pull does not change."""
-        if self.memory.blind is None:
+        if self.memory.blind is None and self.memory.actions is None:
             return self
         return count_readings(
             self.n_arms, self.arm, self.memory.ignoring_pulls(), self.state, self.n
@@ -83,8 +84,12 @@ class Counts:
         size = bucket(used, _FEWEST_TRIALS)
         by_state = np.zeros((2, size))
         by_state[self.state, is_new_memory.cumsum() - 1] = self.n
-        arm, last, rest, *blind = np.pad(keys[:, is_new_memory], ((0, 0), (0, size - used)))
-        memory = Memory(last, rest, np.array(blind) if blind else None)
+
+        def padded(values: np.ndarray) -> np.ndarray:
+            widths = [(0, 0)] * (values.ndim - 1) + [(0, size - used)]
+            return np.pad(values[..., is_new_memory], widths)
+
+        arm, memory = jax.tree.map(padded, (self.arm, self.memory))
         return Trials(arm, memory, bad=by_state[0], good=by_state[1], bits=self.bits)
 
     def as_matrix(self) -> tuple[Memory, np.ndarray, sparse.csr_array]:
@@ -125,9 +130,8 @@ def count_readings(
     """Count readings, each repeated `n` times."""
     codes = encode_observation(encode_memory(memory), state)
     distinct, observation = np.unique(codes, return_inverse=True)
-    if memory.blind is not None:
-        pattern = np.unique(memory.blind, axis=1, return_inverse=True)[1].ravel()
-        codes = pattern * len(distinct) + observation
+    for row in itertools.chain(*jax.tree.leaves((memory.blind, memory.actions))):
+        codes = (row.astype(np.int64) + 1) * len(distinct) + observation
         distinct, observation = np.unique(codes, return_inverse=True)
     keys, entry = np.unique(arm.astype(np.int64) * len(distinct) + observation, return_inverse=True)
     example = np.empty(len(keys), dtype=int)

@@ -19,7 +19,6 @@ from .belief import bayes_rule, emission, predict
 from .entry import belief_at_entry, good_share_of_entries
 from .history import History, rounds_of, rounds_played
 
-_TRANSITIONS = ("p01", "p11", "active_p01", "active_p11")
 _ROUND_GRAIN = 16
 """Rounds are padded to a multiple of this, so that like logs share compiled code."""
 
@@ -32,7 +31,11 @@ def shifted(arms: Arms, shift: Array) -> Arms:
     """Arms that do not drift, with `shift` added to the logit of every transition probability."""
     factor = namespace(shift).exp(shift)
     values = parameters(arms)
-    moves = {name: with_odds_times(values[name], factor) for name in _TRANSITIONS if name in values}
+    moves = {
+        name: with_odds_times(p, factor)
+        for name, p in values.items()
+        if name.endswith(("p01", "p11"))
+    }
     return unchecked(**values | moves)
 
 
@@ -46,7 +49,7 @@ class Panel:
     """A history with a cell for every arm in every round, counted through all episodes."""
 
     reading: Int[Array, "round arm"]
-    pulled: Bool[Array, "round arm"]
+    action: Int[Array, "round arm"]
     is_given: Bool[Array, "round arm"]
     entry_share: Float[Array, "round 1"]
     """For `belief_at_entry`."""
@@ -69,9 +72,7 @@ def panel_of(history: History, width: int = 0) -> Panel:
     given = rounds.is_first & (history.entry == "given")
     entry_share = good_share_of_entries(history, np.arange(shape[0])[:, None])
     episode_length = history.shape[1] if history.shape[0] > 1 else None
-    return Panel(
-        rounds.reading.astype(np.int8), rounds.action > 0, given, entry_share, episode_length
-    )
+    return Panel(rounds.reading.astype(np.int8), rounds.action, given, entry_share, episode_length)
 
 
 class FilteredRounds(NamedTuple):
@@ -90,10 +91,9 @@ def filter_panel(arms: Arms, shift: Float[Array, "round ..."], panel: Panel) -> 
     point_axes = (1,) * (arms.p01.ndim - 1)
     cells = jax.tree.map(lambda values: values.reshape(values.shape + point_axes), panel)
     is_reset = np.arange(n_rounds) % (panel.episode_length or n_rounds) == 0
-    after_bad, after_good = active_chain(arms)
 
     def one_round(belief: Floats, row: tuple[Array, ...]) -> tuple[Floats, tuple[Floats, Floats]]:
-        reading, pulled, given, entry_share, resets, this_shift = row
+        reading, action, given, entry_share, resets, this_shift = row
         if panel.episode_length:
             belief = xp.where(resets, initial_belief(shifted(arms, this_shift)), belief)
         at_entry = belief_at_entry(arms, entry_share) if arms.noisy else reading
@@ -101,12 +101,13 @@ def filter_panel(arms: Arms, shift: Float[Array, "round ..."], panel: Panel) -> 
         filtered, marginal = bayes_rule(predicted, *emission(arms, reading))
         marginal = xp.where(given, 1, marginal)
         factor = xp.exp(this_shift)
-        from_bad = with_odds_times(xp.where(pulled, after_bad, arms.p01), factor)
-        from_good = with_odds_times(xp.where(pulled, after_good, arms.p11), factor)
+        after_bad, after_good = active_chain(arms, action)
+        from_bad = with_odds_times(xp.where(action > 0, after_bad, arms.p01), factor)
+        from_good = with_odds_times(xp.where(action > 0, after_good, arms.p11), factor)
         return predict(filtered, from_bad, from_good).astype(belief.dtype), (predicted, marginal)
 
     first = initial_belief(shifted(arms, shift[0]))
-    rows = cells.reading, cells.pulled, cells.is_given, cells.entry_share, is_reset, shift
+    rows = cells.reading, cells.action, cells.is_given, cells.entry_share, is_reset, shift
     _, (predicted, marginal) = scan(one_round, first, rows)
     # Rounding can make a very rare reading impossible, which would spoil every gradient.
     return FilteredRounds(predicted, xp.log(xp.maximum(marginal, np.finfo(marginal.dtype).tiny)))

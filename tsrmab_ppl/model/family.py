@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, Floats, Ints, Mask, blocks, draw_dirichlet, padded_length
-from ..base.checks import as_numbers, as_probabilities, require, require_type, type_name
+from ..base.checks import as_numbers, as_probabilities, require, require_type, some, type_name
 from . import belief as two_state
 from . import chains as general
 from .arms import (
@@ -29,6 +29,7 @@ from .arms import (
     Parameters,
     as_arms,
     assembled,
+    chains_of,
     in_order_of,
     initial_belief,
     parameters,
@@ -37,7 +38,16 @@ from .arms import (
 from .chains import NO_READING, Belief, Chains
 from .entry import start_of_episodes, with_observed_start
 from .forward_filter import belief_after, needs_filter, predicted_readings
-from .history import History, StateSet, arm_labels, rounds_of, rounds_played, times_of
+from .history import (
+    History,
+    StateSet,
+    action_labels,
+    arm_labels,
+    rounds_of,
+    rounds_played,
+    times_of,
+    with_n_actions,
+)
 from .likelihood import Readings, log_likelihood_by_arm, readings_of
 from .memory import memory_before_readings, memory_in_round, state_probability
 from .moves import moves_of, states_in_round
@@ -78,6 +88,12 @@ class Family(Protocol[Kind]):
     def n_readings(self, arms: Kind) -> int:
         """How many values a reading can have."""
 
+    def chains(self, arms: Kind, n_actions: int) -> Chains:
+        """The general form, for a history with this many actions."""
+
+    def by_state(self, belief: Array) -> Belief:
+        """A belief in the general form."""
+
     # Whole histories.
 
     def readings_for(self, arms: Kind, history: History) -> Readings:
@@ -107,7 +123,7 @@ class Family(Protocol[Kind]):
     def update(self, arms: Kind, belief: Array, reading: Ints) -> tuple[Array, Floats]:
         """The belief after a reading, and that reading's probability."""
 
-    def advance(self, arms: Kind, belief: Array, pulled: Mask) -> Array:
+    def advance(self, arms: Kind, belief: Array, action: Ints) -> Array:
         """The belief in the next round."""
 
     def restart(self, arms: Kind, belief: Array) -> Array:
@@ -118,7 +134,7 @@ class Family(Protocol[Kind]):
     def draw(self, arms: Kind, belief: Array, rng: np.random.Generator) -> tuple[Ints, Ints]:
         """Each arm's state, and what it shows if it is read."""
 
-    def moves_from(self, arms: Kind, state: Ints, pulled: Mask) -> Array:
+    def moves_from(self, arms: Kind, state: Ints, action: Ints) -> Array:
         """`advance`, from a known state."""
 
 
@@ -142,10 +158,18 @@ class TwoStates:
     def n_readings(self, arms: Arms) -> int:
         return 2
 
+    def chains(self, arms: Arms, n_actions: int) -> Chains:
+        return chains_of(arms, n_actions=n_actions)
+
+    def by_state(self, belief: Array) -> Belief:
+        return np.stack([1 - belief, belief], axis=-1)
+
     def readings_for(self, arms: Arms, history: History) -> Readings:
+        require_chain_for_each_action(arms, history)
         return readings_of(history, arms.noisy, drifts=isinstance(arms, DriftingArms))
 
     def log_likelihood(self, arms: Arms, history: History) -> Floats:
+        require_chain_for_each_action(arms, history)
         return log_likelihood_by_arm(arms, history)
 
     def predictions(self, draws: Arms, history: History, values: np.ndarray) -> Iterator[Array]:
@@ -173,15 +197,14 @@ class TwoStates:
     def update(self, arms: Arms, belief: Floats, reading: Ints) -> tuple[Floats, Floats]:
         return two_state.condition(arms, belief, reading)
 
-    def advance(self, arms: Arms, belief: Floats, pulled: Mask) -> Floats:
-        return two_state.next_belief(arms, belief, pulled)
+    def advance(self, arms: Arms, belief: Floats, action: Ints) -> Floats:
+        return two_state.next_belief(arms, belief, action)
 
     def restart(self, arms: Arms, belief: Floats) -> Floats:
         return initial_belief(arms)
 
     def reading_distribution(self, arms: Arms, belief: Floats) -> Array:
-        p_good = two_state.reads_good(arms, belief)
-        return np.stack([1 - p_good, p_good], axis=-1)
+        return self.by_state(two_state.reads_good(arms, belief))
 
     def draw(self, arms: Arms, belief: Floats, rng: np.random.Generator) -> tuple[Mask, Mask]:
         state = rng.random(belief.shape) < belief
@@ -189,11 +212,21 @@ class TwoStates:
             return state, state
         return state, rng.random(belief.shape) < two_state.reads_good(arms, state)
 
-    def moves_from(self, arms: Arms, state: Ints, pulled: Mask) -> Floats:
-        return two_state.next_belief(arms, state, pulled)
+    def moves_from(self, arms: Arms, state: Ints, action: Ints) -> Floats:
+        return two_state.next_belief(arms, state, action)
 
 
 TWO_STATES = TwoStates()
+
+
+def require_chain_for_each_action(arms: Arms, history: History) -> None:
+    """Arms that no pull changes suit any actions."""
+    if arms.active_p01 is not None and arms.n_actions < history.n_actions:
+        raise ValueError(
+            f"the history has {history.n_actions} actions ({some(action_labels(history))}), but "
+            f"the prior or the arms have chains for {arms.n_actions}. HierarchicalPrior and "
+            "BetaPrior learn one for each; your own Arms need other_actions="
+        )
 
 
 @dataclass(frozen=True)
@@ -233,14 +266,22 @@ class ManyStates:
     def n_readings(self, arms: Chains) -> int:
         return arms.n_readings
 
+    def chains(self, arms: Chains, n_actions: int) -> Chains:
+        return arms
+
+    def by_state(self, belief: Array) -> Belief:
+        return belief
+
     def readings_for(self, arms: Chains, history: History) -> Readings:
         require_states(history, arms.n_readings)
+        history = with_n_actions(history, arms.n_actions)
         if arms.initial is None:
             return moves_of(history, arms.n_states)
         return rounds_of(history, padded_length(rounds_played(history)))
 
     def log_likelihood(self, arms: Chains, history: History) -> Floats:
         require_states(history, arms.n_readings)
+        history = with_n_actions(history, arms.n_actions)
         return general.log_marginals(arms, rounds_of(history, rounds_played(history))).sum(axis=0)
 
     def _distributions(
@@ -285,8 +326,8 @@ class ManyStates:
     def update(self, arms: Chains, belief: Belief, reading: Ints) -> tuple[Belief, Floats]:
         return general.update(arms, belief, reading)
 
-    def advance(self, arms: Chains, belief: Belief, pulled: Mask) -> Belief:
-        return general.advance(arms, belief, pulled)
+    def advance(self, arms: Chains, belief: Belief, action: Ints) -> Belief:
+        return general.advance(arms, belief, action)
 
     def restart(self, arms: Chains, belief: Belief) -> Belief:
         """No reset ends a final state."""
@@ -300,8 +341,8 @@ class ManyStates:
         state = general.draw_states(np.asarray(belief), rng.random(belief.shape[:-1]))
         return state, general.readings_from(arms, state, rng)
 
-    def moves_from(self, arms: Chains, state: Ints, pulled: Mask) -> Belief:
-        return general.moves_from(arms, state, pulled)
+    def moves_from(self, arms: Chains, state: Ints, action: Ints) -> Belief:
+        return general.moves_from(arms, state, action)
 
 
 def log_likelihood(arms: Arms | TabularArms, history: AnyHistory) -> Floats:
@@ -339,7 +380,8 @@ def next_belief(
         belief: P(good) by arm, or for tabular arms a distribution by (arm, state). By default, that
             of an episode's first round.
         readings: By arm, with NaN where there is none.
-        pulled: A mask by arm. Without it there is no move, and the result is for this same round.
+        pulled: A mask by arm, or their actions. Without it there is no move, and the result is for
+            this same round.
     """
     checked = chains_of_tabular(arms) if isinstance(arms, TabularArms) else as_arms("arms", arms)
     family = cast(Family, TWO_STATES if isinstance(checked, Arms) else ManyStates())
@@ -361,5 +403,7 @@ def next_belief(
         shown = by_arm("readings", readings, family.n_readings(checked), may_lack=True)
         now, _ = family.update(checked, now, shown)
     if pulled is not None:
-        now = family.advance(checked, now, by_arm("pulled", pulled, 2, may_lack=False) == 1)
+        now = family.advance(
+            checked, now, by_arm("pulled", pulled, checked.n_actions, may_lack=False)
+        )
     return np.array(now)

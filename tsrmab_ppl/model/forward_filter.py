@@ -62,7 +62,7 @@ class Sequences:
     """Each arm's readings in order. Steps past an arm's last have no reading and no gap."""
 
     memory: Memory
-    """Of the gap before each reading, by (step, arm). Its `blind` is by (step, pull, arm)."""
+    """Of the gap before each reading, by (step, arm). Its other fields have the pull in between."""
     reading: Int[Array, "step arm"]
     entry_share: Float[Array, "step arm"] | None
     """For `belief_at_entry`. None if no reading is given."""
@@ -98,7 +98,8 @@ def sequences_of(history: History, width: int = 0) -> Sequences:
         return np.moveaxis(table, -2, 0)
 
     blind = None if memory.blind is None else by_step(memory.blind, NO_BLIND_PULL)
-    gaps = Memory(by_step(memory.last, READ_AT_REST), by_step(memory.rest, 0), blind)
+    actions = None if memory.actions is None else by_step(memory.actions, 0)
+    gaps = Memory(by_step(memory.last, READ_AT_REST), by_step(memory.rest, 0), blind, actions)
     entry_share = None
     if history.entry == "given":
         shares = good_share_of_entries(history, times_of(history.readings, history))
@@ -140,8 +141,8 @@ def forward_filter(arms: Arms, sequences: Sequences) -> Iterator[FilteredSteps]:
     n_steps = len(sequences.reading)
     for steps in blocks(n_steps, CACHE_ENTRIES // filtered.size if xp is np else n_steps):
         memory, reading, entry_share = jax.tree.map(itemgetter(steps), data)
-        if memory.blind is not None:
-            memory = memory._replace(blind=memory.blind.swapaxes(0, 1))
+        pull_first = jax.tree.map(lambda x: x.swapaxes(0, 1), (memory.blind, memory.actions))
+        memory = Memory(memory.last, memory.rest, *pull_first)
         from_bad = belief_from(arms, memory, sequences.bits, at_last_reading=0.0)
         from_good = belief_from(arms, memory, sequences.bits, at_last_reading=1.0)
         is_entry = shows_reading(memory) & (reading != NO_READING)

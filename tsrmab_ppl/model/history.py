@@ -30,8 +30,9 @@ from ..base.checks import (
 )
 from ..base.display import MOST_ROWS, card
 from ..base.labels import by_label, label_text, like, require_rounds_in_order
+from .actions import MOST_ACTIONS, TWO_ACTIONS, as_action_names, as_actions, default_names
 from .chains import NO_READING, Rounds
-from .chances import Chances, as_chances
+from .chances import Chances, as_chances, as_propensities, require_one_kind_of_chance
 
 ENTRIES = ("stationary", "given")
 
@@ -83,11 +84,14 @@ class History:
             `History(h.rewards, h.arm_names, pulled=h.pulled, elapsed=h.elapsed)` copies the events
             of `h`.
         pulled: Shaped like `rewards`: true where an arm was pulled. By default, where it was read.
+            With several actions, each action's number, where 0 is a rest.
+        action_names: One for each action, with rest first.
         entry: How an arm's story starts. With "stationary", each episode opens with a draw from
             the arm's resting chain. With "given", it starts at the arm's first reading of the
             episode, which teaches nothing about its chain. That suits members who enrol.
         chance: Shaped like `rewards`: the probability with which each pull was to be made; NaN, 0
             or 1 where it was not randomised. `weighted_effect` needs it.
+        propensity: In place of `chance`, the probability of the action that was taken.
 
     Attributes:
         pulls: The arrays `episode`, `round`, `arm` and `reward`, which is -1 without a reading.
@@ -102,6 +106,7 @@ class History:
         n_new: How many of the arms, at the end, were added to the log as new.
         calendar: For a log, what gives the dates or numbers that it has for some rounds.
         chances: The arrays `episode`, `round`, `arm` and `chance`, where that is known; or None.
+        propensities: With several actions, the same for the action that was taken.
     """
 
     pulls: Pulls
@@ -116,6 +121,8 @@ class History:
     n_new: int = 0
     calendar: RoundNames | None = None
     chances: Chances | None = None
+    propensities: Chances | None = None
+    action_names: tuple[str, ...] | None = None
     state_set: StateSet | None = None
     _entry: str = "stationary"
 
@@ -128,6 +135,8 @@ class History:
         elapsed: int | None = None,
         entry: str = "stationary",
         chance: ArrayLike | None = None,
+        action_names: Sequence[object] | None = None,
+        propensity: ArrayLike | None = None,
     ) -> None:
         if isinstance(rewards, pd.DataFrame) and rewards.shape[1]:
             require_rounds_in_order("rewards", rewards)
@@ -144,18 +153,30 @@ class History:
                 )
             return numbers
 
-        is_pull = (
-            ~np.isnan(readings) if pulled is None else _as_mask(like_rewards("pulled", pulled))
-        )
+        taken = ~np.isnan(readings) if pulled is None else like_rewards("pulled", pulled)
+        self.action_names = None if action_names is None else as_action_names(action_names)
+        actions = as_actions("pulled", taken, len(self.action_names or ()) or MOST_ACTIONS)
+        if actions.max(initial=0) >= self.n_actions:
+            self.action_names = default_names(int(actions.max()) + 1)
+        require_one_kind_of_chance(chance, propensity, self.n_actions)
         if chance is not None:
-            self.chances = as_chances(like_rewards("chance", chance), is_pull)
+            self.chances = as_chances(like_rewards("chance", chance), actions > 0)
         if readings.ndim == 2:
-            readings, is_pull = readings[None], is_pull[None]
+            cube, actions = readings[None], actions[None]
+        else:
+            cube = readings
 
-        episode, round_, arm = cells = np.nonzero(is_pull | ~np.isnan(readings))
-        events = Pulls(episode, round_, arm, np.nan_to_num(readings[cells], nan=NO_READING))
-        elapsed = _as_elapsed(elapsed, events, readings.shape)
-        _fill(self, events, readings.shape, elapsed, arm_names, is_pull[cells], entry)
+        episode, round_, arm = cells = np.nonzero((actions > 0) | ~np.isnan(cube))
+        events = Pulls(episode, round_, arm, np.nan_to_num(cube[cells], nan=NO_READING))
+        elapsed = _as_elapsed(elapsed, events, cube.shape)
+        _fill(self, events, cube.shape, elapsed, arm_names, actions[cells], entry)
+        if propensity is not None:
+            set_propensities(self, as_propensities(like_rewards("propensity", propensity)))
+
+    @property
+    def n_actions(self) -> int:
+        """With rest."""
+        return len(self.action_names or TWO_ACTIONS)
 
     @property
     def entry(self) -> str:
@@ -180,20 +201,27 @@ class History:
     @property
     def pulled(self) -> Bool[np.ndarray, "episode round arm"]:
         """The array (episodes, rounds, arms), true where pulled; built on each use."""
+        return self.actions > 0
+
+    @property
+    def actions(self) -> Int[np.ndarray, "episode round arm"]:
+        """The same with each action's number, where 0 is a rest."""
         check_cells("the array of pulls", *self.shape)
-        cube = np.zeros(self.shape, dtype=bool)
-        cube[self.pulls.episode, self.pulls.round, self.pulls.arm] = True
+        cube = np.zeros(self.shape, dtype=np.int8)
+        cube[self.events.episode, self.events.round, self.events.arm] = self.event_actions
         return cube
 
     @property
     def chance(self) -> Float[np.ndarray, "episode round arm"] | None:
         """The array (episodes, rounds, arms), NaN where not known; built on each use."""
-        if self.chances is None:
-            return None
-        check_cells("the array of chances", *self.shape)
-        cube = np.full(self.shape, np.nan)
-        cube[self.chances.episode, self.chances.round, self.chances.arm] = self.chances.chance
-        return cube
+        return None if self.chances is None else self.chances.as_cube(self.shape)
+
+    @property
+    def propensity(self) -> Float[np.ndarray, "episode round arm"] | None:
+        """The same for the action that was taken."""
+        if (chance := self.chance) is not None:
+            return np.where(self.pulled, chance, 1 - chance)
+        return None if self.propensities is None else self.propensities.as_cube(self.shape)
 
     def _repr_html_(self) -> str:
         episodes, rounds, n_arms = self.shape
@@ -231,11 +259,6 @@ def _as_readings(rewards: object) -> np.ndarray:
     is_valid = np.isnan(readings) | (readings == 0) | (readings == 1)
     require("rewards", readings, is_valid, "0, 1 or NaN")
     return readings
-
-
-def _as_mask(numbers: np.ndarray) -> np.ndarray:
-    require("pulled", numbers, (numbers == 0) | (numbers == 1), "true or false")
-    return numbers == 1
 
 
 def _as_elapsed(elapsed: int | None, events: Pulls, shape: tuple[int, ...]) -> int:
@@ -318,10 +341,11 @@ def from_pulls(
     actions: np.ndarray | None = None,
     entry: str = "stationary",
     state_set: StateSet | None = None,
+    action_names: tuple[str, ...] | None = None,
 ) -> History:
     """A history from events that are already checked, in any order. By default all are pulls."""
     history = object.__new__(History)
-    history.state_set = state_set
+    history.state_set, history.action_names = state_set, action_names
     _fill(history, events, shape, elapsed, names, actions, entry)
     return history
 
@@ -329,7 +353,44 @@ def from_pulls(
 def with_events(history: History, events: Pulls, actions: np.ndarray) -> History:
     """Other events for the same arms and rounds."""
     extent = history.shape, history.elapsed, history.arm_names
-    return from_pulls(events, *extent, actions, history.entry, history.state_set)
+    return from_pulls(events, *extent, actions, *kind_of(history))
+
+
+def kind_of(history: History) -> tuple[str, StateSet | None, tuple[str, ...] | None]:
+    """The last arguments of `from_pulls`, which every part of a history shares."""
+    return history.entry, history.state_set, history.action_names
+
+
+def action_labels(history: History) -> tuple[str, ...]:
+    return history.action_names or TWO_ACTIONS
+
+
+def with_n_actions(history: History, n_actions: int) -> History:
+    """For parameters with this many actions, of which the history need not have taken all."""
+    if history.n_actions > n_actions:
+        raise ValueError(
+            f"the history has {history.n_actions} actions ({some(action_labels(history))}), but "
+            f"the prior or the arms have {n_actions}; a built-in tabular prior takes "
+            f"n_actions={history.n_actions}"
+        )
+    if history.n_actions == n_actions:
+        return history
+    wider, named = copy.copy(history), history.action_names or ()
+    wider.action_names = *named, *default_names(n_actions)[len(named) :]
+    return wider
+
+
+def set_propensities(history: History, known: Chances) -> None:
+    """With two actions they give the chances of a pull, for which there are more checks."""
+    if history.n_actions > 2:
+        history.propensities = known
+        return
+    pulled = actions_in(history, cells_of(known, history)) > 0
+    history.chances = known._replace(chance=np.where(pulled, known.chance, 1 - known.chance))
+
+
+def is_randomised(history: History) -> bool:
+    return history.chances is not None or history.propensities is not None
 
 
 def _fill(
@@ -409,7 +470,7 @@ def _part_of(
     names: Sequence[object] | None,
     actions: np.ndarray,
 ) -> History:
-    part = from_pulls(events, shape, whole.elapsed, names, actions, whole.entry, whole.state_set)
+    part = from_pulls(events, shape, whole.elapsed, names, actions, *kind_of(whole))
     if whole.entry == "given":
         vars(part).update(_first_readings=first_readings(whole))
     return part
@@ -454,7 +515,7 @@ def history_before(history: History, time: int) -> History:
     shape = episode + 1, *history.shape[1:]
     events, actions = history.events.take(kept), history.event_actions[kept]
     names = history.arm_names
-    return from_pulls(events, shape, round_, names, actions, history.entry, history.state_set)
+    return from_pulls(events, shape, round_, names, actions, *kind_of(history))
 
 
 def with_new_arms(history: History, names: Sequence[str]) -> History:

@@ -13,11 +13,13 @@ reading that followed it into another, its *observation code*.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from ..base.arrays import Array, Floats, Ints, Mask, namespace, scan
 from ..base.checks import check_cells
@@ -45,15 +47,28 @@ class Memory(NamedTuple):
     """Its moves at rest since then, or since the episode began, up to any blind pull."""
     blind: Int[Array, "pull *batch arm"] | None = None
     """Its moves at rest after each *blind pull*, one that gave no reading; or `NO_BLIND_PULL`."""
+    actions: Int[Array, "1+pull *batch arm"] | None = None
+    """Where there are several: the action at the last reading, and that of each blind pull."""
 
     def take(self, index: Array | slice | int) -> Memory:
         return jax.tree.map(lambda values: values[..., index], self)
 
     def ignoring_pulls(self) -> Memory:
         """The same for arms that a pull does not change: a blind pull is one more rest."""
-        if self.blind is None:
-            return self
-        return Memory(self.last, self.rest + (self.blind + 1).sum(axis=0))
+        n_later = 0 if self.blind is None else (self.blind + 1).sum(axis=0)
+        return Memory(self.last, self.rest + n_later)
+
+    @property
+    def last_action(self) -> Ints | None:
+        return None if self.actions is None else self.actions[0]
+
+
+def taken_in(memory: Memory, action: int) -> Bool[np.ndarray, "1+pull *batch arm"]:
+    """Whether an action other than rest came with the last reading, and as each blind pull."""
+    if memory.actions is not None:
+        return np.asarray(memory.actions == action)
+    blind = () if memory.blind is None else memory.blind != NO_BLIND_PULL
+    return np.array([memory.last < UNREAD, *blind]) & (action == 1)
 
 
 def every_memory(horizon: int) -> Memory:
@@ -74,8 +89,8 @@ def belief_from(
         at_last_reading: If readings err, P(good) just after the last one. Otherwise that reading is
             the state.
     """
-    belief = _before_rest(arms, memory.last, at_last_reading)
-    return _through_gap(belief, (arms.p01, arms.p11), active_chain(arms), memory, bits)
+    belief = _before_rest(arms, memory, at_last_reading)
+    return _through_gap(belief, (arms.p01, arms.p11), partial(active_chain, arms), memory, bits)
 
 
 def state_probability(arms: Arms, memory: Memory, state: Ints, bits: int = 0) -> Floats:
@@ -89,16 +104,19 @@ def state_probability(arms: Arms, memory: Memory, state: Ints, bits: int = 0) ->
     def relabelled(p01: Floats, p11: Floats) -> tuple[Floats, Floats]:
         return xp.where(state, p01, 1 - p11), xp.where(state, p11, 1 - p01)
 
-    belief = _before_rest(arms, memory.last, None)
+    def active(action: Ints | None) -> tuple[Floats, Floats]:
+        return relabelled(*active_chain(arms, action))
+
+    belief = _before_rest(arms, memory, None)
     resting = relabelled(arms.p01, arms.p11)
-    active = resting if memory.blind is None else relabelled(*active_chain(arms))
     return _through_gap(xp.where(state, belief, 1 - belief), resting, active, memory, bits)
 
 
-def _before_rest(arms: Arms, last: Ints, at_last_reading: Floats | float | None) -> Floats:
+def _before_rest(arms: Arms, memory: Memory, at_last_reading: Floats | float | None) -> Floats:
     """P(good) in the round from which `Memory.rest` counts."""
+    last = memory.last
     xp = namespace(arms.p01, last)
-    after_bad, after_good = active_chain(arms)
+    after_bad, after_good = active_chain(arms, memory.last_action)
     if at_last_reading is None:
         if_pulled = xp.where(last == 1, after_good, after_bad)
         at_last_reading = last - READ_AT_REST
@@ -112,24 +130,28 @@ def _before_rest(arms: Arms, last: Ints, at_last_reading: Floats | float | None)
 def _through_gap(
     belief: Floats,
     resting: tuple[Floats, Floats],
-    active: tuple[Floats, Floats],
+    active: Callable[[Ints | None], tuple[Floats, Floats]],
     memory: Memory,
     bits: int,
 ) -> Floats:
     """Predict through the rests and blind pulls of a memory."""
 
-    def pull_then_rest(belief: Floats, rest: Ints) -> tuple[Floats, None]:
+    def pull_then_rest(belief: Floats, pull: Ints) -> tuple[Floats, None]:
+        rest, action = pull if memory.actions is not None else (pull, None)
         xp = namespace(belief, rest)
-        later = predict_ahead(predict(belief, *active), *resting, xp.maximum(rest, 0), bits)
+        later = predict_ahead(predict(belief, *active(action)), *resting, xp.maximum(rest, 0), bits)
         return xp.where(rest == NO_BLIND_PULL, belief, later), None
 
     belief = predict_ahead(belief, *resting, memory.rest, bits)
     if memory.blind is None:
         return belief
-    return scan(pull_then_rest, belief, memory.blind)[0]
+    pulls = memory.blind
+    if memory.actions is not None:
+        pulls = namespace(pulls).stack([pulls, memory.actions[1:]], axis=1)
+    return scan(pull_then_rest, belief, pulls)[0]
 
 
-# Memories as integers. These have no room for blind pulls.
+# Memories as integers. These have no room for blind pulls, or for several actions.
 
 
 def encode_memory(memory: Memory) -> Ints:
@@ -193,26 +215,28 @@ def decode_observation(observation: Ints) -> tuple[Memory, Ints]:
 
 def memory_before_readings(history: History) -> Memory:
     """For each reading, what was known of its arm just before."""
+    events, actions = history.events, history.event_actions
     if history.entry != "given":
-        return _memories(history.events, history.acted)
+        return _memories(events, actions, history.n_actions)
     in_story = ~is_before_entry(history)
-    last, rest, blind = _memories(history.events.take(in_story), history.acted[in_story])
-    is_first = last == UNREAD
-    last = np.where(is_first, READ_AT_REST + history.readings.reward, last)
-    return Memory(last, np.where(is_first, 0, rest), blind)
+    memory = _memories(events.take(in_story), actions[in_story], history.n_actions)
+    is_first = memory.last == UNREAD
+    last = np.where(is_first, READ_AT_REST + history.readings.reward, memory.last)
+    return memory._replace(last=last, rest=np.where(is_first, 0, memory.rest))
 
 
-def _memories(events: Pulls, pulled: np.ndarray) -> Memory:
+def _memories(events: Pulls, actions: np.ndarray, n_actions: int) -> Memory:
     """The memory before each of the `events` that has a reading."""
     is_first = opens_story(events)
-    previous_pulled = np.roll(pulled, 1)
+    previous_action = np.roll(actions, 1) * ~is_first
+    previous_pulled = previous_action > 0
     previous_reading = np.roll(events.reward, 1)
     rounds_since_previous = events.round - np.roll(events.round, 1)
     last = np.where(is_first, UNREAD, previous_reading + READ_AT_REST * ~previous_pulled)
     rest = np.where(is_first, events.round, rounds_since_previous - previous_pulled)
     is_read = events.reward != NO_READING
     if is_read.all():
-        return Memory(last, rest)
+        return Memory(last, rest, None, previous_action[None] if n_actions > 2 else None)
 
     # A gap opens with the event after a reading. Each of its later events follows a blind pull.
     opens_gap = is_first | (previous_reading != NO_READING)
@@ -220,9 +244,11 @@ def _memories(events: Pulls, pulled: np.ndarray) -> Memory:
     n_blind = np.flatnonzero(is_read) - opening
     most_blind = int(n_blind.max(initial=0))
     check_cells("the readings by the pulls without one before them", len(n_blind), most_blind)
-    nth = np.arange(1, most_blind + 1)[:, None]
-    blind = np.where(nth <= n_blind, rest[np.minimum(opening + nth, len(rest) - 1)], NO_BLIND_PULL)
-    return Memory(last[opening], rest[opening], blind if most_blind else None)
+    nth = np.arange(most_blind + 1)[:, None]
+    event, is_in_gap = np.minimum(opening + nth, len(rest) - 1), nth <= n_blind
+    blind = np.where(is_in_gap[1:], rest[event[1:]], NO_BLIND_PULL) if most_blind else None
+    taken = previous_action[event] * is_in_gap if n_actions > 2 else None
+    return Memory(last[opening], rest[opening], blind, taken)
 
 
 def memory_now(history: History, episode_length: int | None) -> Memory:
@@ -247,11 +273,12 @@ def memory_in_round(history: History, episode: int, round_: int) -> Memory:
         np.full(n_arms, episode), np.full(n_arms, round_), np.arange(n_arms), np.zeros(n_arms, int)
     )
     joined = Pulls(*(np.r_[real[kept], more] for real, more in zip(events, imagined, strict=True)))
-    pulled = np.r_[history.acted[kept], np.zeros(n_arms, dtype=bool)]
+    actions = np.r_[history.event_actions[kept], np.zeros(n_arms, dtype=np.int8)]
     order = order_of(joined)
     joined = joined.take(order)
     is_imagined = order >= kept.sum()
-    return _memories(joined, pulled[order]).take(is_imagined[joined.reward != NO_READING])
+    memory = _memories(joined, actions[order], history.n_actions)
+    return memory.take(is_imagined[joined.reward != NO_READING])
 
 
 def is_undecided(history: History) -> bool:

@@ -27,8 +27,8 @@ from .tabular_history import last_readings, state_set_of
 _Matrices = TypeVar("_Matrices", bound=Array)
 
 _NO_ACTION = -1
-_PULL = 0
-"""The steps of a gap are numbered. Step 1 + k is 2**k rests, so that a long gap has few."""
+"""The steps of a gap are numbered. With n actions besides rest, the first n steps are those, and
+step n + k is 2**k rests, so that a long gap has few."""
 _FEWEST_STEPS = 4
 _FEWEST_GAPS = 32
 """Gaps are padded to a few sizes from these up, so that few are compiled."""
@@ -69,7 +69,7 @@ def move_counts(log: History, n_states: int) -> Float[np.ndarray, "arm action st
     """Of the moves in consecutive rounds."""
     _, _, arm, state = log.readings
     step = np.flatnonzero(_rounds_to_next(log) == 1)
-    counts = np.zeros((log.n_arms, 2, n_states, n_states))
+    counts = np.zeros((log.n_arms, log.n_actions, n_states, n_states))
     np.add.at(counts, (arm[step], actions_at_readings(log)[step], state[step], state[step + 1]), 1)
     return counts
 
@@ -87,7 +87,7 @@ def moves_of(log: History, n_states: int) -> Moves:
         return Moves(counts, empty, empty, empty, empty[None], np.zeros(0), 0)
     _, _, arm, state = log.readings
     memory = memory_before_readings(_without_states(log)).take(start + 1)
-    steps, rest_bits = _steps_of(memory, n_states)
+    steps, rest_bits = _steps_of(memory, n_states, log.n_actions - 1)
 
     # Gaps that are alike have one term, times their number.
     gaps = np.vstack([arm[start], state[start], state[start + 1], steps])
@@ -105,14 +105,14 @@ def moves_of(log: History, n_states: int) -> Moves:
     )
 
 
-def _steps_of(gaps: Memory, n_states: int) -> tuple[Int[np.ndarray, "step gap"], int]:
+def _steps_of(gaps: Memory, n_states: int, n_pulls: int) -> tuple[Int[np.ndarray, "step gap"], int]:
     stretches = _stretches_of(gaps)
     longest_rest = max(int(n_rests.max()) for _, n_rests in stretches)
     rest_bits = bucket(longest_rest.bit_length(), smallest=2)
     rows = []
-    for is_pulled, n_rests in stretches:
-        rows.append(np.where(is_pulled, _PULL, _NO_ACTION))
-        rows += [np.where(n_rests >> k & 1, 1 + k, _NO_ACTION) for k in range(rest_bits)]
+    for action, n_rests in stretches:
+        rows.append(np.where(action, action - 1, _NO_ACTION))
+        rows += [np.where(n_rests >> k & 1, n_pulls + k, _NO_ACTION) for k in range(rest_bits)]
     steps = np.array(rows, dtype=np.int8)
     is_idle = steps == _NO_ACTION
     n_steps = bucket(int((~is_idle).sum(axis=0).max()), _FEWEST_STEPS)
@@ -129,7 +129,7 @@ def moves_log_likelihood(transitions: Array, moves: Moves) -> Float[Array, " arm
     if not moves.has_gaps:
         return by_arm
 
-    chains = [transitions[:, 1], transitions[:, 0]]
+    chains = [*transitions.swapaxes(0, 1)[1:], transitions[:, 0]]
     for _ in range(moves.rest_bits - 1):
         chains.append(_squared(chains[-1]))
     by_step = jnp.stack(chains)
@@ -156,8 +156,9 @@ def states_in_round(chains: Chains, log: History, episode: int, round_: int) -> 
     def move(arms: np.ndarray, matrices: np.ndarray) -> None:
         belief[..., arms, :] = (belief[..., arms, None, :] @ matrices)[..., 0, :]
 
-    for is_pulled, n_rests in _stretches_of(memory_in_round(_without_states(log), episode, round_)):
-        move(is_pulled, transitions[..., is_pulled, 1, :, :])
+    for action, n_rests in _stretches_of(memory_in_round(_without_states(log), episode, round_)):
+        pulled = np.flatnonzero(action)
+        move(pulled, transitions[..., pulled, action[pulled], :, :])
         # Rest by squaring the chain, once for each binary digit of the number of rests.
         arms = np.flatnonzero(n_rests)
         matrices, n_rests = transitions[..., arms, 0, :, :], n_rests[arms]
@@ -176,8 +177,10 @@ def states_in_round(chains: Chains, log: History, episode: int, round_: int) -> 
 def _stretches_of(memory: Memory) -> list[tuple[np.ndarray, np.ndarray]]:
     """The actions in some memories `without_states`, in order: a pull or none, then some rests."""
     later = [] if memory.blind is None else list(np.asarray(memory.blind))
-    first = np.asarray(memory.last == 0), np.asarray(memory.rest)
-    return [first, *((rests != NO_BLIND_PULL, rests.clip(0)) for rests in later)]
+    is_pull = np.array([memory.last == 0, *(rests != NO_BLIND_PULL for rests in later)])
+    actions = is_pull * (1 if memory.actions is None else np.asarray(memory.actions))
+    n_rests = [np.asarray(memory.rest), *(rests.clip(0) for rests in later)]
+    return list(zip(actions, n_rests, strict=True))
 
 
 def _squared(chains: _Matrices) -> _Matrices:
@@ -189,4 +192,6 @@ def _squared(chains: _Matrices) -> _Matrices:
 def _without_states(log: History) -> History:
     """With every reading 0. Its memories then say only which actions followed a reading."""
     events = log.events._replace(reward=np.minimum(log.events.reward, 0))
-    return from_pulls(events, log.shape, log.elapsed, None, log.event_actions)
+    return from_pulls(
+        events, log.shape, log.elapsed, None, log.event_actions, action_names=log.action_names
+    )

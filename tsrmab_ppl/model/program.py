@@ -18,7 +18,15 @@ from numpyro.contrib import control_flow
 from ..base.arrays import Array, is_traced
 from ..base.checks import as_numbers, require
 from ..base.labels import is_default, like, require_rounds_in_order
-from .arms import Arms, DriftingArms, active_chain, initial_belief, parameters, shape_of
+from .arms import (
+    Arms,
+    DriftingArms,
+    active_chain,
+    initial_belief,
+    parameters,
+    require_two_actions,
+    shape_of,
+)
 from .belief import predict, reads_good
 from .drift import shifted
 from .family import family_of
@@ -53,6 +61,7 @@ def restless_bandit(
     design = _as_design(actions, rewards, seen)
     rounds, episodes, n_arms = design.pulled.shape
     arms = for_arms(prior, unread_history((episodes, rounds, n_arms), _names_in(actions)))(n_arms)
+    require_two_actions("the explicit program", arms.n_actions)
     if isinstance(arms, DriftingArms):
         design = design._replace(shift=arms.drift.shift.reshape(episodes, rounds, 1).swapaxes(0, 1))
 

@@ -10,7 +10,7 @@ from jaxtyping import Int, Shaped
 
 from ..base.arrays import Array
 from .chains import NO_READING
-from .history import History, Pulls, from_pulls, next_round
+from .history import History, Pulls, from_pulls, kind_of, next_round
 
 _MOST_PENDING_CELLS = 2**14
 """Rounds wait as they came until they fill this many cells, and are then listed as events."""
@@ -25,7 +25,7 @@ class Record:
         _, self._longest_episode, self._n_arms = history.shape
         self._names = history.arm_names
         self.entry = history.entry
-        self._state_set = history.state_set
+        self._kind = kind_of(history)
         self._episode_length = episode_length
         self._events = array(
             "q", np.stack([*history.events, history.event_actions], axis=1).tobytes()
@@ -78,6 +78,4 @@ class Record:
         elapsed = self.round if is_mid_episode or not episodes else rounds
         *events, actions = np.array(self._events).reshape(-1, _EVENT_COLUMNS).T
         shape = episodes, rounds, self._n_arms
-        return from_pulls(
-            Pulls(*events), shape, elapsed, self._names, actions, self.entry, self._state_set
-        )
+        return from_pulls(Pulls(*events), shape, elapsed, self._names, actions, *self._kind)

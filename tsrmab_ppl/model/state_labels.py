@@ -17,15 +17,17 @@ from scipy import sparse
 
 from ..base.checks import as_numbers, some
 from ..base.labels import is_default, label_text
-
-ACTIONS = ("rest", "pull")
+from .actions import TWO_ACTIONS
 
 
 class StateOrder:
     """The states' names, which by default are the first labels that are met."""
 
-    def __init__(self, names: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, names: Sequence[str] | None = None, actions: Sequence[str] = TWO_ACTIONS
+    ) -> None:
         self.names = None if names is None else tuple(names)
+        self._actions = actions
 
     def vectors(self, argument: str, values: object) -> np.ndarray:
         """Numbers whose last axis is of states."""
@@ -55,15 +57,15 @@ class StateOrder:
 
     def _has_states_down_the_side(self, frame: pd.DataFrame) -> bool:
         index, columns = (set(map(label_text, axis)) for axis in frame.axes)
-        return columns == set(ACTIONS) or index == set(self.names or ()) != columns
+        return columns == set(self._actions) or index == set(self.names or ()) != columns
 
     def _ordered_axes(self, argument: str, values: xr.DataArray, n_axes: int) -> np.ndarray:
         for dim in values.dims:
             index = values.get_index(dim)
             if dim in values.dims[-n_axes:]:
                 values = values.isel({dim: self.places(argument, index)})
-            elif set(index) == set(ACTIONS):
-                values = values.sel({dim: list(ACTIONS)})
+            elif set(index) == set(self._actions):
+                values = values.sel({dim: list(self._actions)})
         return values.to_numpy()
 
     def places(self, argument: str, index: pd.Index) -> np.ndarray:

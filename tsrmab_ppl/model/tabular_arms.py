@@ -1,4 +1,4 @@
-"""A system of arms, each a Markov decision process with two actions."""
+"""A system of arms, each a Markov decision process."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ from numpy.typing import ArrayLike
 from ..base.arrays import Array, Floats, Ints, is_traced, namespace
 from ..base.checks import as_count, as_numbers, counted, require_type
 from ..base.source_digests import ADDED_FIELD
+from .actions import Costs, as_costs, as_n_actions, default_names
 from .arms import for_each_arm
 from .chains import Chains
-from .state_labels import ACTIONS, StateOrder
+from .state_labels import StateOrder
 
 Transitions: TypeAlias = Float[np.ndarray, "*batch arm action state next_state"]
 Rewards: TypeAlias = Float[np.ndarray, "*batch arm action state"]
@@ -45,6 +46,8 @@ class Arms:
             uniform by default.
         emissions: P(reading | state), by (arm, state, reading) or by (state, reading). With them
             the states are hidden: a history holds readings, and an arm starts from `initial`.
+        costs: Of each action, shaped ([arm,] action), where action 0 rests and costs nothing. With
+            them, a budget is the most that a round may spend. Plans for over two actions need them.
 
     Matrices may be SciPy's sparse ones, or have labels, as in pandas or xarray. Then the first sets
     the order of the states, and all else is matched to it by label.
@@ -57,6 +60,7 @@ class Arms:
     emissions: Float[np.ndarray, "*batch arm state reading"] | None = field(
         default=None, metadata=ADDED_FIELD
     )
+    costs: Costs | None = field(default=None, metadata=ADDED_FIELD)
 
     def __init__(
         self,
@@ -65,6 +69,7 @@ class Arms:
         initial: ArrayLike | None = None,
         *,
         emissions: ArrayLike | None = None,
+        costs: ArrayLike | None = None,
     ) -> None:
         vars(self).update(_has_start=initial is not None or emissions is not None)
         if is_traced((transitions, rewards, initial, emissions)):
@@ -80,6 +85,14 @@ class Arms:
             emissions=None if emissions is None else as_emissions(emissions, checked, order),
             _state_names=order.names,
         )
+        if costs is not None:
+            vars(self).update(
+                costs=as_costs(costs, range(self.n_arms), default_names(self.n_actions))
+            )
+
+    @property
+    def n_actions(self) -> int:
+        return self.transitions.shape[-3]
 
     @property
     def n_arms(self) -> int:
@@ -93,7 +106,8 @@ class Arms:
         batch = self.transitions.shape[:-4]
         draws = f"; draws of shape {batch}" if batch else ""
         states = "states" if self.emissions is None else "hidden states"
-        return f"Arms({counted(self.n_arms, 'arm')}, {self.n_states} {states}{draws})"
+        actions = "" if self.n_actions == 2 else f", {self.n_actions} actions"
+        return f"Arms({counted(self.n_arms, 'arm')}, {self.n_states} {states}{actions}{draws})"
 
 
 TabularArms = Arms
@@ -129,11 +143,10 @@ def has_start(arms: Arms) -> bool:
     return vars(arms)["_has_start"]
 
 
-def with_rewards(chains: Chains, rewards: ArrayLike) -> Arms:
+def with_rewards(chains: Chains, rewards: ArrayLike, costs: ArrayLike | None = None) -> Arms:
     values = for_each_arm(chains)
-    return Arms(
-        values["transitions"], rewards, values.get("initial"), emissions=values.get("emissions")
-    )
+    initial, emissions = values.get("initial"), values.get("emissions")
+    return Arms(values["transitions"], rewards, initial, emissions=emissions, costs=costs)
 
 
 def in_state_order(argument: str, arms: Arms, order: StateOrder) -> Arms:
@@ -146,7 +159,9 @@ def in_state_order(argument: str, arms: Arms, order: StateOrder) -> Arms:
     if emissions is not None and emissions.shape[-1] == arms.n_states:
         emissions = emissions[..., places]  # The readings have the states' labels.
     initial = arms.initial[..., places] if has_start(arms) else None
-    return Arms(transitions, arms.rewards[..., places], initial, emissions=emissions)
+    return Arms(
+        transitions, arms.rewards[..., places], initial, emissions=emissions, costs=arms.costs
+    )
 
 
 def as_n_states(n_states: object) -> int:
@@ -163,11 +178,12 @@ def as_transitions(name: str, values: object) -> Transitions:
 
 
 def require_shape_of_transitions(name: str, shape: tuple[int, ...]) -> None:
-    if len(shape) < 4 or shape[-1] != shape[-2] or shape[-3] != len(ACTIONS) or 0 in shape:
+    if len(shape) < 4 or shape[-1] != shape[-2] or shape[-3] < 2 or 0 in shape:
         raise ValueError(
-            f"{name} must have shape (arm, action, state, next state), with the two actions rest "
-            f"and pull, not {shape}"
+            f"{name} must have shape (arm, action, state, next state), with at least the two "
+            f"actions rest and pull, not {shape}"
         )
+    as_n_actions(shape[-3])
     as_n_states(shape[-1])
 
 

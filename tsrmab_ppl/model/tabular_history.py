@@ -18,14 +18,15 @@ from .chains import NO_READING
 from .history import (
     Pulls,
     StateSet,
+    actions_in,
     arm_labels,
     as_history,
     cells_of,
-    from_pulls,
     round_names,
     times_of,
     with_columns_in_order,
     with_entry,
+    with_events,
 )
 from .tabular_arms import MOST_ARM_STATES
 
@@ -39,11 +40,12 @@ class History:
     Args:
         states: Shaped (round, arm), or (episode, round, arm): each arm's state as the round begins,
             counted from 0, with NaN where there is no reading. For hidden states, its reading.
-        pulled: Of the same shape: true where the arm was then pulled.
+        pulled: Of the same shape: true where the arm was then pulled; or the action's number.
         arm_names: By default, the column names of a DataFrame.
         state_names: One for each state, in order.
         elapsed: The rounds played so far in the last episode, if it is unfinished.
         final: The states that nobody leaves, by name or number, such as having died.
+        action_names: One for each action, with rest first.
 
     Attributes:
         final: Those states' numbers. Every prior then gives them no way out.
@@ -59,6 +61,7 @@ class History:
         *,
         elapsed: int | None = None,
         final: StateChoice | None = None,
+        action_names: Sequence[object] | None = None,
     ) -> None:
         if isinstance(states, pd.DataFrame):
             states, pulled, arm_names = _in_arm_order(states, pulled, arm_names)
@@ -78,12 +81,16 @@ class History:
             )
         # The two-state history checks the rest, and lists the events.
         log = two_state.History(
-            np.where(is_read, 0, np.nan), arm_names, pulled=pulled, elapsed=elapsed
+            np.where(is_read, 0, np.nan),
+            arm_names,
+            pulled=pulled,
+            elapsed=elapsed,
+            action_names=action_names,
         )
         episode, round_, arm, _ = log.events
         coded = np.nan_to_num(numbers.reshape(log.shape), nan=NO_READING)
         events = log.events._replace(reward=coded[episode, round_, arm])
-        log = from_pulls(events, log.shape, log.elapsed, log.arm_names, log.event_actions)
+        log = with_events(log, events, log.event_actions)
         self.log = as_tabular_log(log, state_names, final_numbers(final, state_names))
 
     log: two_state.History
@@ -118,6 +125,15 @@ class History:
     def pulled(self) -> np.ndarray:
         """Shaped like `states`."""
         return self._without_lone_episode(self.log.pulled)
+
+    @property
+    def actions(self) -> np.ndarray:
+        """The same with each action's number, where 0 is a rest."""
+        return self._without_lone_episode(self.log.actions)
+
+    @property
+    def action_names(self) -> tuple[str, ...] | None:
+        return self.log.action_names
 
     def _without_lone_episode(self, cube: np.ndarray) -> np.ndarray:
         return cube[0, : self.log.elapsed] if len(cube) == 1 else cube
@@ -227,8 +243,7 @@ def staying_in_final_states(log: two_state.History, final: tuple[int, ...]) -> t
     # Such an arm may have been pulled since, and then has an event already.
     is_replaced = np.isin(cells_of(log.events, log), cells_of(added, log))
     events = Pulls(*concatenated([log.events.take(~is_replaced), added]))
-    acted = np.isin(cells_of(events, log), cells_of(log.pulls, log))
-    filled = from_pulls(events, log.shape, log.elapsed, log.arm_names, acted)
+    filled = with_events(log, events, actions_in(log, cells_of(events, log)))
     filled.notes, filled.n_new, filled.calendar = log.notes, log.n_new, log.calendar
     return filled
 

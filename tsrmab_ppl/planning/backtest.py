@@ -21,15 +21,17 @@ from ..inference.effects import compare_by_weights, doubts_on_randomisation, ran
 from ..inference.fit import Fit, InferenceWarning
 from ..inference.methods.interface import ChainLength, Method
 from ..inference.methods.table import METHODS, MethodChoice, as_method, usable_methods
-from ..model.arms import Parameters, at_present, map_parameters, of_some_arms
+from ..model.arms import Parameters, at_present, map_parameters, of_some_arms, under_one_action
 from ..model.belief import condition, next_belief
 from ..model.chains import NO_READING
 from ..model.family import Family
 from ..model.forward_filter import belief_after
 from ..model.history import (
     History,
+    action_labels,
     arm_labels,
     history_before,
+    is_randomised,
     next_round,
     round_names,
     times_of,
@@ -96,7 +98,7 @@ def backtest(
         the interval `covered`. If the history has chances and pulls can change an arm,
         `effect_listed` is the weighted effect among the arms that the Whittle index would have
         listed, and `effect_all` that among all; `effect_listed_se` and `effect_all_se` are their
-        errors.
+        errors. With several actions there is such a set for each, as in `effect_all_visit`.
         `.attrs["trusted"]` and `.attrs["verdict"]` sum it up.
 
     Warns:
@@ -105,7 +107,7 @@ def backtest(
     history = as_log(history)
     rounds = as_count("rounds", rounds)
     budget = as_optional_count("budget", budget)
-    if budget and history.chances is None:
+    if budget and not is_randomised(history):
         raise ValueError("budget serves only the weighted effects, which need the log's chances")
     cuts = _as_cuts(history, rounds, cuts)
     # Only the whole log shows that a covariate tells who will leave.
@@ -144,11 +146,13 @@ def backtest(
             "the budget was not used.",
             stacklevel=2,
         )
-    if "effect_all" in table:
+    has_effects = is_randomised(history) and chosen.prior.reacts_to_pulls
+    if has_effects:
         for doubt in doubts_on_randomisation(history):
             warnings.warn(doubt, InferenceWarning, stacklevel=2)
     first_rounds = round_names(history, cuts)
     table.attrs = {"rounds": rounds, "from": first_rounds, "trusted": trusted, "verdict": verdict}
+    table.attrs["effects"] = _effect_suffixes(history) if has_effects else {}
     if not trusted:
         warnings.warn(verdict, InferenceWarning, stacklevel=2)
     return table
@@ -296,8 +300,9 @@ def _at_cut(
         "last_value": (np.sum(log.is_read_round[1:]) * by_round[0]).item(),
         "covered": bool(low - _ROUNDING <= actual <= high + _ROUNDING),
     }
-    if history.chances is not None and method.prior.reacts_to_pulls:
-        row |= _effects(history, cut, log, _listed(fit, before, log, budget))
+    if is_randomised(history) and method.prior.reacts_to_pulls:
+        for action in range(1, history.n_actions):
+            row |= _effects(history, cut, log, _listed(fit, before, log, budget, action), action)
     problem = fit.diagnostics and fit.diagnostics.problem(FOR_ONE_DRAW, arm_labels(history))
     return _AtCut(row, bool(problem or fit.doubt))
 
@@ -324,9 +329,9 @@ def _replayed_totals(
 
 
 def _listed(
-    fit: Fit, before: History, log: HeldOut, budget: int | None
+    fit: Fit, before: History, log: HeldOut, budget: int | None, action: int
 ) -> Bool[np.ndarray, "round known"]:
-    """The arms with the highest Whittle index in each held-out round, at the posterior mean.
+    """The arms with the highest Whittle index for an action in each held-out round, at the mean.
 
     A round's list uses the fit, and the log up to that round's readings.
     """
@@ -339,23 +344,31 @@ def _listed(
     for t, (reading, pulled) in enumerate(zip(log.reading[1:], log.pulled[1:], strict=True)):
         belief, _ = condition(arms, belief, reading)
         # An arm that is not read has probably left, so it comes last.
-        best_first = np.lexsort((-index(arms, belief), reading == NO_READING))
-        listed[t, best_first[: budget or pulled.sum()]] = True
+        best_first = np.lexsort(
+            (-index(under_one_action(arms, action), belief), reading == NO_READING)
+        )
+        listed[t, best_first[: budget or np.sum(pulled == action)]] = True
         belief = next_belief(arms, belief, pulled)
     return listed
 
 
+def _effect_suffixes(history: History) -> dict[str, str]:
+    """Of the columns of each action's effects, with that action in words."""
+    names = action_labels(history)[1:]
+    return {"": "a pull"} if len(names) == 1 else {f"_{name}": repr(name) for name in names}
+
+
 def _effects(
-    history: History, cut: int, log: HeldOut, listed: Bool[np.ndarray, "round known"]
+    history: History, cut: int, log: HeldOut, listed: Bool[np.ndarray, "round known"], action: int
 ) -> dict[str, float]:
-    assert history.chances is not None
-    rounds = randomised_rounds(history, history.chances)
+    suffix = list(_effect_suffixes(history))[action - 1]
+    rounds = randomised_rounds(history, action)
     in_window = (rounds.time >= cut) & (rounds.time < cut + len(listed))
     everyone = rounds.take(in_window & np.isin(rounds.arm, log.arms))
     is_listed = listed[everyone.time - cut, np.searchsorted(log.arms, everyone.arm)]
     columns = {}
     for name, group in (("effect_listed", everyone.take(is_listed)), ("effect_all", everyone)):
         result = compare_by_weights(group) if group.can_compare else None
-        columns[name] = result.effect if result else np.nan
-        columns[f"{name}_se"] = result.se if result else np.nan
+        columns[f"{name}{suffix}"] = result.effect if result else np.nan
+        columns[f"{name}{suffix}_se"] = result.se if result else np.nan
     return columns

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from ..base.arrays import Array, blocks, ceil_divide
+from ..base.arrays import Array, blocks, ceil_divide, stacked
 from ..base.checks import as_count, as_optional_count, as_rng
 from ..base.threads import in_threads
 from ..inference.fit import affordable_draws
@@ -29,9 +30,18 @@ from ..model.arms import (
 from ..model.chains import NO_READING
 from ..model.drift import shifted
 from ..model.family import Family
-from ..model.history import History, arm_labels, arm_numbers, round_names, rounds_played
+from ..model.history import (
+    History,
+    action_labels,
+    arm_labels,
+    arm_numbers,
+    round_names,
+    rounds_played,
+)
+from ..policies.budget import Amount, Budget
 from ..policies.limits import NEVER_PULLED, as_available
 from ..policies.ranking import settle
+from ..policies.tabular_mappings import DEFAULT_POLICY
 from ..priors.checked import CheckedPrior
 from ..priors.trend import future_shift
 from .doubts import warn_of_doubts
@@ -42,13 +52,14 @@ FORECAST_POLICIES = ("none", "random", "round-robin", "whittle")
 MOST_FORECAST_ROUNDS = 100_000
 _MOST_FUTURES = 1000
 _MOST_PERIODS = 200
+_MARGIN = 0.1
 CELLS_AT_ONCE = 2**16
 """Pairs of an arm and a future that one thread simulates together."""
 
 
 def forecast(
     posterior: AnyPosterior,
-    budget: int | Sequence[int],
+    budget: Amount | Sequence[Amount],
     rounds: int,
     episode_length: int | None = None,
     seed: int = 0,
@@ -61,6 +72,8 @@ def forecast(
     cooldown: int = 0,
     max_wait: int | None = None,
     rewards: ArrayLike | None = None,
+    costs: object = None,
+    by: object = None,
 ) -> pd.DataFrame:
     """The total reward over the next `rounds`, for one budget or several, under four policies.
 
@@ -76,11 +89,14 @@ def forecast(
         available: A mask by arm, or by round and arm. An arm that is not available still earns.
         episode_length, earn, see, cooldown, max_wait: As for `recommend`.
         rewards: For tabular arms, which earn by these and are all read in every round.
+        costs, by: As for `recommend`. With costs the list's policy is "lagrangian", "random" takes
+            random actions, and "round-robin" the cheapest. Budgets by group go by their total.
 
     Returns:
         A row for each `policy` and `budget`: the total's `mean` and its 90% interval from `low` to
         `high`, and `gain_mean`, `gain_low` and `gain_high` for its gain over "none".
-        `.attrs["round"]` names the first round.
+        With costs, `spent` and `n_<action>` are means a round, and `one_more` is the total gain
+        from one more unit of budget in each round. `.attrs["round"]` names the first round.
     """
     method, _, history = as_posterior("posterior", posterior).internal
     rules = {"earn": earn, "see": see, "cooldown": cooldown, "max_wait": max_wait}
@@ -93,6 +109,8 @@ def forecast(
         arms,
         available,
         rewards=rewards,
+        costs=costs,
+        by=by,
         **rules,
     )
     return simulate_futures(posterior, requests, rounds, seed, draws).table()
@@ -103,8 +121,14 @@ class SimulatedFutures(NamedTuple):
     """Summed over each period: a round, or in a long forecast, several."""
     period_edges: Int[np.ndarray, " edge"]
     """The time at which each period starts, and then the time after the last."""
-    budgets: list[int]
+    budgets: list[float]
     first_round: str
+    of_costs: dict[str, Float[np.ndarray, "policy budget"]]
+    """The columns that only costs have."""
+
+    @property
+    def policies(self) -> tuple[str, ...]:
+        return (*FORECAST_POLICIES[:-1], "lagrangian") if self.of_costs else FORECAST_POLICIES
 
     def table(self) -> pd.DataFrame:
         """As `forecast` returns it."""
@@ -115,7 +139,8 @@ class SimulatedFutures(NamedTuple):
             columns[f"{prefix}mean"] = values.mean(axis=-1).ravel()
             columns[f"{prefix}low"] = low.ravel()
             columns[f"{prefix}high"] = high.ravel()
-        levels = [FORECAST_POLICIES, self.budgets]
+        columns |= {name: values.ravel() for name, values in self.of_costs.items()}
+        levels = [self.policies, self.budgets]
         table = pd.DataFrame(
             columns, pd.MultiIndex.from_product(levels, names=["policy", "budget"])
         )
@@ -143,7 +168,11 @@ def with_shift(systems: Parameters, shift: Float[np.ndarray, " future"]) -> Para
 
 
 def simulate_futures(
-    posterior: AnyPosterior, requests: dict[int, Request], rounds: int, seed: int, draws: int | None
+    posterior: AnyPosterior,
+    requests: dict[float, Request],
+    rounds: int,
+    seed: int,
+    draws: int | None,
 ) -> SimulatedFutures:
     method, fit, history = fitted = posterior.internal
     prior, rng = method.prior, as_rng(seed)
@@ -165,45 +194,73 @@ def simulate_futures(
     assumed_belief = prior.family.belief_in_round(assumed, *when)[occasion.free]
     systems, assumed = of_some_arms(systems, occasion.free), of_some_arms(assumed, occasion.free)
     goal = first.goal.for_arms(occasion.free)
-    planner = _Planner(prior.family, goal, goal.ranker(assumed), assumed, assumed_belief)
     period_length = ceil_divide(rounds, _MOST_PERIODS)
-
-    def rewards_in(job: tuple[slice, int]) -> Float[np.ndarray, "policy budget period future"]:
-        block, seed = job
-        futures = _Futures(
-            planner, systems[block], shift[:, block], true_belief[block], period_length, seed
+    occasions = [request.occasion for request in requests.values()]
+    costs = occasion.budget.costs
+    steps = [] if costs is None else [_budget_step(each.budget) for each in occasions]
+    occasions += [
+        each._replace(budget=each.budget.scaled(1 + step / each.budget.total))
+        for each, step in zip(occasions, steps, strict=False)
+    ]
+    planners = [
+        _Planner(
+            prior.family, goal, goal.ranker(assumed, each.budget), assumed, assumed_belief, each
         )
-        rows = [[futures.rewards("none", occasion)] * len(requests)]
-        for policy in FORECAST_POLICIES[1:]:
-            rows.append(
-                [futures.rewards(policy, request.occasion) for request in requests.values()]
-            )
-        return np.array(rows)
+        for each in occasions
+    ]
+
+    def play_some(job: tuple[slice, int]) -> _Played:
+        """By (policy, occasion) first."""
+        block, seed = job
+        futures = _Futures(systems[block], shift[:, block], true_belief[block], period_length, seed)
+        rows = [[futures.play("none", planners[0])] * len(planners)]
+        rows += [[futures.play(policy, x) for x in planners] for policy in FORECAST_POLICIES[1:]]
+        return stacked([stacked(row) for row in rows])
 
     parts = list(blocks(n_futures, CELLS_AT_ONCE // history.n_arms))
     jobs = zip(parts, rng.integers(2**63, size=len(parts)), strict=True)
+    played = _Played(
+        *(np.concatenate(x, axis=-1) for x in zip(*in_threads(play_some, jobs), strict=True))
+    )
+    asked = slice(len(requests))
+    of_costs = {}
+    if costs is not None:
+        totals = played.rewards.sum(axis=2).mean(axis=-1)
+        counts = played.n_actions[:, asked].mean(axis=-1) / rounds
+        of_costs = {
+            "spent": played.spent[:, asked].mean(axis=-1) / rounds,
+            **{f"n_{name}": counts[..., a] for a, name in enumerate(action_labels(history)) if a},
+            "one_more": (totals[:, len(requests) :] - totals[:, asked]) / steps,
+        }
     return SimulatedFutures(
-        np.concatenate(in_threads(rewards_in, jobs), axis=-1),
+        played.rewards[:, asked],
         occasion.time + np.r_[0:rounds:period_length, rounds],
         list(requests),
         round_names(history, [occasion.time])[0],
+        of_costs,
     )
+
+
+def _budget_step(budget: Budget) -> float:
+    """Over which the gain from one more unit is averaged. Each group can then afford more."""
+    assert budget.costs is not None
+    return max(_MARGIN * budget.total, len(budget.shares) * budget.costs.max(initial=0), 1e-9)
 
 
 def as_requests(
     history: History,
     prior: CheckedPrior,
-    budget: int | Sequence[int],
+    budget: Amount | Sequence[Amount],
     rounds: int,
     episode_length: int | None,
     arms: Sequence[object] | None,
     available: object,
     **options: Any,  # noqa: ANN401  # Those of `as_request`.
-) -> dict[int, Request]:
+) -> dict[float, Request]:
     """A checked request for each budget, in ascending order."""
     if as_count("rounds", rounds) > MOST_FORECAST_ROUNDS:
         raise ValueError(f"rounds must be at most {MOST_FORECAST_ROUNDS:,}, not {rounds:,}")
-    budgets = sorted({as_count("budget", value) for value in np.ravel(np.array(budget, object))})
+    budgets = [budget] if isinstance(budget, Mapping) else list(np.ravel(np.array(budget, object)))
     if not budgets:
         raise ValueError("budget is empty; give one, or a list of them")
     takes_part = (
@@ -211,13 +268,13 @@ def as_requests(
     )
     mask = as_available(available, arm_labels(history), rounds)
     requests = {}
-    for n_pulls in budgets:
+    for amount in budgets:
         request = as_request(
             history,
             prior,
-            n_pulls,
+            amount,
             episode_length,
-            "whittle",
+            DEFAULT_POLICY,
             "bayes-ucb",
             (),
             takes_part,
@@ -227,8 +284,11 @@ def as_requests(
             free, turn = request.occasion.free, request.occasion.turn
             turn = replace(turn, available=np.roll(mask[:, free], int(turn.time), axis=0))
             request = request._replace(occasion=request.occasion._replace(turn=turn))
-        requests[n_pulls] = request
-    return requests
+        total = request.occasion.budget.total
+        if total in requests and isinstance(amount, Mapping):
+            raise ValueError(f"two budgets by group have the total {total:g}; forecast each alone")
+        requests[total] = request
+    return dict(sorted(requests.items(), key=itemgetter(0)))
 
 
 class _Planner(NamedTuple):
@@ -239,13 +299,20 @@ class _Planner(NamedTuple):
     ranker: Ranker
     assumed: Parameters
     belief: Array
+    occasion: Occasion
+
+
+class _Played(NamedTuple):
+    rewards: Float[np.ndarray, "period future"]
+    n_actions: Float[np.ndarray, "action future"]
+    spent: Float[np.ndarray, " future"]
+    """These two are counted only where there are costs."""
 
 
 @dataclass(frozen=True)
 class _Futures:
     """Some drawn systems. Every policy meets the same random numbers in them."""
 
-    planner: _Planner
     systems: Parameters
     shift: Float[np.ndarray, "round future"]
     true_belief: Array
@@ -253,9 +320,10 @@ class _Futures:
     period_length: int
     seed: int
 
-    def rewards(self, policy: str, occasion: Occasion) -> Float[np.ndarray, "period future"]:
+    def play(self, policy: str, planner: _Planner) -> _Played:
         """Arrays in here are by (future, arm). Each round is see, choose, earn, move."""
-        family, goal, index, assumed, belief = self.planner
+        family, goal, index, assumed, belief, occasion = planner
+        budget = occasion.budget
         turn, sees_all = occasion.turn, occasion.turn.rules.see == "all"
         shape = shape_of(self.systems)
         nature = np.random.default_rng([self.seed, 0])
@@ -269,6 +337,8 @@ class _Futures:
         rested = np.where(turn.since < NEVER_PULLED, turn.since, NEVER_PULLED + turn.waited)
         rested = np.broadcast_to(rested.T, shape).astype(float)
         totals = np.zeros((ceil_divide(len(self.shift), self.period_length), shape[0]))
+        actions = np.arange(0 if budget.costs is None else budget.costs.shape[1])
+        n_actions, spent = np.zeros((len(actions), shape[0])), np.zeros(shape[0])
 
         for t, shift in enumerate(self.shift):
             truth = with_shift(self.systems, shift)
@@ -276,20 +346,24 @@ class _Futures:
             news = np.where(logged == NO_READING, drawn, NO_READING)
             reading = np.maximum(logged, news)
 
-            priority: Array
+            priority: Array = rested
             if policy == "whittle":
                 if sees_all:
                     belief, _ = family.update(assumed, belief, news)
                 priority = settle(index(belief, reading if sees_all else logged))
+                priority = np.broadcast_to(priority, shape + actions.shape * bool(len(actions)))
             elif policy == "random":
-                priority = lots.random(shape)
-            else:
-                priority = rested if policy == "round-robin" else np.zeros(shape, dtype=bool)
-            pulled = turn.choose(np.broadcast_to(priority, shape).T).T
+                priority = budget.at_random(lots.random(shape))
+            pulled = np.zeros(shape, dtype=bool)
+            if policy != "none":
+                pulled = budget.choose(turn, priority, exact=False)
+            if budget.costs is not None:
+                n_actions += (pulled == actions[:, None, None]).sum(axis=-1)
+                spent += budget.spent(pulled.astype(int)).sum(axis=-1)
 
             totals[t // self.period_length] += goal.reward(state, reading, pulled).sum(axis=1)
 
-            turn = turn.after(pulled.T)
+            turn = turn.after(pulled.T > 0)
             logged = np.full_like(logged, NO_READING)
             rested = np.where(pulled, 0, rested + 1)
             true_belief = family.moves_from(truth, state, pulled)
@@ -300,4 +374,4 @@ class _Futures:
             if turn.round == 0:
                 true_belief = family.restart(truth, true_belief)
                 belief = family.restart(assumed, belief)
-        return totals
+        return _Played(totals, n_actions, spent)

@@ -11,17 +11,19 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..base.arrays import Array, Floats, Ints, Mask
+from ..base.arrays import Array, Floats, Ints
 from ..control.learners import Learner, Lessons
 from ..inference.fitted import Fitted
 from ..inference.untried import Untried
 from ..model.arms import Kind
 from ..model.history import History
+from ..policies.budget import Budget
 from ..policies.limits import Turn
 from ..priors.checked import CheckedPrior
 
 Ranker: TypeAlias = Callable[[Array, Ints], Floats]
-"""From the arms' beliefs, and the readings shown in this round, to their indices."""
+"""From the arms' beliefs, and the readings shown in this round, to their indices; or
+with costs, to their gains by action."""
 
 
 class Occasion(NamedTuple):
@@ -36,10 +38,15 @@ class Occasion(NamedTuple):
     """For the available arms alone. It always has their waits."""
     shown: Int[np.ndarray, " arm"]
     """The readings that the log already has for this round."""
+    budget: Budget
+    """For the available arms too."""
 
 
 class Evaluation(NamedTuple):
-    """What the posterior says of every arm on an occasion."""
+    """What the posterior says of every arm on an occasion.
+
+    With several actions, indices and gains have one more axis, of those other than rest.
+    """
 
     indices: Float[Array, "point arm"]
     """At the best set of weighted points that the fit has."""
@@ -51,12 +58,21 @@ class Evaluation(NamedTuple):
     """What a pull adds to the reward of this round and the next, if that was asked for."""
     columns: dict[str, Array]
     """For the table, by arm."""
-    is_finished: Bool[np.ndarray, " arm"] | None = None
-    """Whether an arm is in a state where no pull can help, now or ever."""
     planned: Bool[np.ndarray, "draw free_arm"] | None = None
     """The choice under each draw, for a policy that has no index."""
     lessons: Lessons | None = None
     """By (value, arm, point), for a learner that looks ahead."""
+
+
+class Standing(NamedTuple):
+    """How the arms are now."""
+
+    columns: dict[str, Array]
+    """For the table, by arm."""
+    is_lapsed: Bool[np.ndarray, "*arm state"]
+    """The states that earn less than the best one."""
+    is_finished: Bool[np.ndarray, " arm"] | None = None
+    """Whether an arm is in a state where no pull can help, now or ever."""
 
 
 class Goal(Protocol):
@@ -73,10 +89,12 @@ class Goal(Protocol):
         with_gains: bool,
     ) -> Evaluation: ...
 
-    def ranker(self, assumed: Any) -> Ranker:  # noqa: ANN401  # One system, of this goal's kind.
+    def standing(self, fitted: Fitted, belief: Float[np.ndarray, "arm state"]) -> Standing: ...
+
+    def ranker(self, assumed: Any, budget: Budget) -> Ranker:  # noqa: ANN401  # One system.
         ...
 
-    def reward(self, state: Ints, reading: Ints, pulled: Mask) -> Floats:
+    def reward(self, state: Ints, reading: Ints, action: Ints) -> Floats:
         """What each arm earns in a round."""
 
     def for_arms(self, arms: Int[np.ndarray, " chosen"]) -> Goal: ...

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import logit
 
-from ..base.arrays import Array, Floats, Ints, Mask
+from ..base.arrays import Array, Floats, Ints
 from ..model.arms import Parameters, shape_of
 from ..model.chains import NO_READING
 from ..model.family import Family
@@ -30,7 +30,7 @@ from .forecast import with_shift
 _ROUNDS_LOOKED_BACK = 50
 
 
-Worth: TypeAlias = Callable[[Ints, Mask], Floats]
+Worth: TypeAlias = Callable[[Ints, Ints], Floats]
 """From the readings and pulls of the known arms to what each counts for; 0 without a reading."""
 
 
@@ -42,7 +42,8 @@ class HeldOut(NamedTuple):
 
     arms: Int[np.ndarray, " known"]
     reading: Int[np.ndarray, "round known"]
-    pulled: Bool[np.ndarray, "round known"]
+    pulled: Int[np.ndarray, "round known"]
+    """The actions."""
     last_reading: Int[np.ndarray, " known"]
     """Before the cut."""
     reading_logit: Float[np.ndarray, " known"]
@@ -63,8 +64,8 @@ def held_out(
     cells = np.searchsorted(shown_times, times[in_window]), history.events.arm[in_window]
     reading = np.full((rounds + 1, history.n_arms), NO_READING, dtype=np.int16)
     reading[cells] = history.events.reward[in_window]
-    pulled = np.zeros(reading.shape, dtype=bool)
-    pulled[cells] = history.acted[in_window]
+    pulled = np.zeros(reading.shape, dtype=int)
+    pulled[cells] = history.event_actions[in_window]
 
     first = np.searchsorted(before.readings.arm, arms)
     last = np.searchsorted(before.readings.arm, arms, side="right") - 1
@@ -149,7 +150,7 @@ class Replayer:
                 [_share(is_read, classes == n, classes % 2 == n % 2) for n in range(2 * n_values)]
             )
             pull_shares.append(
-                [_share(pulled, reading == shown) for shown in range(NO_READING, n_values)]
+                [_share(pulled > 0, reading == shown) for shown in range(NO_READING, n_values)]
             )
             last_reading = np.where(is_read, reading, last_reading)
             previous = reading if is_read_round else previous
@@ -182,6 +183,20 @@ class Replayer:
 
             classes = (reading - NO_READING).T
             pulled = _draw_events(self.pull_shares[t], classes, self.log.pull_logit, rng).T
-            belief = family.moves_from(truth, state, pulled)
-            totals += worth(reading, pulled).sum(axis=1)
+            actions = self._actions_for(pulled, reading, t + 1, rng)
+            belief = family.moves_from(truth, state, actions)
+            totals += worth(reading, actions).sum(axis=1)
         return totals
+
+    def _actions_for(
+        self, pulled: np.ndarray, reading: np.ndarray, t: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Each pull takes the action of a logged one in that round, with the same reading."""
+        logged, actions = self.log.pulled[t], pulled.astype(int)
+        for shown in np.unique(reading[pulled]) if logged.max() > 1 else ():
+            alike = logged[(logged > 0) & (self.log.reading[t] == shown)]
+            is_drawn = pulled & (reading == shown)
+            actions[is_drawn] = rng.choice(
+                alike if len(alike) else logged[logged > 0], is_drawn.sum()
+            )
+        return actions

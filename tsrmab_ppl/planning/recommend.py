@@ -9,7 +9,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, blocks
@@ -19,12 +19,15 @@ from ..control.learners import Decision, IndexPosterior, Options
 from ..control.settings import SCHEDULE_OPTIONS, checked_options
 from ..inference.fitted import AnyPosterior, as_posterior
 from ..inference.untried import warn_if_untried
-from ..model.history import arm_labels, pulls_per_arm, rng_after, round_names
-from ..policies.limits import NEVER_PULLED, Turn
+from ..model.history import action_labels, arm_labels, pulls_per_arm, rng_after, round_names
+from ..policies.budget import Amount, Budget, gain_for_the_money
+from ..policies.limits import NEVER_PULLED
 from ..policies.mappings import Policy
 from ..policies.ranking import settle
+from ..policies.tabular_mappings import DEFAULT_POLICY
 from .doubts import warn_of_doubts
 from .goal import Evaluation, Occasion
+from .reach import lapse_columns
 from .request import Request, as_request, without_arms
 
 _DRAWS_RANKED_AT_ONCE = 32
@@ -33,9 +36,9 @@ _LIMIT_COLUMNS = ["rested", "limit"]
 
 def recommend(
     posterior: AnyPosterior,
-    budget: int,
+    budget: Amount,
     episode_length: int | None = None,
-    policy: Policy = "whittle",
+    policy: Policy = DEFAULT_POLICY,
     learner: str = "bayes-ucb",
     seed: int = 0,
     *,
@@ -48,6 +51,8 @@ def recommend(
     max_wait: int | None = None,
     rewards: ArrayLike | None = None,
     discount: float = 1.0,
+    costs: object = None,
+    by: object = None,
     **options: float | None,
 ) -> pd.DataFrame:
     """The arms to pull in the round after the posterior's history, best first.
@@ -64,6 +69,9 @@ def recommend(
         available: The same as a mask by arm. If fewer than `budget` are free, fewer are pulled.
         earn, see, cooldown, max_wait: As for `ThompsonSampler`. The history gives the last pulls.
         rewards, discount: For tabular arms, as for `tabular.recommend`, which lists their columns.
+        costs: Of each action, by name or in order, and perhaps by arm. `budget` is then the most
+            that may be spent, and the default policy is "lagrangian".
+        by: Each arm's group. `budget` may then be a dict, with one for each group.
         options: The learner's own, such as the `horizon` of "knowledge-gradient": the rounds that
             are left, with this one.
 
@@ -75,6 +83,10 @@ def recommend(
         the next round, with the 90% interval `gain_low` to `gain_high`. With limits, `rested`
         counts the rounds since its last pull, and `limit` names the one that bars it or brings it
         forward. `.attrs["round"]` names the round decided.
+
+        With costs, `action` names what to do and `cost` what that costs, and there is no `p_top`.
+        The index, score and gain are of that action; for an arm that rests, of the `best_action`
+        for the money. With `by`, `group` is the arm's.
     """
     method, _, history = as_posterior("posterior", posterior).internal
     request = as_request(
@@ -92,6 +104,8 @@ def recommend(
         max_wait=max_wait,
         rewards=rewards,
         discount=discount,
+        costs=costs,
+        by=by,
     )
     checked = options_for_advice(learner, optimism, options)
     warn_of_doubts(history, request.occasion.time, request.occasion.turn.rules.earn)
@@ -117,7 +131,10 @@ def public_columns(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     of_limits = ["limit"] if (table["limit"] == "final").any() else []
     if request.occasion.turn.rules.limited:
         of_limits = _LIMIT_COLUMNS
-    return table[[*request.goal.columns, *of_limits]]
+    pull, *others = request.goal.columns
+    if request.occasion.budget.costs is not None:
+        others = ["action", "cost", *(name for name in others if name != "p_top"), "best_action"]
+    return table[[pull, *([] if request.groups is None else ["group"]), *others, *of_limits]]
 
 
 def advise(
@@ -132,16 +149,19 @@ def advise(
         fitted.method.prior.require_reaction()
 
     evaluated = goal.evaluate(fitted, occasion, learner, rng, with_gains=full or earn == "all")
+    standing = goal.standing(fitted, evaluated.belief)
     listed_arms = occasion.free
-    if evaluated.is_finished is not None:
-        occasion = without_arms(occasion, evaluated.is_finished)
-    free, turn = occasion.free, occasion.turn
+    if standing.is_finished is not None:
+        occasion = without_arms(occasion, standing.is_finished)
+    free, budget = occasion.free, occasion.budget
 
     def index_of(arms: np.ndarray) -> IndexPosterior:
         weights = evaluated.weights
         weights = weights if isinstance(weights, float) else weights.T[arms]
         lessons = jax.tree.map(lambda chances: chances[:, arms], evaluated.lessons)
-        return IndexPosterior(evaluated.indices.T[arms], weights, earn, lessons)
+        return IndexPosterior(
+            np.moveaxis(np.asarray(evaluated.indices), 0, -1)[arms], weights, earn, lessons
+        )
 
     index = index_of(free)
     has_index = evaluated.planned is None
@@ -155,60 +175,121 @@ def advise(
         time=occasion.time,
         rng=rng,
     )
-    score = learner.advise(decision, options)
-    priority = settle(score)[:, None]
-    pull = turn.choose(priority)
+    score = np.asarray(learner.advise(decision, options))
+    if budget.costs is not None and learner.has_model:
+        means, score = _with_rest(index.mean()), _with_rest(score)
+        score = budget.tempered(means, score) if learner.needs_index else score
+    priority = np.asarray(settle(score))
+    actions = budget.choose(occasion.turn, priority[None])[0].astype(int)
+    pull = actions > 0
 
     if learner.has_model:
-        warn_if_untried(goal.untried(fitted), evaluated.belief[free], pull[:, 0])
-        for doubt in filter(None, goal.doubts_on_list(fitted, evaluated.belief, free[pull[:, 0]])):
+        warn_if_untried(goal.untried(fitted), evaluated.belief[free], pull)
+        for doubt in filter(None, goal.doubts_on_list(fitted, evaluated.belief, free[pull])):
             warnings.warn(doubt, stacklevel=3)
 
     labels = pd.Index(arm_labels(history), name="arm")
-    of_all_arms = evaluated.columns | {"pulls": pulls_per_arm(history)} | _gain_columns(evaluated)
+    of_all_arms = evaluated.columns | standing.columns | {"pulls": pulls_per_arm(history)}
+    if request.groups is not None:
+        of_all_arms["group"] = request.groups
+    if full:
+        of_all_arms |= lapse_columns(fitted, evaluated.belief, standing.is_lapsed)
 
-    def rows_for(arms: np.ndarray, index: IndexPosterior, **more: object) -> pd.DataFrame:
+    def rows_for(arms: np.ndarray, shown: np.ndarray, **more: object) -> pd.DataFrame:
+        """`shown` is the action that each arm's row describes."""
+        of_arms = index if arms is free else index_of(arms)
         columns = {name: values[arms] for name, values in of_all_arms.items()}
-        columns |= {"index": index.mean(), "index_sd": index.upside()}
-        return pd.DataFrame(columns | more, labels[arms])
+        columns |= {"index": _at(of_arms.mean(), shown), "index_sd": _at(of_arms.upside(), shown)}
+        if evaluated.gains is not None:
+            gains = _at(
+                np.moveaxis(np.asarray(evaluated.gains), 0, -1)[arms], shown, n_axes=2
+            ).astype(float)
+            low, high = np.quantile(gains, [0.05, 0.95], axis=1)
+            columns |= {"gain": gains.mean(axis=1), "gain_low": low, "gain_high": high}
+        return pd.DataFrame(columns | {"score": columns["index"]} | more, labels[arms])
 
-    limits = _limit_columns(turn, priority, pull)
-    table = rows_for(free, index, pull=pull[:, 0], score=score, p_top=decision.p_top, **limits)
-    table = table.iloc[np.lexsort((-priority[:, 0], ~pull[:, 0]))]
+    names = np.array(action_labels(history), dtype=object)
+    shown, merit, shown_score = _best_actions(budget, actions, score)
+    table = rows_for(
+        free,
+        shown,
+        pull=pull,
+        action=names[actions],
+        best_action=names[shown],
+        cost=budget.spent(actions),
+        score=shown_score,
+        p_top=decision.p_top,
+        **_limit_columns(occasion, priority, pull),
+    )
+    table = table.iloc[np.lexsort((-np.asarray(settle(merit)), ~pull))]
     if len(finished := np.setdiff1d(listed_arms, free)):
-        index = index_of(finished)
-        last = rows_for(finished, index, pull=False, score=index.mean(), p_top=0.0, limit="final")
+        at_rest = {"pull": False, "action": names[0], "best_action": names[0], "cost": 0.0}
+        unranked = {"p_top": 0.0, "limit": "final", "on_merit": False}
+        last = rows_for(finished, np.ones(len(finished), dtype=int), **at_rest | unranked)
         table = pd.concat([table, last])
     return table
+
+
+def _with_rest(of_pulls: Array) -> Float[np.ndarray, "arm action"]:
+    """Rest gains nothing over itself. With two actions, `of_pulls` may lack their axis."""
+    return np.column_stack([np.zeros(len(of_pulls)), of_pulls])
+
+
+def _at(values: Array, actions: np.ndarray, n_axes: int = 1) -> np.ndarray:
+    """Each arm's entry for its action, if there is an axis of those other than rest."""
+    values = np.asarray(values)
+    return values if values.ndim == n_axes else values[np.arange(len(values)), actions - 1]
+
+
+def _best_actions(
+    budget: Budget, actions: np.ndarray, score: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each arm's action, or if it rests its best for the money; with its merit and its score."""
+    if budget.costs is None:
+        return np.ones_like(actions), score, score
+    if score.ndim == 1:  # A simple rule only ranks the arms.
+        return 1 + budget.costs[:, 1:].argmin(axis=1), score, score
+    ratios = gain_for_the_money(score, budget.costs)
+    shown = np.where(actions, actions, 1 + ratios.argmax(axis=1))
+    return shown, _at(ratios, shown), _at(score[:, 1:], shown)
 
 
 def _choices_by_draw(evaluated: Evaluation, occasion: Occasion) -> Bool[np.ndarray, "draw arm"]:
     """Which of the free arms the policy would pull, if each draw were the truth."""
     if evaluated.planned is not None:
         return evaluated.planned
+    if occasion.budget.costs is not None:  # A knapsack for each draw would take too long.
+        return np.zeros((1, len(occasion.free)), dtype=bool)
     parts = [
-        occasion.turn.choose(settle(evaluated.drawn_indices[block][:, occasion.free]).T).T
+        occasion.budget.choose(
+            occasion.turn, settle(evaluated.drawn_indices[block][:, occasion.free])
+        )
         for block in blocks(len(evaluated.drawn_indices), _DRAWS_RANKED_AT_ONCE)
     ]
-    return np.concatenate(parts)
+    return np.concatenate(parts) > 0
 
 
-def _gain_columns(evaluated: Evaluation) -> dict[str, Array]:
-    if evaluated.gains is None:
-        return {}
-    low, high = np.quantile(evaluated.gains, [0.05, 0.95], axis=0)
-    return {"gain": evaluated.gains.mean(axis=0), "gain_low": low, "gain_high": high}
-
-
-def _limit_columns(turn: Turn, priority: Array, pull: Array) -> dict[str, Array]:
+def _limit_columns(occasion: Occasion, priority: np.ndarray, pull: np.ndarray) -> dict[str, Array]:
+    """With `on_merit`, which is whether an arm would be listed if there were no limits."""
+    turn = occasion.turn
     assert turn.since is not None
-    if n_left_waiting := np.sum(turn.at_longest_wait() & ~pull):
+    if n_left_waiting := np.sum(turn.at_longest_wait() & ~pull[:, None]):
         warnings.warn(
             f"The log leaves more arms at or past max_wait={turn.rules.max_wait} than the budget "
             f"can serve. Those that waited longest go first, and {n_left_waiting:,} must wait on.",
             stacklevel=4,
         )
-    on_merit = replace(turn, rules=replace(turn.rules, max_wait=None)).choose(priority)
-    limit = np.select([~turn.free(priority), pull & ~on_merit], ["cooldown", "max_wait"], "")
-    rested = np.where(turn.since < NEVER_PULLED, turn.since, np.nan)
-    return dict(zip(_LIMIT_COLUMNS, (rested[:, 0], limit[:, 0]), strict=True))
+
+    def listed_under(**limits: int | None) -> np.ndarray:
+        rules = replace(turn.rules, **limits)  # type: ignore[arg-type]
+        if rules == turn.rules:
+            return pull
+        return occasion.budget.choose(replace(turn, rules=rules), priority[None])[0] > 0
+
+    is_cooling = ~np.asarray(turn.free(pull[:, None]))[:, 0]
+    is_forced = pull & ~listed_under(max_wait=None)
+    return {
+        "rested": np.where(turn.since < NEVER_PULLED, turn.since, np.nan)[:, 0],
+        "limit": np.select([is_cooling, is_forced], ["cooldown", "max_wait"], ""),
+        "on_merit": listed_under(cooldown=0, max_wait=None),
+    }

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..base.arrays import Array, Floats, Ints, Mask, blocks, concatenated
+from ..base.arrays import Array, Floats, Ints, blocks, concatenated
 from ..control.learners import Learner, Lessons, tabular_lessons
 from ..inference.checks.tabular_doubts import (
     doubt_on_final_states,
@@ -22,15 +22,16 @@ from ..inference.fitted import Fitted
 from ..inference.untried import Untried
 from ..model.arms import for_each_arm, shape_of
 from ..model.chains import Chains
-from ..model.history import History
+from ..model.history import History, action_labels
 from ..model.state_labels import StateOrder, warn_if_unmatched
 from ..model.tabular_arms import Rewards, as_rewards, rewards_at
 from ..model.tabular_history import state_labels
+from ..policies.budget import Budget
 from ..policies.tabular_index import indices_of_draws
 from ..policies.tabular_mappings import TabularMapping, average_priority, finite_index, myopic_gain
 from ..priors.checked import CheckedPrior
 from ..priors.tabular import labels_of_prior
-from .goal import Evaluation, Occasion, Ranker, at_their_start
+from .goal import Evaluation, Occasion, Ranker, Standing, at_their_start
 
 _ENTRIES_AT_ONCE = 2**22
 """Of drawn transitions, which bounds the memory."""
@@ -45,8 +46,10 @@ def rewards_for(rewards: object, history: History, prior: CheckedPrior, n_states
         )
     names = state_labels(history, n_states)
     known = labels_of_prior(prior.program) if isinstance(names, range) else cast(list[str], names)
-    order = StateOrder(known)
-    checked = as_rewards(order.vectors("rewards", rewards), (history.n_arms, 2, n_states))
+    order = StateOrder(known, action_labels(history))
+    checked = as_rewards(
+        order.vectors("rewards", rewards), (history.n_arms, prior.outline.n_actions, n_states)
+    )
     warn_if_unmatched("rewards", order.names, known)
     return checked
 
@@ -92,18 +95,20 @@ class TabularGoal:
             evaluate_some(part.stop - part.start) for part in parts
         )
         belief = beliefs.sum(axis=0) / len(indices)
-        columns = {
-            "state": np.array(state_labels(history, belief.shape[1]))[belief.argmax(axis=1)],
-            "p_state": belief.max(axis=1),
-            "p_indexable": has_index.mean(axis=0),
-        }
-        is_past_help = is_trapping(fit.mean()) & (rewards[:, 1] <= rewards[:, 0])
-        is_finished = np.isclose((belief * is_past_help).sum(axis=1), 1, rtol=0, atol=1e-12)
+        columns = {"p_indexable": has_index.mean(axis=0)}
         lessons = jax.tree.map(lambda *x: np.concatenate(x, -1), *by_block) if by_block else None
-        weight = 1 / len(indices)
-        return Evaluation(
-            indices, weight, indices, belief, gains, columns, is_finished, lessons=lessons
-        )
+        return Evaluation(indices, 1 / len(indices), indices, belief, gains, columns, None, lessons)
+
+    def standing(self, fitted: Fitted, belief: Float[np.ndarray, "arm state"]) -> Standing:
+        rewards = self.mapping.rewards
+        columns = {
+            "state": np.array(state_labels(fitted.log, belief.shape[1]))[belief.argmax(axis=1)],
+            "p_state": belief.max(axis=1),
+        }
+        at_best = rewards.max(axis=1)
+        is_past_help = is_trapping(fitted.fit.mean()) & (at_best <= rewards[:, 0])
+        is_finished = np.isclose((belief * is_past_help).sum(axis=1), 1, rtol=0, atol=1e-12)
+        return Standing(columns, at_best < at_best.max(axis=1, keepdims=True), is_finished)
 
     def _indices(self, chains: Chains) -> tuple[Float[np.ndarray, "*batch arm state"], np.ndarray]:
         """With whether each arm's is a true Whittle index; NaN under the myopic policy."""
@@ -113,15 +118,17 @@ class TabularGoal:
         by_state, has_index = indices_of_draws(transitions, rewards, self.mapping.discount)
         return finite_index(by_state, rewards), has_index
 
-    def ranker(self, assumed: Chains) -> Ranker:
+    def ranker(self, assumed: Chains, budget: Budget) -> Ranker:
         by_state, _ = self._indices(assumed)
         return lambda belief, shown: average_priority(by_state, belief)
 
-    def reward(self, state: Ints, reading: Ints, pulled: Mask) -> Floats:
-        return rewards_at(self.mapping.rewards, state, pulled)
+    def reward(self, state: Ints, reading: Ints, action: Ints) -> Floats:
+        return rewards_at(self.mapping.rewards, state, action)
 
     def for_arms(self, arms: np.ndarray) -> TabularGoal:
-        return TabularGoal(replace(self.mapping, rewards=self.mapping.rewards[arms]))
+        rewards, costs = self.mapping.rewards, self.mapping.costs
+        costs = None if costs is None else costs[arms]
+        return TabularGoal(replace(self.mapping, rewards=rewards[arms], costs=costs))
 
     def untried(self, fitted: Fitted) -> list[Untried]:
         return untried_by_all(fitted.log, fitted.fit.mean())

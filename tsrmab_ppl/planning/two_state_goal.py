@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from ..base.arrays import CACHE_ENTRIES, Array, Floats, Ints, Mask, blocks, normalised
+from ..base.arrays import CACHE_ENTRIES, Array, Floats, Ints, blocks, normalised
 from ..base.threads import in_threads
 from ..control.learners import Learner, two_state_lessons
 from ..inference.fit import affordable_draws
@@ -19,8 +19,9 @@ from ..model.belief import pull_gain, ranked_belief, reads_good
 from ..model.forward_filter import filter_history
 from ..model.history import History
 from ..model.memory import Memory, belief_from, memory_in_round
+from ..policies.budget import Budget
 from ..policies.mappings import PolicyMapping
-from .goal import Evaluation, Occasion, Ranker, at_their_start
+from .goal import Evaluation, Occasion, Ranker, Standing, at_their_start
 
 _OPTIMAL_DRAWS = 32
 """Each draw needs a plan of its own under the optimal policy, so it gets few."""
@@ -79,17 +80,10 @@ class TwoStateGoal:
         if learner.looks_ahead:
             lessons = two_state_lessons(transposed(points), belief.T, rules.see)
         by_state = np.c_[1 - p_good, p_good]
-        columns = {"p_good": p_good}
-        return Evaluation(
-            indices,
-            weights,
-            drawn_indices,
-            by_state,
-            gains,
-            columns,
-            planned=planned,
-            lessons=lessons,
-        )
+        return Evaluation(indices, weights, drawn_indices, by_state, gains, {}, planned, lessons)
+
+    def standing(self, fitted: Fitted, belief: Float[np.ndarray, "arm state"]) -> Standing:
+        return Standing({"p_good": belief[:, 1]}, is_lapsed=np.array([True, False]))
 
     def _n_draws(self, history: History, noisy: bool) -> int:
         if self.mapping.index is None:
@@ -115,12 +109,12 @@ class TwoStateGoal:
         in_threads(fill, blocks(n_arms, n_arms if self.mapping.own else CACHE_ENTRIES // n_points))
         return belief, index
 
-    def ranker(self, assumed: Arms) -> Ranker:
+    def ranker(self, assumed: Arms, budget: Budget | None = None) -> Ranker:
         index = self.mapping.require_index("this")
         return lambda belief, shown: index(assumed, ranked_belief(belief, shown, self.earn))
 
-    def reward(self, state: Ints, reading: Ints, pulled: Mask) -> Floats:
-        return state if self.earn == "all" else pulled & (reading == 1)
+    def reward(self, state: Ints, reading: Ints, action: Ints) -> Floats:
+        return state if self.earn == "all" else (action > 0) & (reading == 1)
 
     def for_arms(self, arms: np.ndarray) -> TwoStateGoal:
         return self

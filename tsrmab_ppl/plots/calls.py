@@ -9,7 +9,7 @@ from ..inference.fitted import AnyPosterior, covariate_slopes
 from ..io.notes import WARNING
 from ..io.roster.contacts import Contacts
 from ..model.chains import NO_READING
-from ..model.history import History, arm_labels, round_names
+from ..model.history import History, action_labels, arm_labels, round_names
 from ..planning.goal import Occasion
 from ..planning.request import Request
 from .pages import render_page
@@ -29,11 +29,16 @@ def render_calls(
     posterior: AnyPosterior,
     request: Request,
     advice: pd.DataFrame,
+    reach: pd.DataFrame,
     contacts: Contacts,
     title: str,
     notes: Sequence[str],
+    group: str | None = None,
 ) -> str:
-    """The page for the full `advice` on a `request`. The `notes` say how it came about."""
+    """The page for the full `advice` on a `request`, or for one `group`'s rows of it.
+
+    `reach` is from `who_is_called`, and the `notes` say how the list came about.
+    """
     history, occasion = posterior.internal.log, request.occasion
     rules = occasion.turn.rules
     members = advice.join(_member_facts(history, occasion))
@@ -45,14 +50,24 @@ def render_calls(
     members = members[members["limit"] != "final"]
 
     is_called = members["pull"]
-    scores_high_enough = members["score"].rank(ascending=False, method="first") <= rules.budget
+    scores_high_enough = members["on_merit"]
     is_under_no_limit = members["limit"] == ""
     calls = members[is_called]
     passed_over = members[~is_called & scores_high_enough]
     next_in_line = members[~is_called & ~scores_high_enough & is_under_no_limit]
-    unavailable = pd.Index(arm_labels(history)).delete(occasion.free)
+    is_left_out = ~np.isin(range(history.n_arms), occasion.free)
+    shares = occasion.budget.shares
+    if group is not None:
+        is_left_out &= request.groups == group
+        shares = tuple(share for share in shares if share.name == group)
+    unavailable = pd.Index(arm_labels(history))[is_left_out]
+    has_costs = occasion.budget.costs is not None
+    # Each action has a list of its own, the costliest first.
+    actions = action_labels(history)[:0:-1]
+    lists = {action: calls[calls["action"] == action] for action in actions}
+    room = _MAX_CALLS_LISTED // len(lists)
 
-    slopes = covariate_slopes(posterior)
+    slopes = None if group else covariate_slopes(posterior)
     figures = {} if slopes is None else {"slopes": plot_slopes(slopes)}
     return render_page(
         "calls.html",
@@ -66,7 +81,14 @@ def render_calls(
         other_notes=[note for note in notes if not note.startswith(WARNING)],
         phone_headings=contacts.phone_headings,
         calls=calls,
-        calls_listed=_first_rows(calls, contacts, _MAX_CALLS_LISTED),
+        calls_listed={action: _first_rows(part, contacts, room) for action, part in lists.items()},
+        n_by_action={action: len(part) for action, part in lists.items()},
+        has_costs=has_costs,
+        budget=sum(share.amount for share in shares),
+        group=group,
+        names_groups=group is None and request.groups is not None,
+        detail_headings=contacts.detail_headings,
+        reach=reach,
         passed_over=passed_over,
         passed_over_listed=_first_rows(passed_over, contacts, _MAX_PASSED_OVER_LISTED),
         next_in_line=_first_rows(next_in_line, contacts, _NEXT_IN_LINE_LISTED),

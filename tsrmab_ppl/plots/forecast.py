@@ -30,7 +30,7 @@ def plot_forecast(table: pd.DataFrame, title: str = "Forecast") -> Figure:
     ax.yaxis.set_major_formatter("{x:,g}")
     ax.set(
         title=as_label(title, max_length=80),
-        xlabel="budget: pulls in each round",
+        xlabel=f"budget: {'spending' if 'spent' in table else 'pulls'} in each round",
         ylabel="reward gained over no pulls, 90% interval",
         xlim=(-0.6, len(budgets) - 0.4),
     )

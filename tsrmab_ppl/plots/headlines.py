@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
 
 from ..base.checks import counted, some
 from ..base.labels import Labels
-from ..inference.effects import OverallEffect, WeightedEffect
+from ..inference.effects import Effects, OverallEffect, WeightedEffect
 from ..inference.fitted import AnyPosterior
 from ..inference.posterior import Posterior
 from ..model.arms import DriftingArms
@@ -72,24 +73,24 @@ def _first_read_time(history: History) -> int:
     return int(times_of(history.readings, history).min())
 
 
-def what_a_call_does(
-    model: OverallEffect | None, weighted: WeightedEffect | None, counts_reward: bool = False
-) -> list[str]:
+def what_calls_do(by_action: Mapping[str, Effects], counts_reward: bool = False) -> list[str]:
     sentences = []
-    if model and counts_reward:
-        sentences.append(
-            f"By the model, 100 calls change the next round's reward by about "
-            f"{100 * model.effect:+.1f} (90% interval {100 * model.low:+.1f} to "
-            f"{100 * model.high:+.1f})."
-        )
-    elif model:
-        sentences.append(f"By the model, 100 calls leave {_per_hundred(model)}.")
-    if weighted:
-        sentences.append(
-            f"By the randomisation alone, which assumes no model, 100 calls leave "
-            f"{_per_hundred(weighted)}."
-        )
-    elif model:
+    for action, (model, weighted) in by_action.items():
+        calls = "100 calls" if len(by_action) == 1 else f"100 contacts by {action!r}"
+        if model and counts_reward:
+            sentences.append(
+                f"By the model, {calls} change the next round's reward by about "
+                f"{100 * model.effect:+.1f} (90% interval {100 * model.low:+.1f} to "
+                f"{100 * model.high:+.1f})."
+            )
+        elif model:
+            sentences.append(f"By the model, {calls} leave {_per_hundred(model)}.")
+        if weighted:
+            sentences.append(
+                f"By the randomisation alone, which assumes no model, {calls} leave "
+                f"{_per_hundred(weighted)}."
+            )
+    if any(model and not weighted for model, weighted in by_action.values()):
         sentences.append(
             "That is a cause only if who was called depended on nothing but what the log shows."
         )

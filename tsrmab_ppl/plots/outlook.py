@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..model.history import History, round_names, times_of
+from ..model.history import History, action_labels, round_names, times_of
 from ..planning.forecast import FORECAST_POLICIES, SimulatedFutures
 from .canvas import COLOURS, MAIN_COLOUR, WARNING_COLOUR, label_rounds, panels
 from .pages import render_page
@@ -20,6 +20,7 @@ _MOST_PAST_ROUNDS = 200
 
 _IN_PLAIN_WORDS = {
     "whittle": "Call those on the list",
+    "lagrangian": "Follow the list",
     "round-robin": "Call everyone in turn",
     "random": "Call at random",
 }
@@ -49,7 +50,8 @@ def render_outlook(
         earn=earn,
         table=table,
         budgets=futures.budgets,
-        policies=_IN_PLAIN_WORDS,
+        policies={name: _IN_PLAIN_WORDS[name] for name in futures.policies[:0:-1]},
+        actions=action_labels(history)[1:] if futures.of_costs else None,
         backtest=backtest,
         notes=[note for note in notes if note != f"Warning: {verdict}"],
     )
@@ -72,7 +74,13 @@ def plot_outlook(
     ax.plot(times[shown] + 1, by_round[shown], ".-", color=_PAST_COLOUR, label="the log")
 
     budget = futures.budgets[-1]
-    _draw_future(ax, futures, "whittle", MAIN_COLOUR, f"forecast: {budget:,} from the list")
+    _draw_future(
+        ax,
+        futures,
+        "whittle",
+        MAIN_COLOUR,
+        f"forecast: {budget:,} {'spent on' if futures.of_costs else 'from'} the list",
+    )
     if earn == "all":
         _draw_future(ax, futures, "none", _NO_CALLS_COLOUR, "forecast: no calls")
     if backtest is not None and (earn == "all" or history.acted.all()):

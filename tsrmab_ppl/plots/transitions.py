@@ -11,7 +11,7 @@ from matplotlib.image import AxesImage
 
 from ..base.checks import require_type
 from ..inference.tabular_posterior import Posterior
-from ..model.history import arm_labels, arm_numbers
+from ..model.history import action_labels, arm_labels, arm_numbers
 from ..model.tabular_history import state_labels
 from .canvas import panels
 from .text import as_label
@@ -24,6 +24,8 @@ _MOST_LABELLED_STATES = 25
 
 def plot_transitions(posterior: Posterior, arms: Sequence[object] | None = None) -> Figure:
     """The posterior mean matrices at rest and after a pull, and their difference.
+
+    With several actions, it shows the matrix at rest and what each changes.
 
     The first row is the average arm. Then come `arms`, by name or number; by default, the first
     three.
@@ -38,25 +40,37 @@ def plot_transitions(posterior: Posterior, arms: Sequence[object] | None = None)
     titles = ["Average arm", *(f"Arm {as_label(str(arm_labels(log)[k]))}" for k in chosen)]
     matrices = np.concatenate([mean.mean(axis=0, keepdims=True), mean[chosen]])
     states = [as_label(str(label)) for label in state_labels(log, posterior.n_states)]
-    largest_change = max(np.abs(matrices[:, 1] - matrices[:, 0]).max(), 0.01)
+    largest_change = max(np.abs(matrices[:, 1:] - matrices[:, :1]).max(), 0.01)
     # With many states every chance is small, and would be pale on a scale up to 1.
     top = 1 if posterior.n_states <= _MOST_ANNOTATED_STATES else matrices.max()
 
-    size = 10.5, 2.4 * len(titles) + 1.5
-    figure, axes = panels(len(titles), 3, size=size, sharex=True, sharey=True)
-    for row, (title, (resting, active)) in enumerate(zip(titles, matrices, strict=True)):
-        left, middle, right = axes[3 * row : 3 * row + 3]
-        _draw_matrix(left, resting, states, f"{title}: at rest", "Blues", (0, top))
-        chances = _draw_matrix(middle, active, states, "after a pull", "Blues", (0, top))
+    names = action_labels(log)[1:]
+    changed_by = ["a pull"] if len(names) == 1 else [as_label(name) for name in names]
+    n_columns = max(1 + len(names), 3)
+    size = 3.5 * n_columns, 2.4 * len(titles) + 1.5
+    figure, axes = panels(len(titles), n_columns, size=size, sharex=True, sharey=True)
+    for row, (title, (resting, *active)) in enumerate(zip(titles, matrices, strict=True)):
+        left, *others = axes[n_columns * row : n_columns * (row + 1)]
+        chances = _draw_matrix(left, resting, states, f"{title}: at rest", "Blues", (0, top))
+        if len(names) == 1:
+            _draw_matrix(others.pop(0), active[0], states, "after a pull", "Blues", (0, top))
         limits = -largest_change, largest_change
-        changes = _draw_matrix(
-            right, active - resting, states, "what a pull changes", "PuOr", limits
-        )
+        for ax, name, matrix in zip(others, changed_by, active, strict=True):
+            changes = _draw_matrix(
+                ax, matrix - resting, states, f"what {name} changes", "PuOr", limits
+            )
         left.set_ylabel("from")
-    for ax in axes[-3:]:
+    last_row = axes[-n_columns:]
+    for ax in last_row:
         ax.set_xlabel("to")
-    figure.colorbar(chances, ax=axes[-3:-1], location="bottom", shrink=0.5, label="probability")
-    figure.colorbar(changes, ax=axes[-1], location="bottom", aspect=10, label="change")
+    of_chances, of_changes = last_row[: -len(names)], last_row[-len(names) :]
+    for image, own, label in (
+        (chances, of_chances, "probability"),
+        (changes, of_changes, "change"),
+    ):
+        figure.colorbar(
+            image, ax=own, location="bottom", shrink=1 / len(own), aspect=10, label=label
+        )
     return figure
 
 

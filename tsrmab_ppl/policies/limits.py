@@ -58,6 +58,15 @@ class Turn:
         is_free = self.free(priority)
         return top_arms(xp.where(is_free, rank, -np.inf), self.rules.budget) & is_free
 
+    def of_arms(self, is_kept: Bool[np.ndarray, " arm"], budget: int) -> Turn:
+        """The same round for some of the arms, of which up to `budget` are pulled."""
+        n_arms = max(int(is_kept.sum()), 1)
+        rules = replace(self.rules, n_arms=n_arms, budget=int(np.clip(budget, 1, n_arms)))
+        available = None if self.available is None else self.available[:, is_kept]
+        if self.since is None or self.waited is None:
+            return Turn(rules, self.time, available)
+        return Turn(rules, self.time, available, self.since[is_kept], self.waited[is_kept])
+
     def after(self, pulled: Bool[Array, "arm run"]) -> Turn:
         """The next round. A reset clears the limits, as it does the states."""
         turn = Turn(self.rules, self.time + 1, self.available)

@@ -25,6 +25,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..base.arrays import blocks, concatenated
 from ..base.checks import as_finite
+from ..model.arms import require_two_actions
 from ..model.tabular_arms import Rewards, TabularArms, Transitions, as_tabular, place_of
 
 _TOLERANCE = 1e-9
@@ -108,7 +109,8 @@ def _checked_sweep(arms: TabularArms, discount: float) -> Sweep:
 
 def sweep_prices(transitions: Transitions, rewards: Rewards, discount: float) -> Sweep:
     """For checked input."""
-    *batch, _, n_states, _ = transitions.shape
+    *batch, n_actions, n_states, _ = transitions.shape
+    require_two_actions("the Whittle index", n_actions)
     rewards = np.broadcast_to(rewards, transitions.shape[:-1]).reshape(-1, 2, n_states)
     transitions = transitions.reshape(-1, 2, n_states, n_states)
     parts = [

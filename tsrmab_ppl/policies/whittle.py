@@ -46,6 +46,7 @@ from ..model.arms import (
     error_rates,
     initial_belief,
     labels_of,
+    require_two_actions,
     unchecked,
     with_defaults,
 )
@@ -79,6 +80,7 @@ def whittle_index(
     """
     check_setting(earn, see)
     arms = as_arms("arms", arms)
+    require_two_actions("the Whittle index", arms.n_actions)
     if arms.n_arms > 1:  # One arm broadcasts against any number of beliefs.
         belief = by_label("belief", belief, labels_of(arms))
     beliefs = jnp.asarray(belief) if is_traced(belief) else as_probabilities("belief", belief)

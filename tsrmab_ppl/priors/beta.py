@@ -11,8 +11,9 @@ import numpyro.distributions as dist
 
 from ..base.arrays import Array, namespace
 from ..base.checks import as_numbers
-from ..model.arms import ERRORS, Arms
-from .options import Displayed, learned_parameters, upper_limit
+from ..model.arms import ERRORS, Arms, checked_arms
+from ..model.program import for_arms
+from .options import Displayed, learned_parameters, upper_limit, with_actions_of
 
 Shapes: TypeAlias = dict[str, tuple[float, float]]
 """The two shapes of a Beta distribution, by parameter."""
@@ -28,7 +29,7 @@ class BetaPrior(Displayed):
     Attributes:
         p01: The two shapes of the prior on p01, and on active_p01 if that is learned.
         p11: Likewise for p11 and active_p11.
-        action_dependent: Learn a separate chain for the round after a pull.
+        action_dependent: Learn a separate chain for the round after a pull, or after each action.
         learn_initial: Learn the distribution of an episode's first state, under Beta(1, 1).
         noisy: Learn the error rates of readings, each half of a Beta(1, 2).
     """
@@ -55,7 +56,10 @@ class BetaPrior(Displayed):
                 name: numpyro.sample(name, _distribution(name, *shapes))
                 for name, shapes in beta_shapes(self).items()
             }
-        return Arms(**sites)
+        return checked_arms(sites)
+
+
+for_arms.register(BetaPrior, with_actions_of)
 
 
 def _distribution(name: str, a: float, b: float) -> dist.Distribution:
@@ -70,7 +74,10 @@ def _distribution(name: str, a: float, b: float) -> dist.Distribution:
 def beta_shapes(prior: BetaPrior) -> Shapes:
     shapes = {"p01": prior.p01, "p11": prior.p11, "initial": (1.0, 1.0)}
     shapes |= dict.fromkeys(ERRORS, _ERROR_SHAPES)
-    return {name: shapes[name.removeprefix("active_")] for name in learned_parameters(prior)}
+    return {
+        name: shapes[name[-3:] if name.startswith("active") else name]
+        for name in learned_parameters(prior)
+    }
 
 
 def beta_log_density(shapes: tuple[float, float] | Array, log_odds: Array) -> Array:

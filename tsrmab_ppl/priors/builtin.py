@@ -42,7 +42,8 @@ class Structure(NamedTuple):
     support: Support | None = None
     """The points of a prior that is a finite choice for each arm."""
     shapes: Shapes | None = None
-    """The shapes of a prior that is an independent Beta on each parameter, with exact readings."""
+    """The shapes of a prior that is an independent Beta on each parameter, with exact readings
+    and two actions."""
     population: Population | None = None
     """For a prior whose arms are independent given a few hyperparameters."""
     concentration: Transitions | None = None
@@ -82,7 +83,8 @@ def outline_of(prior: Prior, n_arms: int) -> Parameters:
         emissions = stand_in(1, seen.n_states, n_readings)
         return Chains(seen.transitions, emissions, stand_in(1, seen.n_states), n_arms)
     if isinstance(prior, DirichletPrior | TabularHierarchicalPrior):
-        return Chains(stand_in(n_arms, 2, prior.n_states, prior.n_states), None, None, n_arms)
+        shape = n_arms, prior.n_actions, prior.n_states, prior.n_states
+        return Chains(stand_in(*shape), None, None, n_arms)
     if isinstance(prior, FinitePrior):
         return unchecked(**dict.fromkeys(parameters(prior.points), stand_in(n_arms)))
     return unchecked(**dict.fromkeys(learned_parameters(cast(HasOptions, prior)), stand_in(n_arms)))
@@ -104,7 +106,8 @@ def structure_of(prior: Prior, n_arms: int, final: Sequence[int] = ()) -> Struct
     if isinstance(prior, PersistentPrior):
         return Structure(support=persistent_support(prior), expects_common_shock=prior.noisy)
     if isinstance(prior, BetaPrior):
-        return Structure(shapes=None if prior.noisy else beta_shapes(prior), is_iid=True)
+        is_plain = not prior.noisy and "active2_p01" not in learned_parameters(prior)
+        return Structure(shapes=beta_shapes(prior) if is_plain else None, is_iid=True)
     assert isinstance(prior, HierarchicalPrior)
     return Structure(population=prior.population, design=prior.design)
 

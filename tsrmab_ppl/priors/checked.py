@@ -19,10 +19,16 @@ from ..base.checks import type_name
 from ..base.fingerprints import Fingerprints, Frozen, fingerprints_of, probes, summary_of_values
 from ..base.snapshots import snapshot_of
 from ..base.source_digests import digest
-from ..model.arms import DriftingArms, active_chain, parameters, unchecked
+from ..model.arms import DriftingArms, chains_of, parameters, unchecked
 from ..model.chains import Chains
-from ..model.family import FINAL_STATES_ARE_SEEN, TWO_STATES, Family, ManyStates
-from ..model.history import History, StateSet, arm_labels, with_entry
+from ..model.family import (
+    FINAL_STATES_ARE_SEEN,
+    TWO_STATES,
+    Family,
+    ManyStates,
+    require_chain_for_each_action,
+)
+from ..model.history import History, StateSet, action_labels, arm_labels, with_entry, with_n_actions
 from ..model.likelihood import Readings, readings_of
 from ..model.moves import move_counts
 from ..model.program import Prior
@@ -39,6 +45,7 @@ from .builtin import (
 )
 from .covariates import require_rows
 from .finite import Support
+from .options import n_actions_of
 from .own.enumeration import NotEnumerable, enumerate_prior
 from .own.tracing import Point, Site, digest_of_draws, format_3_program, trace_density, trace_draw
 from .tabular import require_possible
@@ -76,6 +83,7 @@ class CheckedPrior:
         self._key: tuple[object, ...] = (program, n_arms, final)
         if built_in_name(program):
             self._require_right_kind()
+            self._key += (n_actions_of(program),)
             structure = structure_of(program, n_arms, final)
         else:
             self._freeze()
@@ -248,14 +256,17 @@ class CheckedPrior:
     def reading(self, history: History) -> History:
         """The history, checked, with the `entry` that this prior gives tabular arms."""
         if not self.state_set:
-            return history
+            require_chain_for_each_action(self.outline, history)
+            return with_n_actions(history, max(history.n_actions, self.outline.n_actions))
+        history = with_n_actions(history, self.outline.n_actions)
         require_states(history, self.family.n_readings(self.outline))
         if self.state_set.final and self.noisy:
             raise ValueError(FINAL_STATES_ARE_SEEN)
         if self.concentration is not None and not self.concentration.all():
             n_states = self.concentration.shape[-1]
             counts, states = move_counts(history, n_states), state_labels(history, n_states)
-            require_possible(self.concentration, counts, arm_labels(history), states)
+            labels = arm_labels(history), action_labels(history), states
+            require_possible(self.concentration, counts, *labels)
         return with_entry(history, "stationary" if "initial" in self.parameter_names else "given")
 
     @cached_property
@@ -269,7 +280,8 @@ class CheckedPrior:
             arms = self.sample(_DRAWS_TO_TELL, np.random.default_rng(0))
         else:
             return "active_p01" in self.parameter_names
-        return not np.array_equal(active_chain(arms), (arms.p01, arms.p11))
+        chains = chains_of(arms).transitions
+        return bool((chains != chains[..., :1, :, :]).any())
 
     @property
     def generative(self) -> bool:

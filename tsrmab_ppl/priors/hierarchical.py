@@ -1,6 +1,6 @@
 """Arms from a learned population: a random-effects regression on the logit scale.
 
-A *trait* is the logit of one of an arm's parameters, or what a pull adds to one. For trait j of
+A *trait* is the logit of one of an arm's parameters, or what an action adds to one. For trait j of
 arm k, with covariates x_k:
 
     trait[j, k] ~ Normal(loc[j] + slope[j] . x_k, scale[j])
@@ -33,7 +33,7 @@ from scipy.special import expit, logit
 
 from ..base.arrays import Array, namespace
 from ..base.checks import require_type
-from ..model.arms import Arms, Drift, DriftingArms, parameters, unchecked, with_drift
+from ..model.arms import Arms, Drift, DriftingArms, checked_arms, parameters, unchecked, with_drift
 from ..model.drift import shifted
 from ..model.history import History, rounds_played
 from ..model.program import for_arms
@@ -43,7 +43,7 @@ from .covariates import (
     require_rows,
     with_matched_covariates,
 )
-from .options import Displayed, EqualByContent, learned_parameters, upper_limit
+from .options import Displayed, EqualByContent, learned_parameters, upper_limit, with_actions_of
 from .trend import MOST_ROUNDS, sample_trend
 
 LOC_SD = 1.5
@@ -87,7 +87,7 @@ class HierarchicalPrior(TakesCovariates, EqualByContent, Displayed):
         names = learned_parameters(self)
         if self.covariates is None and not self.drift:
             return Population(names, None)
-        traits = tuple(name.replace("active_", "effect_") for name in names)
+        traits = tuple(name.replace("active", "effect") for name in names)
         # Until the prior is matched to a history, its drift covers one round.
         return Population(traits, self.design, n_rounds=1 if self.drift else 0)
 
@@ -161,13 +161,15 @@ class Population(NamedTuple):
     def slope_groups(self) -> Int[np.ndarray, "trait term"]:
         """The number of each slope's scale.
 
-        A covariate has one scale for the resting chain and one for the effect of a pull, so one
-        that means nothing is shrunk away.
+        A covariate has one scale for the resting chain and one for the effect of each action, so
+        one that means nothing is shrunk away.
         """
         covariate = self.design.covariate if self.design else np.empty(0, dtype=int)
-        is_effect = np.array([trait.startswith("effect_") for trait in self.traits])
-        scales_per_covariate = 2 if is_effect.any() else 1
-        return covariate * scales_per_covariate + is_effect[:, None]
+        kinds = [
+            name.partition("_")[0] if name.startswith("effect") else "" for name in self.traits
+        ]
+        distinct, kind = np.unique(kinds, return_inverse=True)
+        return covariate * len(distinct) + kind[:, None]
 
     def reported_slopes(self, slopes: Float[Array, "*draw trait term"]) -> dict[str, Array]:
         """By site, with each level of a category set against the average arm."""
@@ -183,9 +185,9 @@ class Population(NamedTuple):
         logits = {name: logit(p / upper_limit(name)) for name, p in parameters(arms).items()}
         deviations = []
         for j, name in enumerate(self.traits):
-            trait = logits[name.replace("effect_", "active_")]
-            if name.startswith("effect_"):
-                trait = trait - logits[name.removeprefix("effect_")]
+            trait = logits[name.replace("effect", "active")]
+            if name.startswith("effect"):
+                trait = trait - logits[name.partition("_")[2]]
             mean = latent[f"{name}_loc"][..., None]
             if self.design and self.terms:
                 scales = latent["slope_scale"][..., self.slope_groups[j]]
@@ -200,8 +202,8 @@ class Population(NamedTuple):
 def _recorded(arms: Arms) -> Arms:
     """Each parameter as a site."""
     with numpyro.plate("arm", arms.n_arms, dim=-1):
-        return Arms(
-            **{name: numpyro.deterministic(name, x) for name, x in parameters(arms).items()}
+        return checked_arms(
+            {name: numpyro.deterministic(name, x) for name, x in parameters(arms).items()}
         )
 
 
@@ -217,9 +219,9 @@ def arms_from_traits(names: tuple[str, ...], traits: Array | Sequence[Array]) ->
     """From traits on the first axis."""
     logits = dict(zip(names, traits, strict=True))
     for name in names:
-        if name.startswith("effect_"):
-            resting = name.removeprefix("effect_")
-            logits[f"active_{resting}"] = logits[resting] + logits.pop(name)
+        if name.startswith("effect"):
+            at_rest = logits[name.partition("_")[2]]
+            logits[name.replace("effect", "active")] = at_rest + logits.pop(name)
     sigmoid = expit if namespace(traits[0]) is np else jax.nn.sigmoid
     return unchecked(**{name: sigmoid(x) * upper_limit(name) for name, x in logits.items()})
 
@@ -229,7 +231,7 @@ def _matched(prior: HierarchicalPrior, history: History) -> HierarchicalPrior:
     is_subclass = type(prior) is not HierarchicalPrior
     if is_subclass:
         return prior
-    prior = with_matched_covariates(prior, history)
+    prior = with_actions_of(with_matched_covariates(prior, history), history)
     if not prior.drift:
         return prior
     n_rounds = max(rounds_played(history), 1)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import json
 from dataclasses import fields
 from functools import cached_property
-from typing import Any, Protocol, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,10 @@ import pandas as pd
 from ..base.checks import counted, some
 from ..base.display import MOST_ROWS, card
 from ..base.source_digests import digest
-from ..model.arms import ERRORS, parameters
+from ..model.arms import ERRORS, chain_names, parameters
+from ..model.history import History
+
+_Prior = TypeVar("_Prior")
 
 
 class HasOptions(Protocol):
@@ -30,12 +34,27 @@ def learned_parameters(prior: HasOptions) -> tuple[str, ...]:
     """The parameters that a built-in prior leaves unknown."""
     names = ["p01", "p11"]
     if prior.action_dependent:
-        names += ["active_p01", "active_p11"]
+        for action in range(1, n_actions_of(prior)):
+            names += chain_names(action)
     if prior.learn_initial:
         names.append("initial")
     if prior.noisy:
         names += ERRORS
     return tuple(names)
+
+
+def n_actions_of(prior: object) -> int:
+    """Of a built-in two-state prior: those of the history that it was matched to."""
+    return vars(prior).get("_n_actions", 2)
+
+
+def with_actions_of(prior: _Prior, history: History) -> _Prior:
+    if history.n_actions == n_actions_of(prior):
+        return prior
+    matched = copy.copy(prior)
+    vars(matched).pop("population", None)  # It is cached.
+    vars(matched).update(_n_actions=history.n_actions)
+    return matched
 
 
 def upper_limit(parameter: str) -> float:
@@ -51,6 +70,8 @@ def plain_arguments(prior: object) -> dict[str, Any]:
         del arguments[
             "drift"
         ]  # Saved files of the first two formats describe the prior without it.
+    if arguments.get("n_actions") == 2:  # Likewise those of the first three.
+        del arguments["n_actions"]
     if "points" in arguments:
         points = parameters(arguments["points"])
         arguments["points"] = {name: values.tolist() for name, values in points.items()}

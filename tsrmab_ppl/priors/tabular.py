@@ -6,6 +6,7 @@ Such a prior is a NumPyro program from the number of arms to their transitions, 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 
 import jax
@@ -21,9 +22,10 @@ from ..base.arrays import Array
 from ..base.checks import as_count, check_cells, require
 from ..base.labels import Labels
 from ..base.source_digests import ADDED_FIELD
+from ..model.actions import an_action, as_n_actions
 from ..model.history import History
 from ..model.program import Prior, for_arms
-from ..model.state_labels import ACTIONS, StateOrder, warn_if_unmatched
+from ..model.state_labels import StateOrder, warn_if_unmatched
 from ..model.tabular_arms import TabularArms, Transitions, as_distributions, as_n_states
 from ..model.tabular_history import state_set_of
 from .covariates import Design, TakesCovariates, require_rows, with_matched_covariates
@@ -44,12 +46,16 @@ class DirichletPrior(EqualByContent):
         concentration: A positive number, or an array that broadcasts to (arm, action, state, next
             state). It acts as that many transitions seen before the data, and a 0 marks a move
             that cannot happen. Labels on its states are matched to a history's.
+        n_actions: With rest.
     """
 
     n_states: int
     concentration: ArrayLike = 1.0
+    _: KW_ONLY
+    n_actions: int = field(default=2, metadata=ADDED_FIELD)
 
     def __post_init__(self) -> None:
+        vars(self).update(n_actions=as_n_actions(self.n_actions))
         n_states = as_n_states(self.n_states)
         order = StateOrder()
         values = order.matrices("concentration", self.concentration)
@@ -57,12 +63,12 @@ class DirichletPrior(EqualByContent):
         require("concentration", values, is_valid, "positive and finite, or 0")
         if not np.atleast_1d(values).any(axis=-1).all():
             raise ValueError("concentration must be positive for some next state in every row")
-        full_shape = *values.shape[-4:-3], 2, n_states, n_states
+        full_shape = *values.shape[-4:-3], self.n_actions, n_states, n_states
         last_axes = zip(reversed(values.shape), reversed(full_shape), strict=False)
         if values.ndim > 4 or any(size not in (1, full) for size, full in last_axes):
             raise ValueError(
-                f"concentration must broadcast to (arm, 2, {n_states}, {n_states}), and has shape "
-                f"{values.shape}"
+                f"concentration must broadcast to (arm, {self.n_actions}, {n_states}, {n_states}), "
+                f"and has shape {values.shape}"
             )
         vars(self).update(n_states=n_states, concentration=values if values.ndim else float(values))
         vars(self).update(_state_names=order.names)
@@ -94,7 +100,7 @@ def prior_in_order(prior: Prior, order: StateOrder) -> Prior:
     places = order.places("concentration", pd.Index(names))
     values = np.asarray(prior.concentration)
     square = np.broadcast_to(values, (*values.shape[:-2], prior.n_states, prior.n_states))
-    ordered = DirichletPrior(prior.n_states, square[..., places, :][..., places])
+    ordered = replace(prior, concentration=square[..., places, :][..., places])
     vars(ordered).update(_state_names=order.names)
     return ordered
 
@@ -110,12 +116,17 @@ def concentrations(prior: DirichletPrior, n_arms: int) -> Transitions:
     values = np.asarray(prior.concentration)
     if values.ndim == 4 and len(values) not in (1, n_arms):
         raise ValueError(f"concentration is for {len(values):,} arms, not {n_arms:,}")
-    check_cells("the transitions", n_arms, 2, prior.n_states, prior.n_states)
-    return np.broadcast_to(values, (n_arms, 2, prior.n_states, prior.n_states))
+    shape = n_arms, prior.n_actions, prior.n_states, prior.n_states
+    check_cells("the transitions", *shape)
+    return np.broadcast_to(values, shape)
 
 
 def require_possible(
-    concentration: Transitions, counts: Transitions, arms: Labels, states: Labels
+    concentration: Transitions,
+    counts: Transitions,
+    arms: Labels,
+    actions: Sequence[str],
+    states: Labels,
 ) -> None:
     """Refuse `counts` of a move that has a concentration of 0."""
     if concentration.all() or not len(at := np.argwhere((counts > 0) & (concentration == 0))):
@@ -123,7 +134,7 @@ def require_possible(
     arm, action, state, next_state = at[0]
     raise ValueError(
         f"arm {arms[arm]} moved from the state {states[state]!r} to {states[next_state]!r} "
-        f"after a {ACTIONS[action]}, but a concentration of 0 says that it cannot"
+        f"after {an_action(actions, action)}, but a concentration of 0 says that it cannot"
     )
 
 
@@ -139,19 +150,23 @@ class HierarchicalPrior(TakesCovariates, EqualByContent):
         covariates: As for the two-state `HierarchicalPrior`. They shift each arm's logits. With
             covariates, even with no columns, a pull adds an effect to the arm's own logits at rest,
             and arms vary in that effect by an `effect_scale` of its own.
+        n_actions: With rest.
     """
 
     n_states: int
     _: KW_ONLY
     covariates: pd.DataFrame | None = field(default=None, repr=False, metadata=ADDED_FIELD)
+    n_actions: int = field(default=2, metadata=ADDED_FIELD)
 
     def __post_init__(self) -> None:
-        vars(self).update(n_states=as_n_states(self.n_states))
+        vars(self).update(
+            n_states=as_n_states(self.n_states), n_actions=as_n_actions(self.n_actions)
+        )
         self._check_covariates()
 
     def __call__(self, n_arms: int) -> Array:
         require_rows(self.design, n_arms)
-        shape = 2, self.n_states, self.n_states
+        shape = self.n_actions, self.n_states, self.n_states
         loc = numpyro.sample("loc", dist.Normal(0, LOC_SD).expand(shape).to_event())
         scale = numpyro.sample("scale", dist.HalfNormal(1))
         with numpyro.plate("arm", n_arms):
@@ -159,32 +174,37 @@ class HierarchicalPrior(TakesCovariates, EqualByContent):
         if self.design is None:
             return jax.nn.softmax(loc + scale * offset)
 
-        # From here on the first of the two matrices is that at rest, and the second the effect.
-        scales = jnp.stack([scale, numpyro.sample("effect_scale", dist.HalfNormal(1))])
-        own = scales[:, None, None] * offset + self._sample_shifts(self.design)
-        return jax.nn.softmax(loc + jnp.stack([own[:, 0], own[:, 0] + own[:, 1]], axis=1))
+        # From here on the first matrix is that at rest, and the others are the actions' effects.
+        is_effect = np.arange(self.n_actions)[:, None, None] > 0
+        scales = jnp.where(is_effect, numpyro.sample("effect_scale", dist.HalfNormal(1)), scale)
+        own = scales * offset + self._sample_shifts(self.design)
+        return jax.nn.softmax(loc + own[:, :1] + is_effect * own)
 
     def _sample_shifts(self, design: Design) -> Array | float:
         """What its covariates add to each arm's logits at rest, and to the effect of a pull.
 
         Half of a slope's variance is shared by all rows, and so draws an arm toward a state
-        wherever it is. A covariate has one scale at rest and one for the effect.
+        wherever it is. A covariate has one scale at rest and one for each effect.
         """
         if not design.terms:
             return 0.0
         n_terms, n_states = len(design.terms), self.n_states
-        scale_shape = design.covariate.max() + 1, 2
+        scale_shape = design.covariate.max() + 1, self.n_actions
         scale = numpyro.sample("slope_scale", dist.HalfNormal(1).expand(scale_shape).to_event())
-        offset_shape = n_terms, 2, 1 + n_states, n_states
+        offset_shape = n_terms, self.n_actions, 1 + n_states, n_states
         offset = numpyro.sample("slope_offset", dist.Normal().expand(offset_shape).to_event())
         of_all_rows, of_each_row = offset[:, :, :1], offset[:, :, 1:]
         slope = scale[design.covariate, :, None, None] * (of_all_rows + of_each_row) / 2**0.5
 
         toward = slope.mean(axis=2)  # By (term, rest or effect, next state).
         toward = jnp.tensordot(design.contrast, toward - toward.mean(axis=-1, keepdims=True), 1)
-        numpyro.deterministic("rest_slope", toward[:, 0])
-        numpyro.deterministic("effect_slope", toward[:, 1])
+        for action in range(self.n_actions):
+            numpyro.deterministic(slope_site(action), toward[:, action])
         return jnp.tensordot(design.matrix, slope, 1)
+
+
+def slope_site(action: int) -> str:
+    return ("rest_slope", "effect_slope", f"effect{action}_slope")[min(action, 2)]
 
 
 TabularHierarchicalPrior = HierarchicalPrior

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.fingerprints import Recognisable
+from ..model.actions import default_names
 from ..model.arms import (
     Arms,
     DriftingArms,
@@ -23,7 +24,6 @@ from ..model.chains import Chains
 from ..model.family import family_of, log_likelihood
 from ..model.history import History, from_pulls, opens_story, rounds_played
 from ..model.rules import Rules
-from ..model.state_labels import ACTIONS
 from ..model.tabular_arms import with_rewards
 from ..model.tabular_history import TabularHistory
 from ..policies.mappings import PolicyMapping
@@ -107,7 +107,8 @@ class TabularTrial:
 
     def quantity_names(self, prior: CheckedPrior) -> dict[str, list[str]]:
         states = range(prior.outline.n_states)
-        names = [f"{action}: stay in {state}" for action in ACTIONS for state in states]
+        actions = default_names(prior.outline.n_actions)
+        names = [f"{action}: stay in {state}" for action in actions for state in states]
         if "emissions" in prior.parameter_names:
             names += [f"read {state} as 0" for state in states]
         if "initial" in prior.parameter_names:
@@ -118,14 +119,15 @@ class TabularTrial:
         self, prior: CheckedPrior, systems: Chains, rng: np.random.Generator
     ) -> tuple[History, History]:
         truth = systems[0]
-        arms = with_rewards(truth, np.zeros(truth.n_states))
+        costs = None if truth.n_actions == 2 else np.arange(truth.n_actions) > 0
+        arms = with_rewards(truth, np.zeros(truth.n_states), costs)
         seed = int(rng.integers(2**63))
         played = simulate_tabular(
             arms, "random", self.rules.budget, self.rules.episode_length, seed=seed
         )
         is_lost = rng.random(played.states.shape) < self.missing
         is_lost[0] = False  # A first reading is taken as given, which is exact only in round 0.
-        history = TabularHistory(np.where(is_lost, np.nan, played.states), played.pulled)
+        history = TabularHistory(np.where(is_lost, np.nan, played.states), played.actions)
         log = prior.reading(history.log)
         return log, log
 

@@ -17,7 +17,7 @@ from ..inference.methods.conjugate import Conjugate, has_too_many_gaps
 from ..inference.methods.interface import ChosenLength
 from ..inference.methods.table import METHODS, usable_methods
 from ..inference.posterior import posterior_of
-from ..model.arms import parameters
+from ..model.arms import parameters, require_two_actions
 from ..model.chains import NO_READING
 from ..model.family import family_of
 from ..model.history import (
@@ -29,8 +29,7 @@ from ..model.history import (
     rounds_played,
 )
 from ..model.rules import Rules
-from ..planning.goal import Goal
-from ..planning.request import as_request
+from ..planning.request import Request, as_request
 from ..policies.mappings import Policy
 from ..policies.ranking import settle, top_arms
 
@@ -62,7 +61,7 @@ def distances(
         `_wasserstein` distance of order 1, from up to 4,000 draws of each. `different_pulls` is
         the gap between the two chances that a draw pulls the arm, which is the least possible
         rate of disagreement, averaged over rounds of the history. A tabular parameter has the
-        error of its worst entry.
+        error of its worst entry. With several actions there is no `different_pulls`.
     """
     method, fit, history = as_posterior("posterior", posterior).internal
     prior = method.prior
@@ -94,7 +93,12 @@ def distances(
         table[f"{name}_sd_error"] = worst(sd - reference_moments[name][1])
         table[f"{name}_wasserstein"] = worst(np.abs(quantiles - reference_quantiles).mean(axis=0))
 
-    if rewards is not None or not history.state_set:
+    if history.n_actions > 2:
+        if budget is not None or rewards is not None:
+            require_two_actions(
+                "different_pulls, which budget and rewards serve,", history.n_actions
+            )
+    elif rewards is not None or not history.state_set:
         if budget is None:
             budget = max(round(history.n_pulls / max(history.shape[0] * history.shape[1], 1)), 1)
         Rules(n_arms, budget, 1, earn, see)
@@ -113,7 +117,7 @@ def distances(
         )
         times = rng.integers(max(rounds_played(history), 1), size=_ROUNDS_COMPARED)
         ours, theirs = (
-            _chances_of_pull(arms, request.goal, history, times, budget)
+            _chances_of_pull(arms, request, history, times, budget)
             for arms in (draws, reference_draws)
         )
         table["different_pulls"] = np.abs(ours - theirs).mean(axis=0)
@@ -127,7 +131,7 @@ def _entries(moments: Moments) -> str:
 
 def _chances_of_pull(
     draws: Any,  # noqa: ANN401  # Of either kind.
-    goal: Goal,
+    request: Request,
     history: History,
     times: Int[np.ndarray, " time"],
     budget: int,
@@ -135,7 +139,7 @@ def _chances_of_pull(
     """That a draw pulls each arm, after the history up to each of these times."""
     if history.state_set or draws.noisy:
         draws = draws[:_FILTERED_DRAWS]
-    index = goal.ranker(draws)
+    index = request.goal.ranker(draws, request.occasion.budget)
     chances = []
     for time in times:
         past = history_before(history, time)

@@ -20,8 +20,8 @@ def benchmark_arms(name: str, n_arms: int) -> TabularArms:
     """`n_arms` arms of a standard domain.
 
     Args:
-        name: "circulant", "restart", "machine-replacement" or "jung-tewari". The manual's page on
-            studies defines each, and gives its source.
+        name: "circulant", "restart", "machine-replacement", "jung-tewari" or "two-process". The
+            manual's page on studies defines each, and gives its source.
     """
     return _DOMAINS[as_choice("name", name, _DOMAINS)](as_count("n_arms", n_arms))
 
@@ -81,9 +81,19 @@ def _jung_tewari(n_arms: int) -> TabularArms:
     return TabularArms(np.stack([resting, pulled], axis=1), rewards, initial=states[unknown])
 
 
+def _two_process(n_arms: int) -> TabularArms:
+    """Killian, Biswas, Shah and Tambe (2021), "Q-learning Lagrange policies for multi-action
+    restless bandits". A quarter of the arms stay good only under constant, costly care."""
+    needy = [[0.2, 0.25], [4 / 15, 0.625], [0.3, 0.99]]  # P(good next), by action and state.
+    steady = [[0.05, 0.75], [0.875, 0.875], [0.99, 0.99]]
+    p_good = np.array([needy if arm < n_arms // 4 else steady for arm in range(n_arms)])
+    return TabularArms(np.stack([1 - p_good, p_good], axis=-1), [0, 1], [0, 1], costs=[0, 1, 2])
+
+
 _DOMAINS = {
     "circulant": _circulant,
     "restart": _restart,
     "machine-replacement": _machine_replacement,
     "jung-tewari": _jung_tewari,
+    "two-process": _two_process,
 }

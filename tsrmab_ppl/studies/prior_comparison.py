@@ -74,6 +74,11 @@ def compare_priors(
         raise ValueError(
             "action_dependent, learn_initial and drift shape the two-state priors only"
         )
+    if history.n_actions > 2 and not history.state_set:
+        raise ValueError(
+            "the two-state priors are compared on grids, which have two actions; compare them with "
+            "all contacts as one pull (--pull), or give the states with --state"
+        )
     rng = as_rng(seed)
     priors = {} if priors is None else priors
     require_type("priors", priors, Mapping, "a dict of priors by name")
@@ -121,7 +126,8 @@ def _tabular_methods(history: History, own: Iterable[Method]) -> Iterator[tuple[
         history.readings.reward.max() + 1, 2, *sizes
     )
     for name in ("dirichlet", "hierarchical"):
-        yield name, as_method(TABULAR_PRIORS[name](n_states), history.n_arms, "auto", data=history)
+        prior = TABULAR_PRIORS[name](n_states, n_actions=history.n_actions)
+        yield name, as_method(prior, history.n_arms, "auto", data=history)
 
 
 def _score_by_method(data: Stretches, method: Method) -> RunningEvidence:

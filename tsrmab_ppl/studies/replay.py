@@ -164,7 +164,7 @@ def _as_trace(
             "replay with earn='all' would need the states that other pulls would have led to, and "
             "a trace cannot say what a pull would have changed; fit it, and run regret_study"
         )
-    if readings_differ_from_pulls(trace) and trace.n_pulls:
+    if (readings_differ_from_pulls(trace) and trace.n_pulls) or trace.n_actions > 2:
         raise ValueError(
             "this trace marks pulls, which may have changed it; to replay its readings as they "
             "are, give trace.rewards, or leave out --action"

@@ -26,9 +26,10 @@ from ..model.tabular_arms import Arms
 from ..model.tabular_history import History, as_tabular_history
 from ..planning.recommend import recommend as recommend_any_kind
 from ..plots.transitions import plot_transitions
-from ..policies.relaxation import lp_bound
+from ..policies.budget import Amount
 from ..policies.tabular_index import is_indexable, whittle_index
-from ..policies.tabular_simulation import policy_value, simulate
+from ..policies.tabular_mappings import DEFAULT_POLICY
+from ..policies.tabular_simulation import lp_bound, policy_value, simulate
 from ..priors.tabular import DirichletPrior, HiddenPrior, HierarchicalPrior
 from ..studies.calibration import calibrate_tabular as calibrate
 from ..studies.domains import benchmark_arms
@@ -92,9 +93,9 @@ def collapsed_bandit(prior: Prior, history: History) -> Array | Arms:
 def recommend(
     posterior: Posterior,
     rewards: ArrayLike,
-    budget: int,
+    budget: Amount,
     episode_length: int | None = None,
-    policy: str = "whittle",
+    policy: str = DEFAULT_POLICY,
     learner: str = "bayes-ucb",
     seed: int = 0,
     *,
@@ -104,7 +105,7 @@ def recommend(
     available: ArrayLike | None = None,
     cooldown: int = 0,
     max_wait: int | None = None,
-    **options: Any,  # noqa: ANN401  # The learner's own.
+    **options: Any,  # noqa: ANN401  # `costs`, `by`, and the learner's own.
 ) -> pd.DataFrame:
     """The arms to pull in the round after the posterior's history, best first.
 
@@ -113,7 +114,7 @@ def recommend(
 
     Args:
         rewards: As for `Arms`. Labels are matched to the history's `state_names`.
-        policy: "whittle" or "myopic".
+        policy: "whittle" or "myopic"; with costs, "lagrangian" or "myopic".
         learner: "bayes-ucb", "knowledge-gradient", "thompson", "random" or "round-robin".
 
     The other arguments are those of the two-state `recommend`.

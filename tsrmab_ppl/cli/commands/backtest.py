@@ -50,7 +50,11 @@ def backtest(
             log, parse_episode_length(episode_length), shared, states=parse_states(state, final)
         )
         note_idle_rules(shared, inputs.history, "a backtest, which replays the log's own pulls")
-        folder = OutputFolder(out, ["backtest.csv"], log, shared["roster"]) if out else None
+        folder = (
+            OutputFolder(out, ["backtest.csv"], log, shared["roster"], shared["contacts"])
+            if out
+            else None
+        )
         if shared["warmup"] is not None:
             note_idle_warmup(
                 shared, method_for_cut(inputs.history, inputs.prior, shared["method"]).name

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ...inference.checks.independence import IndependenceCheck
-    from ...inference.effects import OverallEffect, WeightedEffect
+    from ...inference.effects import Effects
     from ...inference.fitted import AnyPosterior
     from ...inference.posterior import Posterior
     from ...inference.tabular_posterior import TabularPosterior
@@ -50,8 +50,8 @@ class _Findings(NamedTuple):
     summary: "pd.DataFrame"
     """By arm, the estimates and the model check."""
     independence: "IndependenceCheck"
-    overall: "OverallEffect | None"
-    weighted: "WeightedEffect | None"
+    effects: "dict[str, Effects]"
+    """By the name of each action but rest."""
     comparison: PriorComparison | None
     notes: Notes
 
@@ -76,19 +76,21 @@ def fit(
             log, parse_episode_length(episode_length), shared, states=parse_states(state, final)
         )
         note_idle_rules(shared, inputs.history, "a fit")
-        folder = OutputFolder(out, FIT_FILES, log, shared["roster"]) if out else None
+        folder = (
+            OutputFolder(out, FIT_FILES, log, shared["roster"], shared["contacts"]) if out else None
+        )
         print_notes()
         comparison = compare_priors(inputs, shared, seed) if compare else None
         posterior = fit_posterior(inputs, shared, seed)
-        transitions = weighted = trend = None
+        transitions = trend = None
         if inputs.state_rewards:
-            transitions, by_arm, overall = _of_tabular(
+            transitions, by_arm, effects = _of_tabular(
                 cast("TabularPosterior", posterior), inputs.state_rewards
             )
         else:
             two_state = cast("Posterior", posterior)
             by_arm, trend = two_state.summary(), _named_trend(two_state)
-            overall, weighted = _effects(two_state)
+            effects = {name: _effects(two_state, name) for name in _pull_names(posterior)}
     findings = _Findings(
         posterior=posterior,
         transitions=transitions,
@@ -96,8 +98,7 @@ def fit(
         slopes=covariate_slopes(posterior),
         summary=by_arm.join(posterior.check_model(seed=seed)),
         independence=posterior.check_independence(seed=seed),
-        overall=overall,
-        weighted=weighted,
+        effects=effects,
         comparison=comparison,
         notes=notes,
     )
@@ -121,11 +122,18 @@ def fit(
         print_comparison(comparison)
 
 
+def _pull_names(posterior: "AnyPosterior") -> tuple[str, ...]:
+    from ...model.history import action_labels
+
+    return action_labels(posterior.internal.log)[1:]
+
+
 def _of_tabular(
     posterior: "TabularPosterior", state_rewards: list[float]
-) -> tuple["pd.DataFrame", "pd.DataFrame", "OverallEffect | None"]:
+) -> tuple["pd.DataFrame", "pd.DataFrame", "dict[str, Effects]"]:
     """Its summary, and a pull's effects by arm and overall."""
     from ...inference.checks.tabular_doubts import doubt_on_final_states, untried_by_all
+    from ...inference.effects import Effects
     from ...inference.tabular_effects import effects_by_state
     from ...inference.untried import doubt_on_untried
 
@@ -135,9 +143,13 @@ def _of_tabular(
         warn(doubt_on_untried(untried, "The effects of a pull"))
     if doubt := doubt_on_final_states(history, mean):
         warn(doubt)
-    by_arm, overall = effects_by_state(posterior, state_rewards)
-    is_all_prior = len(untried) == posterior.n_states
-    return posterior.summary(), by_arm, None if is_all_prior else overall
+    is_all_prior = len({entry.state for entry in untried}) == posterior.n_states
+    by_arm, effects = None, {}
+    for action, name in enumerate(_pull_names(posterior), start=1):
+        table, overall = effects_by_state(posterior, state_rewards, action)
+        by_arm = table if by_arm is None else by_arm.assign(**table)
+        effects[name] = Effects(None if is_all_prior and history.n_actions == 2 else overall, None)
+    return posterior.summary(), by_arm, effects
 
 
 def _print_average_arm(transitions: "pd.DataFrame") -> None:
@@ -151,40 +163,47 @@ def _print_average_arm(transitions: "pd.DataFrame") -> None:
     print_columns(columns)
 
 
-def _effects(posterior: "Posterior") -> tuple["OverallEffect | None", "WeightedEffect | None"]:
-    """Of a pull, by the model and by the randomisation, where each can say."""
-    from ...inference.effects import disagreement, doubts_on_randomisation, weighted_effect
+def _effects(posterior: "Posterior", action: str) -> "Effects":
+    """Of an action, by the model and by the randomisation, where each can say."""
+    from ...inference.effects import Effects, disagreement, doubts_on_randomisation, weighted_effect
+    from ...model.history import is_randomised
 
     history = posterior.history
     has_effect = posterior.internal.method.prior.reacts_to_pulls and len(history.readings.arm)
-    overall = posterior.overall_effect() if has_effect else None
-    if history.chances is None:
-        return overall, None
+    overall = posterior.overall_effect(action=action) if has_effect else None
+    if not is_randomised(history):
+        return Effects(overall, None)
+    which = "" if history.n_actions == 2 else f"For {action!r}: "
     try:
-        weighted = weighted_effect(history)
+        weighted = weighted_effect(history, action=action)
     except ValueError as too_few_rounds:
-        warn(f"{too_few_rounds}.")
-        return overall, None
-    if doubts_on_randomisation(history):  # `weighted_effect` has warned of them.
-        return overall, weighted
-    if overall and (sentence := disagreement(overall, weighted)):
-        warn(sentence)
-    return overall, weighted
+        warn(f"{which}{too_few_rounds}.")
+        return Effects(overall, None)
+    # `weighted_effect` has warned of any doubts on the randomisation.
+    if (
+        overall
+        and not doubts_on_randomisation(history)
+        and (text := disagreement(overall, weighted))
+    ):
+        warn(which + text)
+    return Effects(overall, weighted)
 
 
 def _print_effects(findings: _Findings) -> None:
-    sources = {"the model": findings.overall, "the randomisation alone": findings.weighted}
-    rows = [
-        [source, f"{x.effect:+.3f} ({x.low:+.3f}, {x.high:+.3f})"]
-        for source, x in sources.items()
-        if x
-    ]
-    if rows:
-        say()
-        rounds = "the rounds that were randomised" if findings.weighted else "the whole log"
-        what = "P(good)" if findings.transitions is None else "the reward"
-        say(f"What a pull adds to {what} in the next round, over {rounds}:")
-        print_table(["by", "effect (90% interval)"], rows)
+    for action, (overall, weighted) in findings.effects.items():
+        sources = {"the model": overall, "the randomisation alone": weighted}
+        rows = [
+            [source, f"{x.effect:+.3f} ({x.low:+.3f}, {x.high:+.3f})"]
+            for source, x in sources.items()
+            if x
+        ]
+        if rows:
+            say()
+            which = "a pull" if len(findings.effects) == 1 else repr(action)
+            rounds = "the rounds that were randomised" if weighted else "the whole log"
+            what = "P(good)" if findings.transitions is None else "the reward"
+            say(f"What {which} adds to {what} in the next round, over {rounds}:")
+            print_table(["by", "effect (90% interval)"], rows)
 
 
 def _print_trend(trend: "pd.DataFrame") -> None:
@@ -221,10 +240,11 @@ def _as_json(findings: _Findings) -> dict[str, object]:
         result["tied"] = findings.comparison.tied
     if findings.slopes is not None:
         result["covariates"] = records(findings.slopes)
-    if findings.overall:
-        result["overall_effect"] = asdict(findings.overall)
-    if findings.weighted:
-        result["weighted_effect"] = asdict(findings.weighted)
+    by_action = {
+        action: {f"{source}_effect": asdict(x) for source, x in effects._asdict().items() if x}
+        for action, effects in findings.effects.items()
+    }
+    result |= {"effects": by_action} if len(by_action) > 1 else next(iter(by_action.values()))
     if findings.trend is not None:
         result["trend"] = records(findings.trend)
     result["problem"] = findings.posterior.problem
@@ -283,7 +303,7 @@ def _note_checks(findings: _Findings) -> None:
 
 
 def _write_files(folder: OutputFolder, findings: _Findings, title: str, seed: int) -> None:
-    from ...plots.headlines import what_a_call_does
+    from ...plots.headlines import what_calls_do
     from ...plots.report import render_report
 
     is_tabular = findings.transitions is not None
@@ -300,7 +320,7 @@ def _write_files(folder: OutputFolder, findings: _Findings, title: str, seed: in
         findings.independence,
         findings.notes.all,
         findings.comparison,
-        what_a_call_does(findings.overall, findings.weighted, counts_reward=is_tabular),
+        what_calls_do(findings.effects, counts_reward=is_tabular),
     )
     folder.write_page("report.html", report)
     folder.write_posterior("posterior.nc", findings.posterior.to_arviz(seed=seed))

@@ -1,6 +1,6 @@
 """`tsrmab forecast`: the reward that some budgets will buy in the rounds after a log."""
 
-from typing import TYPE_CHECKING, Annotated, Unpack
+from typing import TYPE_CHECKING, Annotated, Unpack, cast
 
 from typer import Option
 
@@ -9,9 +9,9 @@ import tsrmab_ppl as tp
 from .. import flags
 from ..arguments import (
     Keywords,
+    parse_budgets,
     parse_episode_length,
     parse_states,
-    parse_whole_numbers,
     rule_options,
 )
 from ..backtests import as_json, print_backtest, run_backtest
@@ -20,14 +20,14 @@ from ..folder import OutputFolder
 from ..inputs import Inputs, read_inputs
 from ..next_round import announce_round, excluded_arms
 from ..notes import collected_notes, note, progress_bar, warn
-from ..printing import print_json, print_table, records, say
+from ..printing import print_columns, print_json, print_table, records, say
 
 if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
 Budgets = Annotated[
-    list[str], Option(metavar="N,...", help="Arms to pull in each round; list several to compare.")
+    list[str], Option(metavar="N,...", help="As for recommend; list several to compare.")
 ]
 Rounds = Annotated[int, Option(help="The rounds to look ahead.")]
 Backtest = Annotated[bool, Option(help="Check earlier forecasts against what happened.")]
@@ -49,13 +49,14 @@ def forecast(
     backtest: Backtest = True,
     state: flags.States = None,
     final: flags.Final = None,
+    by: flags.By = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Say what a budget will buy over the rounds after a log. By default: Beta prior."""
     from ...model.history import round_names
     from ...planning.forecast import as_requests, simulate_futures
 
-    budgets = parse_whole_numbers("--budget", budget)
+    budgets = parse_budgets(budget)
     length = parse_episode_length(episode_length)
     with collected_notes() as notes:
         inputs = read_inputs(log, length, shared, new_arms, states=parse_states(state, final))
@@ -66,14 +67,19 @@ def forecast(
             "arms": _names_on_roster(inputs),
             "available": _available(inputs, exclude),
             "rewards": inputs.rewards(shared["earn"]),
+            "costs": inputs.costs,
+            "by": inputs.groups(by),
             **rule_options(shared, history),
         }
         requests = as_requests(history, inputs.checked_prior(), budgets, rounds, length, **options)
-        start = requests[budgets[0]].occasion.time
+        first = next(iter(requests.values())) if by else requests[cast(float, budgets[0])]
+        start = first.occasion.time
         first_round = announce_round(history, start, length, shared["earn"])
         last_round = round_names(history, [start + rounds - 1])[0]
         _warn_of_leavers(inputs, shared["earn"])
-        folder = OutputFolder(out, _FILES, log, shared["roster"]) if out else None
+        folder = (
+            OutputFolder(out, _FILES, log, shared["roster"], shared["contacts"]) if out else None
+        )
 
         posterior = fit_posterior(inputs, shared, seed, preferred_method="quadrature")
         with progress_bar("Forecasting"):
@@ -81,7 +87,8 @@ def forecast(
         table = futures.table()
         trials = None
         if backtest:
-            trials = _backtest_if_possible(inputs, shared, seed, rounds, budgets[0])
+            n_listed = None if inputs.costs else int(first.occasion.budget.total)
+            trials = _backtest_if_possible(inputs, shared, seed, rounds, n_listed)
 
     period = f"from {first_round} to {last_round}"
     if json:
@@ -117,8 +124,9 @@ def forecast(
 
 
 def _backtest_if_possible(
-    inputs: Inputs, shared: flags.Shared, seed: int, rounds: int, budget: int
+    inputs: Inputs, shared: flags.Shared, seed: int, rounds: int, budget: int | None
 ) -> "pd.DataFrame | None":
+    from ...model.history import is_randomised
     from ...planning.backtest import FEWEST_FITTED, rounds_to_hold_out
 
     held_out = rounds_to_hold_out(inputs.history, rounds)
@@ -129,7 +137,7 @@ def _backtest_if_possible(
         )
         return None
     ranks_by_effect = inputs.checked_prior().reacts_to_pulls
-    list_length = budget if ranks_by_effect and inputs.history.chances is not None else None
+    list_length = budget if ranks_by_effect and is_randomised(inputs.history) else None
     try:
         return run_backtest(inputs, shared, seed, held_out, list_length)
     except tp.FitError as error:
@@ -182,6 +190,13 @@ def _print_forecast(table: "pd.DataFrame") -> None:
         for (policy, budget), row in table.iterrows()
     ]
     print_table(["policy", "budget", "total (90% interval)", "gain over none"], rows)
+    if "one_more" in table:
+        listed = table.loc["lagrangian"]
+        mix = {x.removeprefix("n_"): listed[x].round(1) for x in listed if x.startswith("n_")}
+        say()
+        say("The list's actions in an average round, and the total gain from one more unit a round")
+        more = {"spent": listed["spent"].round(1), "one more unit": listed["one_more"].round(2)}
+        print_columns({"budget": listed.index, **mix, **more})
 
 
 def _with_interval(mean: float, low: float, high: float) -> str:

@@ -1,10 +1,15 @@
 """`tsrmab recommend`: the arms to pull in the round after a log."""
 
-from typing import TYPE_CHECKING, Unpack
+import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Unpack
+
+from typer import Option
 
 from .. import flags
 from ..arguments import (
     learner_options,
+    parse_budgets,
     parse_episode_length,
     parse_states,
     rule_options,
@@ -20,7 +25,12 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
+Show = Annotated[
+    list[str] | None, Option(metavar="COLUMNS", help="Columns of the roster to show on the list.")
+]
+
 _DEFAULT_OPTIMISM = 1.0
+_LONGEST_FILE_NAME = 60
 # The table goes on past the chosen arms, to show how close the choice was.
 _PRINTED_RUNNERS_UP = 10
 
@@ -28,27 +38,35 @@ _PRINTED_RUNNERS_UP = 10
 @flags.with_groups(flags.ModelGroup, flags.RulesGroup, flags.LogGroup, flags.RosterGroup)
 def recommend(
     log: flags.Log,
-    budget: flags.Budget,
+    budget: flags.Amount,
     exclude: flags.Exclude = None,
     new_arms: flags.NewArms = None,
     episode_length: flags.EpisodeLength = "none",
     out: flags.OptionalOut = None,
     json: flags.Json = False,
     seed: flags.Seed = 0,
-    policy: flags.Policy = "whittle",
+    policy: flags.AdvicePolicy = None,
     learner: flags.Learner = "bayes-ucb",
     optimism: flags.Optimism = None,
     state: flags.States = None,
     final: flags.Final = None,
     horizon: flags.Horizon = None,
     option: flags.LearnerOptions = None,
+    by: flags.By = None,
+    show: Show = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Choose the arms to pull in the next round. By default: Beta prior, quadrature."""
+    from ...planning.reach import who_is_called
     from ...planning.recommend import advise, options_for_advice, public_columns
     from ...planning.request import as_request
+    from ...policies.tabular_mappings import DEFAULT_POLICY
 
     length = parse_episode_length(episode_length)
+    if len(amounts := parse_budgets([budget])) != 1:
+        raise ValueError(f"--budget must be one number, or one for each group; not {budget!r}")
+    if show and not out:
+        raise ValueError("--show adds columns to the page and its table, so it needs --out")
     with collected_notes() as notes:
         inputs = read_inputs(log, length, shared, new_arms, states=parse_states(state, final))
         history = inputs.history
@@ -59,49 +77,91 @@ def recommend(
         request = as_request(
             history,
             inputs.checked_prior(),
-            budget,
+            amounts[0],
             length,
-            policy,
+            policy or DEFAULT_POLICY,
             learner,
             excluded_arms(exclude, history),
             _allowed_by_roster(inputs),
             rewards=inputs.rewards(shared["earn"]),
+            costs=inputs.costs,
+            by=inputs.groups(by),
             **rule_options(shared, history),
         )
         round_name = announce_round(history, request.occasion.time, length, shared["earn"])
-        folder = OutputFolder(out, RECOMMEND_FILES, log, shared["roster"]) if out else None
+        contacts = inputs.contacts
+        if show:
+            contacts = contacts.with_details(inputs.roster_columns("--show", show))
+        pages = _page_names([] if request.groups is None else request.groups[request.occasion.free])
+        files = *RECOMMEND_FILES, *pages.values()
+        folder = (
+            OutputFolder(out, files, log, shared["roster"], shared["contacts"]) if out else None
+        )
 
         posterior = fit_posterior(inputs, shared, seed, preferred_method="quadrature")
         with progress_bar("Choosing"):
-            full_advice = advise(posterior, request, options, seed, full=folder is not None)
+            full_advice = advise(posterior, request, options, seed, full=bool(out) or json)
         advice = public_columns(full_advice, request)
         chosen = list(advice.index[advice["pull"]])
-        if len(chosen) < budget:
-            warn(f"Only {len(chosen):,} can be pulled now, of a budget of {budget:,}.")
+        total = request.occasion.budget.total
+        if len(chosen) < total and not inputs.costs:
+            warn(f"Only {len(chosen):,} can be pulled now, of a budget of {total:,}.")
+
+    def reach_of(members: "pd.DataFrame") -> "pd.DataFrame":
+        return who_is_called(members, inputs.roster_texts, contacts.detail_headings)
 
     if json:
+        actions = {"actions": advice["action"][chosen].to_dict()} if inputs.costs else {}
         print_json(
             {
                 "pull": chosen,
+                **actions,
                 "arms": records(advice),
                 "round": round_name,
                 "method": posterior.method,
                 "problem": posterior.problem,
+                "who_is_called": records(reach_of(full_advice)),
                 **notes.for_json,
             }
         )
     else:
-        say(f"Pull next: {', '.join(chosen)}")
+        _print_choice(advice, total)
         say(f"This is for {round_name}.")
         say()
-        _print_advice(advice, budget)
+        _print_advice(advice, len(chosen) if inputs.costs else int(total))
     if folder:
         from ...plots.calls import render_calls
 
-        folder.write_table("recommendation.csv", inputs.contacts.appended_to(advice))
-        page = render_calls(posterior, request, full_advice, inputs.contacts, log.name, notes.all)
-        folder.write_page("recommendation.html", page)
+        folder.write_table("recommendation.csv", contacts.appended_to(advice))
+        folder.write_table("who_is_called.csv", reach_of(full_advice).reset_index())
+        for group, name in ({None: "recommendation.html"} | pages).items():
+            members = full_advice if group is None else full_advice[full_advice["group"] == group]
+            parts = posterior, request, members, reach_of(members), contacts
+            folder.write_page(name, render_calls(*parts, log.name, notes.all, group))
         folder.announce()
+
+
+def _page_names(groups: Iterable[str]) -> dict[str | None, str]:
+    """A file for each group, whose name is safe on any system."""
+    names: dict[str | None, str] = {}
+    for group in sorted(set(groups)):
+        stem = re.sub(r"\W+", "-", group.casefold()).strip("-")[:_LONGEST_FILE_NAME] or "other"
+        while (name := f"recommendation-{stem}.html") in names.values():
+            stem += "_"
+        names[group] = name
+    return names
+
+
+def _print_choice(advice: "pd.DataFrame", budget: float) -> None:
+    chosen = advice[advice["pull"]]
+    keys = [name for name in ("group", "action") if name in advice]
+    if not keys:
+        say(f"Pull next: {', '.join(chosen.index)}")
+        return
+    for key, members in chosen.groupby(keys):
+        say(f"{', '.join(key)} ({len(members):,}): {', '.join(members.index)}")
+    if "cost" in advice:
+        say(f"That spends {chosen['cost'].sum():,.10g} of {budget:,.10g}.")
 
 
 def _allowed_by_roster(inputs: Inputs) -> "np.ndarray | None":
@@ -113,6 +173,10 @@ def _allowed_by_roster(inputs: Inputs) -> "np.ndarray | None":
 def _print_advice(advice: "pd.DataFrame", budget: int) -> None:
     best = advice.head(min(budget, MAX_PRINTED_ARMS) + _PRINTED_RUNNERS_UP)
     columns = {"arm": best.index, "pull": best["pull"].map({True: "yes", False: ""})}
+    if "action" in best:
+        columns["pull"] = best["action"].where(best["pull"], "")
+    if "group" in best:
+        columns["group"] = best["group"]
     if "state" in best:
         columns["state"] = best["state"]
     headings = {

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model.arms import Arms
+from ...model.arms import checked_arms
 from ...model.history import no_history
 from ...model.memory import N_LAST_VALUES
 from ...model.record import Record
@@ -96,7 +96,7 @@ def _format_1_state(
     state["state.posterior.evidence"] = arrays["evidence.log_joint"][:, None]
     if "learner.weights" in arrays:
         state["state.posterior.weights"] = arrays["learner.weights"].T[:, None]
-    elif draws and (rows := support.locate(Arms(**draws)[0])) is not None:
+    elif draws and (rows := support.locate(checked_arms(draws)[0])) is not None:
         state["state.posterior.points"] = rows[:, None, None]
     return state
 
@@ -141,7 +141,7 @@ def current_tabular_form(
     if len(states) > n_ended:
         arrays |= {"readings": states[-1], "selection": pulled[-1]}
     added = {
-        "history": [log.shape, log.elapsed, None, []],
+        "history": [log.shape, log.elapsed, None, [], None],
         "settings": header["settings"] | {"method": "auto"},
         "fingerprints": header["fingerprints"] | {"method": None},
     }

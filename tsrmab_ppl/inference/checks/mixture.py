@@ -62,7 +62,8 @@ def _common_memories(
     is_used = ~is_given(history)
     if memory.blind is not None:
         is_used &= (memory.blind[_MOST_BLIND_PULLS:] == NO_BLIND_PULL).all(axis=0)
-        memory = memory._replace(blind=memory.blind[:_MOST_BLIND_PULLS])
+        actions = None if memory.actions is None else memory.actions[: 1 + _MOST_BLIND_PULLS]
+        memory = memory._replace(blind=memory.blind[:_MOST_BLIND_PULLS], actions=actions)
 
     number = np.zeros(len(is_used), dtype=int)
     for values in np.vstack(jax.tree.leaves(memory)) + 1:

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from ...base.checks import counted
 from ...model.chains import NO_READING
-from ...model.history import History, cells_of, readings_at, times_of
+from ...model.history import History, action_labels, actions_in, cells_of, readings_at, times_of
 
 _CLEAR_Z = 3.5
 """Two-sided, a level of 0.0005 for each sum."""
@@ -80,6 +80,29 @@ def doubt_on_chances(history: History) -> str:
                 f"{tested.chance.sum():,.0f}. So the effects by the randomisation cannot be "
                 "trusted. If a column says who could be pulled, give --eligible (in Python, "
                 "eligible=). And a chance must be that of a pull, not of what was done."
+            )
+    return ""
+
+
+def doubt_on_propensities(history: History) -> str:
+    """A warning unless every action could have been taken in every round that was randomised.
+
+    If it could, [the action was taken] / propensity has mean 1.
+    """
+    if (known := history.propensities) is None:
+        return ""
+    known = known.take(known.chance < 1)
+    taken = actions_in(history, cells_of(known, history))
+    for action in np.unique(taken).tolist():
+        weights = (taken == action) / known.chance
+        variance = np.sum((weights - 1) ** 2)
+        is_normal = np.sum(taken == action) >= 4 * _LEAST_VARIANCE
+        if is_normal and abs(np.sum(weights - 1)) > _CLEAR_Z * np.sqrt(variance):
+            return (
+                f"The propensities do not fit the action {action_labels(history)[action]!r}: its "
+                f"weights stand for {weights.sum():,.0f} rounds, and {len(taken):,} were "
+                "randomised. So the effects by the randomisation cannot be trusted. A propensity "
+                "must be that of the action taken, in a lot that could have given any action."
             )
     return ""
 

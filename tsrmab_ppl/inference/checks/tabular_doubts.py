@@ -30,7 +30,7 @@ def moves_seen(history: History, mean: Chains) -> Float[np.ndarray, "arm action 
     """How often a later reading followed each action in each state. A row that the prior fixes
     needs none, and counts as seen. A reading stands in for a hidden state of its label."""
     if mean.n_readings != mean.n_states:
-        return np.ones((mean.n_arms, 2, mean.n_states))
+        return np.ones((mean.n_arms, mean.n_actions, mean.n_states))
     readings = history.readings
     has_next = np.r_[~opens_story(readings)[1:], False][: len(readings.arm)]
     action = actions_at_readings(history)
@@ -41,7 +41,7 @@ def moves_seen(history: History, mean: Chains) -> Float[np.ndarray, "arm action 
 
 def untried_by_all(history: History, mean: Chains) -> list[Untried]:
     labels = state_labels(history, mean.n_states)
-    return untried_in(moves_seen(history, mean).sum(axis=0), labels)
+    return untried_in(moves_seen(history, mean).sum(axis=0), labels, history)
 
 
 def is_trapping(mean: Chains) -> Bool[np.ndarray, "arm state"]:

@@ -13,6 +13,7 @@ samples it and the others stay exact.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -83,8 +84,8 @@ class ConjugateOrNuts(Conjugate):
         sampled, exact = np.flatnonzero(is_sampled), np.flatnonzero(~is_sampled)
         program = cast(DirichletPrior, self.prior.program)
         if np.ndim(program.concentration) == 4:
-            program = DirichletPrior(
-                program.n_states, concentrations(program, len(is_sampled))[sampled]
+            program = replace(
+                program, concentration=concentrations(program, len(is_sampled))[sampled]
             )
         nuts = Nuts(
             CheckedPrior(program, n_sampled, history.state_set), self.length, progress=self.progress
@@ -111,7 +112,9 @@ def _unread_rounds(history: History, gaps: Int[np.ndarray, " gap"]) -> Int[np.nd
 def has_too_many_gaps(prior: CheckedPrior, history: History) -> Bool[np.ndarray, " arm"]:
     n_unread = _unread_rounds(history, gap_openings(history))
     n_states = prior.outline.n_states
-    room = _MOST_ENTRIES // (2 * n_states**2 * max(np.count_nonzero(n_unread), 1))
+    room = _MOST_ENTRIES // (
+        prior.outline.n_actions * n_states**2 * max(np.count_nonzero(n_unread), 1)
+    )
     return n_unread * np.log(n_states) > np.log(np.clip(room, 1, _MOST_FILLINGS) + 0.5)
 
 
@@ -133,7 +136,7 @@ def _fillings(
     next_state = np.where(ends_unread, z[:, place_in_z], readings.reward[opening + 1])
     state = np.where(step == 0, readings.reward[opening], np.roll(next_state, 1, axis=1))
 
-    counts = np.zeros((len(arms), len(z), 2, n_states, n_states))
+    counts = np.zeros((len(arms), len(z), history.n_actions, n_states, n_states))
     np.add.at(counts, (arm, np.arange(len(z))[:, None], action, state, next_state), 1)
     return counts
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from ..files.tables import Column
 from ..notes import LONG_LIST, quoted
@@ -27,22 +27,46 @@ _IS_PULL = (
 
 
 class Actions(NamedTuple):
-    pulled: Bool[np.ndarray, " cell"]
+    taken: Int[np.ndarray, " cell"]
+    """0 for a rest."""
     stated: Bool[np.ndarray, " cell"]
     """False where the cell is blank, and so leaves the action to the round's other rows."""
 
 
-def read_actions(column: Column, pull_labels: Sequence[str]) -> Actions:
-    """Without `pull_labels`, every cell must be a usual word for a pull or a rest."""
+def read_actions(
+    column: Column, pull_labels: Sequence[str], names: Sequence[str] | None
+) -> Actions:
+    """Without `pull_labels` or `names`, every cell must be a usual word for a pull or a rest."""
     words = [plain_value(text) for text in column.texts]
-    if pull_labels:
-        is_pull = _by_labels(column, words, pull_labels)
+    taken: Sequence[int]
+    if names:
+        taken = _by_names(column, words, names)
+    elif pull_labels:
+        taken = _by_labels(column, words, pull_labels)
     else:
-        is_pull = _by_usual_words(column, words)
-    if not any(is_pull):
+        taken = _by_usual_words(column, words)
+    if not any(taken):
         column.table.warn(f"Column {column.name!r} marks no pull at all.")
     is_stated = [bool(word) for word in words]
-    return Actions(column.per_cell(is_pull, bool), column.per_cell(is_stated, bool))
+    return Actions(column.per_cell(taken, np.int8), column.per_cell(is_stated, bool))
+
+
+def _by_names(column: Column, words: list[str], names: Sequence[str]) -> list[int]:
+    """The usual words for a rest mean one too."""
+    named = {plain_value(name): number for number, name in enumerate(names)}
+    if len(named) < len(names) or "" in list(named)[1:]:
+        raise ValueError(
+            f"the actions {quoted(names)} must differ by more than case, and none be blank"
+        )
+    known = {word: 0 for word, is_pull in _IS_PULL.items() if not is_pull} | named
+    for text, word in zip(column.texts, words, strict=True):
+        if word not in known:
+            raise column.error(
+                text,
+                f"has no cost: the actions are {quoted(names[1:])}. Add it to --cost (in Python, "
+                "action_names=), at 0 if it means no contact",
+            )
+    return [known[word] for word in words]
 
 
 def rows_that_seem_pulled(column: Column, pull_labels: Sequence[str]) -> Bool[np.ndarray, " row"]:
@@ -72,7 +96,8 @@ def _by_usual_words(column: Column, words: list[str]) -> list[bool]:
             raise column.error(
                 text,
                 "is not an action: write yes or no, true or false, 1 or 0, or called or "
-                "nothing; or name the labels that mean a pull with --pull",
+                "nothing; or name the labels that mean a pull with --pull, or give each its cost "
+                "with --cost",
             )
     return [_IS_PULL[word] for word in words]
 

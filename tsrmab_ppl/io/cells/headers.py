@@ -23,6 +23,7 @@ _NAMES = {
         Tier.OWN: "round",
         Tier.USUAL: "date time timestamp datetime t step timestep slot timeslot period",
         Tier.FALLBACK: "day week month quarter year hour index",
+        Tier.PROGRAMME: "weekstarting weekending weekcommencing weekbeginning weekof",
     },
     "arm": {
         Tier.OWN: "arm",

@@ -22,8 +22,12 @@ def read_chances(
     round_: Int[np.ndarray, " row"],
     arm: Int[np.ndarray, " row"],
     history: History,
+    is_propensity: bool,
 ) -> Chances:
-    """One chance for each arm and round that has any, checked against the history's pulls."""
+    """One chance for each arm and round that has any, checked against the history's pulls.
+
+    A propensity is the chance of what was done, and any other that of a pull.
+    """
     assert layout.chance is not None
     column = table.read(layout.chance)
     probability = _probabilities(column)
@@ -35,7 +39,7 @@ def read_chances(
                 f"{table.header[layout.eligible]!r} is blank in {counted(int(n_unknown), 'row')} "
                 "with a chance. Those count as not randomised."
             )
-        probability = np.select([is_barred, is_unknown], [0, np.nan], probability)
+        probability = np.select([is_barred, is_unknown], [1.0 * is_propensity, np.nan], probability)
     by_row = Chances(episode, round_, arm, probability)
     is_in_log = (round_ >= 0) & (times_of(by_row, history) < rounds_played(history))
     rows = np.flatnonzero(~np.isnan(by_row.chance) & (arm != NO_ARM) & is_in_log)
@@ -54,6 +58,8 @@ def read_chances(
     # The pulls of the last rounds may be still to come.
     is_decided = times_of(chances, history) <= times_of(history.pulls, history).max(initial=-1)
     is_impossible = contradicts(chances.chance, pulled) & is_decided
+    if is_propensity:
+        is_impossible = (chances.chance == 0) | (is_barred[rows] & pulled)
     if is_impossible.any():
         entry = is_impossible.argmax()
         done = "pulled" if pulled[entry] else "not pulled"

@@ -12,7 +12,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ...base.checks import as_choice, as_optional_count
-from ...model.history import ENTRIES, History, Pulls, from_pulls
+from ...model.actions import as_action_names
+from ...model.chances import require_one_kind_of_chance
+from ...model.history import ENTRIES, History, Pulls, from_pulls, set_propensities
 from ..cells.actions import Actions, looks_like_actions, read_actions
 from ..cells.headers import is_long_header
 from ..cells.names import arm_column, name_arms, note_near_misses, note_spoilt, with_new_names
@@ -31,6 +33,7 @@ from ..time.parts import read_time
 from ..time.rounds import Rounds
 from . import report
 from .chances import NO_ARM, read_chances
+from .contact_file import with_contacts
 from .repeats import Entries, how_to_tell_apart, merge_repeats
 from .timing import TIMINGS, with_readings_a_round_later
 
@@ -64,6 +67,10 @@ def read_log(
     chance: str | None = None,
     timing: str = "before",
     eligible: str | None = None,
+    action_names: Sequence[object] | None = None,
+    propensity: str | None = None,
+    contacts: Source | None = None,
+    keep: str | None = None,
 ) -> History:
     """Read a log in long form (round, arm, reward) or wide form (round, then a column per arm).
 
@@ -96,10 +103,24 @@ def read_log(
         timing: With "before", a row's reading precedes its pull. With "after", it is that pull's
             outcome, and so becomes the reading of the next round.
         eligible: A yes/no column. Where it says no, the chance of a pull was 0.
+        action_names: The labels of the `action` column, to keep each as an action of its own: rest
+            first, and the costliest last. Usual words such as "none" are rests too.
+        propensity: In place of `chance`, the column with the probability of the action taken.
+        contacts: A second table with a row for each contact: whose, when, and its `action`.
+        keep: With "costliest", an arm with two actions in a round gets the later of `action_names`.
     """
+    names_of_actions = None if action_names is None else as_action_names(action_names)
+    require_one_kind_of_chance(chance, propensity, len(names_of_actions or ()))
+    if names_of_actions and (action is None or pull is not None):
+        raise ValueError("--cost names the labels of a column, so it needs --action, and no --pull")
+    if keep is not None and not (as_choice("keep", keep, ["costliest"]) and names_of_actions):
+        raise ValueError("--keep chooses between two actions, so it needs --cost")
+    is_propensity = propensity is not None
+    chance = propensity if is_propensity else chance
     as_choice("entry", entry, ENTRIES)
-    if chance is not None and action is None:
-        raise ValueError("--chance is the probability of a pull, so it needs --action")
+    if chance is not None and action is None and contacts is None:
+        flag = "--propensity" if is_propensity else "--chance"
+        raise ValueError(f"{flag} is the probability of a pull, so it needs --action")
     as_choice("timing", timing, TIMINGS)
     if eligible is not None and chance is None:
         raise ValueError(
@@ -125,21 +146,23 @@ def read_log(
     # Which column is which.
     source_table = read_table(source, lambda row: is_long_header(row, given), encoding, sheet)
     table, layout = _lay_out(without_tags(source_table), hints, wide, transposed)
+    if contacts is not None:
+        table, layout = with_contacts(table, layout, contacts, given, encoding)
 
     # What each cell holds.
     rewards = _read_rewards(table, layout, labels, step, date_order)
     is_read = rewards != MISSING
-    if action is None:
-        actions = Actions(pulled=is_read, stated=is_read)
+    if action is not None and contacts is None:
+        layout = layout._replace(action=action_column(table, layout, given))
+    if layout.action is None:
+        actions = Actions(taken=is_read.astype(np.int8), stated=is_read)
     else:
-        action_at = action_column(table, layout, given)
-        layout = layout._replace(action=action_at)
-        actions = read_actions(table.read(action_at), hints.pull_labels)
+        actions = read_actions(table.read(layout.action), hints.pull_labels, names_of_actions)
     if chance is not None:
         layout = layout._replace(chance=column_of_its_own(table, layout, "chance", given))
     if eligible is not None:
         layout = layout._replace(eligible=column_of_its_own(table, layout, "eligible", given))
-    entry_cells = np.flatnonzero(actions.pulled | is_read)
+    entry_cells = np.flatnonzero((actions.taken > 0) | is_read)
     entry_rows, entry_columns = np.divmod(entry_cells, len(layout.rewards))
 
     # When each row was.
@@ -160,7 +183,7 @@ def read_log(
         logged_names, entry_arms = name_arms(arm_labels, entry_rows, time_of_row)
     used_layout = layout._replace(time=time_columns)
     ignored = report.ignored_columns(table, used_layout)
-    report.note_ignored(table, ignored, has_actions=action is not None)
+    report.note_ignored(table, ignored, has_actions=layout.action is not None)
     note_near_misses(table, logged_names)
     note_spoilt(table, logged_names)
     report.note_unread_arms(table, logged_names, entry_arms[is_read[entry_cells]])
@@ -172,13 +195,13 @@ def read_log(
     unmerged = Pulls(
         episodes.episode[entry_rows], episodes.round[entry_rows], entry_arms, rewards[entry_cells]
     )
-    entries = Entries(
-        unmerged, actions.pulled[entry_cells], actions.stated[entry_cells], entry_rows
-    )
+    entries = Entries(unmerged, actions.taken[entry_cells], actions.stated[entry_cells], entry_rows)
     advice = partial(how_to_tell_apart, table, layout, ignored)
-    events, is_pull = merge_repeats(table, entries, names, advice)
+    events, taken = merge_repeats(table, entries, names, advice, keep is not None)
     shape = (episodes.n_episodes, episodes.length, len(names))
-    history = from_pulls(events, shape, episodes.elapsed, names, is_pull, entry)
+    history = from_pulls(
+        events, shape, episodes.elapsed, names, taken, entry, None, names_of_actions
+    )
     as_written = history
     if timing == "after":
         history = with_readings_a_round_later(history, given_length is None, table.notes)
@@ -186,7 +209,11 @@ def read_log(
         arm_of_label = np.full(len(arm_labels.texts), NO_ARM)
         arm_of_label[arm_labels.codes[entry_rows]] = entry_arms
         places = episodes.episode, episodes.round, arm_of_label[arm_labels.codes]
-        history.chances = read_chances(table, layout, *places, history)
+        known = read_chances(table, layout, *places, history, is_propensity)
+        if is_propensity:
+            set_propensities(history, known)
+        else:
+            history.chances = known
     history.n_new = len(names) - len(logged_names)
     history.calendar = rounds.calendar if layout.episode is None else None
 

@@ -14,32 +14,42 @@ from ..layout.roles import Layout
 
 _TwoRows: TypeAlias = Int[np.ndarray, "2"]
 
+_TWO_ACTIONS = (
+    " An arm has one action a round. Give --keep costliest to count only that one; or write one "
+    "row, with a label and a cost for the two together."
+)
+
 
 class Entries(NamedTuple):
     """The cells of a log that hold a reading or a pull."""
 
     events: Pulls
-    pulled: Bool[np.ndarray, " entry"]
+    action: Int[np.ndarray, " entry"]
     action_stated: Bool[np.ndarray, " entry"]
     row: Int[np.ndarray, " entry"]
 
 
 def merge_repeats(
-    table: Table, entries: Entries, names: list[str], advice: Callable[[_TwoRows], str]
-) -> tuple[Pulls, Bool[np.ndarray, " event"]]:
-    """One event for each arm and round, and whether it is a pull.
+    table: Table,
+    entries: Entries,
+    names: list[str],
+    advice: Callable[[_TwoRows], str],
+    keeps_costliest: bool,
+) -> tuple[Pulls, Int[np.ndarray, " event"]]:
+    """One event for each arm and round, and its action.
 
-    `advice` gives a sentence on what could tell two rows apart.
+    `advice` gives a sentence on what could tell two rows apart. The costliest action is the last.
     """
     order = order_of(entries.events)
     events = entries.events.take(order)
-    pulled = entries.pulled[order]
+    action = entries.action[order]
+    pulled = action > 0
     # Once sorted, the entries of one arm and round form a run.
     changes = [np.diff(key) != 0 for key in (events.episode, events.round, events.arm)]
     opens_run = np.ones(len(order), dtype=bool)
     opens_run[1:] = np.any(changes, axis=0)
     if opens_run.all():
-        return events, pulled
+        return events, action
     row = entries.row[order]
     run = opens_run.cumsum()
 
@@ -50,7 +60,9 @@ def merge_repeats(
         pairs = neighbours[np.diff(run[included]) == 0]
         return pairs[np.argsort(row[pairs[:, 1]], kind="stable")]
 
-    def require_agreement(subject: str, values: np.ndarray, is_included: np.ndarray) -> None:
+    def require_agreement(
+        subject: str, values: np.ndarray, is_included: np.ndarray, remedy: str = ""
+    ) -> None:
         pairs = pairs_among(is_included)
         clashes = pairs[values[pairs[:, 0]] != values[pairs[:, 1]]]
         if len(clashes):
@@ -58,13 +70,16 @@ def merge_repeats(
             raise table.error(
                 row[later],
                 f"this row disagrees with {table.place(row[earlier])} on the {subject} of arm "
-                f"{names[events.arm[later]]!r} in the same round.{advice(row[clashes[0]])}",
+                f"{names[events.arm[later]]!r} in the same round."
+                f"{remedy or advice(row[clashes[0]])}",
             )
 
     # Only rows with readings must agree: a call's own row overrules a "no" beside the reading.
     is_read = events.reward != MISSING
     require_agreement("reward", events.reward, is_read)
     require_agreement("action", pulled, is_read & entries.action_stated[order])
+    if not keeps_costliest:
+        require_agreement("action", action, pulled, _TWO_ACTIONS)
 
     repeats = np.unique(np.concatenate([pairs_among(is_read), pairs_among(pulled)]), axis=0)
     if len(repeats):
@@ -75,8 +90,7 @@ def merge_repeats(
         )
     starts = np.flatnonzero(opens_run)
     reward = np.maximum.reduceat(events.reward, starts)  # Either state is above `MISSING`.
-    is_pull = np.logical_or.reduceat(pulled, starts)
-    return events.take(starts)._replace(reward=reward), is_pull
+    return events.take(starts)._replace(reward=reward), np.maximum.reduceat(action, starts)
 
 
 def how_to_tell_apart(table: Table, layout: Layout, ignored: list[int], rows: _TwoRows) -> str:

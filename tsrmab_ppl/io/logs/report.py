@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ...base.checks import counted
-from ...model.history import History, Pulls
+from ...model.history import History, Pulls, action_labels
 from ..cells.actions import looks_like_actions
 from ..cells.availability import flag_for, warn_if_unheeded
 from ..cells.headers import span_of
@@ -35,6 +35,12 @@ def summary(
         extent = f"{length} in one unbroken run"
 
     contents = f"{counted(history.n_pulls, 'pull')} and {counted(n_blanks, 'blank')}"
+    if history.n_actions > 2:
+        counts = np.bincount(history.event_actions, minlength=history.n_actions)
+        by_action = [
+            f"{n:,} {name!r}" for name, n in zip(action_labels(history), counts, strict=True)
+        ]
+        contents = f"{', '.join(by_action[1:])} and {counted(n_blanks, 'blank')}"
     if layout.action is not None:  # Otherwise the readings are the pulls.
         contents = f"{counted(len(history.readings.arm), 'reading')}, {contents}"
     return (

@@ -39,7 +39,7 @@ def read_log(
         )
     if options.pop("entry", "given") != "given":
         raise ValueError("with many states, an arm's first reading is always given; drop --entry")
-    for name in ("chance", "eligible"):
+    for name in ("chance", "propensity", "eligible"):
         if options.get(name) is not None:
             raise ValueError(f"--{name} serves the weighted effect, which is for two states")
     if states is not None:

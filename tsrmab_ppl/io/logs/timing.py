@@ -9,7 +9,7 @@ import numpy as np
 
 from ...base.arrays import concatenated
 from ...model.chains import NO_READING
-from ...model.history import History, Pulls, from_pulls, order_of
+from ...model.history import History, Pulls, from_pulls, kind_of, order_of
 
 TIMINGS = ("before", "after")
 
@@ -31,14 +31,14 @@ def with_readings_a_round_later(history: History, can_lengthen: bool, notes: lis
     blank = np.full(history.n_pulls, NO_READING)
     pulls = history.pulls._replace(reward=blank)
     events = Pulls(*concatenated([readings, pulls]))
-    is_pull = np.arange(len(events.arm)) >= len(readings.arm)
+    action = np.r_[np.zeros(len(readings.arm), dtype=np.int8), history.event_actions[history.acted]]
     # A stable sort leaves a reading just before any pull of its arm in its round.
     order = order_of(events)
-    events, is_pull = events.take(order), is_pull[order]
+    events, action = events.take(order), action[order]
     joins_previous = np.zeros(len(order), dtype=bool)
     joins_previous[1:] = ~np.diff([events.episode, events.round, events.arm]).any(axis=0)
-    is_pull |= np.roll(joins_previous, -1)
+    action = np.where(np.roll(joins_previous, -1), np.roll(action, -1), action)
     kept = ~joins_previous
     elapsed = min(history.elapsed + 1, length)
     names = history.arm_names
-    return from_pulls(events.take(kept), shape, elapsed, names, is_pull[kept], history.entry)
+    return from_pulls(events.take(kept), shape, elapsed, names, action[kept], *kind_of(history))

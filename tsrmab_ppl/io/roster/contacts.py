@@ -24,6 +24,8 @@ class Contact(NamedTuple):
 
     name: str
     phones: list[Phone]
+    details: dict[str, str]
+    """By heading."""
 
 
 class Contacts(NamedTuple):
@@ -32,12 +34,22 @@ class Contacts(NamedTuple):
     name_parts: dict[str, NamePart]
     """By heading."""
     phone_headings: list[str]
+    detail_headings: tuple[str, ...] = ()
+    """Of other columns that the user asked to see."""
+
+    def with_details(self, details: pd.DataFrame) -> "Contacts":
+        return self._replace(cells=self.cells.join(details), detail_headings=tuple(details))
 
     def of_arms(self, arms: Sequence[object]) -> list[Contact]:
         """A contact for each arm, which is empty if the roster does not list it."""
         cells = self.cells.reindex(arms, fill_value="")
         rows = [dict(zip(cells.columns, texts, strict=True)) for texts in cells.to_numpy()]
-        return [Contact(self._full_name(row), self._phones(row)) for row in rows]
+        return [
+            Contact(
+                self._full_name(row), self._phones(row), {x: row[x] for x in self.detail_headings}
+            )
+            for row in rows
+        ]
 
     def appended_to(self, table: pd.DataFrame) -> pd.DataFrame:
         """For a spreadsheet: a table's index of arms, its columns, and then these."""

@@ -34,6 +34,8 @@ class Roster(NamedTuple):
     """A row for each arm of `history`, blank for those that are not listed."""
     contacts: Contacts
     """The members' names and phone numbers."""
+    texts: pd.DataFrame
+    """Its other columns as they are written, with a row for each member by arm name."""
 
 
 def read_roster(
@@ -86,7 +88,12 @@ def read_roster(
     of_all_arms = of_members.reindex(np.arange(with_newcomers.n_arms))
     covariates = of_all_arms.set_axis(arm_names)
 
-    roster = Roster(with_newcomers, listed, barred, covariates, contacts)
+    others = [members.table.read(i) for i in detail_columns if not contact_columns.includes(i)]
+    texts = pd.DataFrame(
+        {column.name: column.per_cell(column.texts, object) for column in others},
+        contacts.cells.index,
+    )
+    roster = Roster(with_newcomers, listed, barred, covariates, contacts, texts)
     summary = _summary(members.table, roster, len(new_names), list(flag_of_column))
     log_summary = history.notes[:1]
     other_notes = by_importance([*history.notes[1:], *table.notes])

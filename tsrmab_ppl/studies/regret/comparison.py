@@ -13,7 +13,7 @@ from .results import mean_and_se
 
 _Name = TypeVar("_Name")
 
-_MUST_AGREE = ("n_arms", "budget", "episode_length", "episodes", "seed", "earn")
+_MUST_AGREE = ("n_arms", "budget", "episode_length", "episodes", "seed", "earn", "costs")
 
 
 def compare(studies: Mapping[_Name, xr.Dataset], baseline: _Name) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from ...base.progress import Progress, silent
 from ...control.learners import Learner
 from ...control.settings import LearnerSettings
 from ...inference.fit import FitError
-from ...model.arms import Arms, initial_belief, map_parameters, parameters
+from ...model.arms import Arms, initial_belief, map_parameters, parameters, require_two_actions
 from ...model.history import History, no_history
 from ...model.memory import UNREAD
 from ...model.program import Prior, for_arms
@@ -251,6 +251,8 @@ def as_true_prior(prior: Prior, blank: History) -> CheckedPrior:
     checked = CheckedPrior(for_arms(prior, blank), blank.n_arms, blank.state_set)
     if checked.drifts:
         raise ValueError("a study's arms are fixed, so its truth cannot have drift")
+    if not blank.state_set:
+        require_two_actions("this study", checked.outline.n_actions)
     checked.require_generative("a study's truth")
     return checked
 

@@ -17,7 +17,15 @@ from ...base.source_digests import digest
 from ...control.settings import LearnerChoice, as_learner_settings, described, with_horizon
 from ...inference.fit import InferenceWarning
 from ...inference.methods.table import MethodChoice
-from ...model.arms import Arms, as_arms, at_present, in_order_of, labels_of, parameters
+from ...model.arms import (
+    Arms,
+    as_arms,
+    at_present,
+    in_order_of,
+    labels_of,
+    parameters,
+    require_two_actions,
+)
 from ...model.history import as_names, no_history
 from ...model.program import Prior, for_arms
 from ...model.rules import Rules
@@ -86,6 +94,7 @@ def regret_study(
     runs = as_count("runs", runs)
     true_prior = truth if callable(truth) else None
     truth = None if truth is None or callable(truth) else at_present(as_arms("truth", truth))
+    require_two_actions("this study", truth.n_actions if truth else 2)
     rules = Rules(n_arms, budget, episode_length, earn, see, cooldown, max_wait)
     names = as_names(cast(Sequence[object] | None, options.pop("arm_names", None)), n_arms)
     if truth and names:

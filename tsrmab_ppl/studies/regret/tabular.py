@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,7 @@ from ...inference.methods.conjugate import Conjugate
 from ...inference.methods.interface import ChainLength, Method
 from ...inference.methods.mcmc.nuts import Nuts
 from ...inference.methods.table import MethodChoice
+from ...model.actions import Costs, as_costs, default_names
 from ...model.arms import assembled, for_each_arm
 from ...model.chains import Chains
 from ...model.history import StateSet, no_history
@@ -56,8 +58,8 @@ from ...model.tabular_arms import (
     with_rewards,
 )
 from ...policies.limits import as_available, first_turn
-from ...policies.relaxation import relax
-from ...policies.tabular_mappings import TabularMapping, TabularPolicy
+from ...policies.relaxation import long_run_bound
+from ...policies.tabular_mappings import DEFAULT_POLICY, TabularMapping, TabularPolicy
 from ...policies.tabular_simulation import World, tabular_rules
 from ...priors.checked import CheckedPrior
 from ...priors.tabular import prior_in_order
@@ -75,10 +77,10 @@ _NUMBERS_AT_ONCE = 2**12
 def regret_study(
     prior: Prior,
     rewards: ArrayLike,
-    budget: int,
+    budget: float,
     episode_length: int | None,
     episodes: int,
-    policy: TabularPolicy = "whittle",
+    policy: TabularPolicy = DEFAULT_POLICY,
     learner: LearnerChoice = "thompson",
     truth: TabularArms | ArrayLike | Prior | None = None,
     runs: int = 100,
@@ -94,6 +96,7 @@ def regret_study(
     checkpoint: Folder | None = None,
     progress: ProgressChoice = None,
     method: MethodChoice = "auto",
+    costs: ArrayLike | None = None,
     **options: object,
 ) -> xr.Dataset:
     """Play a learner and its benchmark many times, on the same random numbers.
@@ -105,6 +108,8 @@ def regret_study(
             `select(states)` and `observe()`.
         truth: One fixed system or one for each run, as `Arms` or transitions; or a prior from which
             each run draws one. By default, the learner's.
+        costs: As for `Arms`; by default those of `truth`. Your own learner then has
+            `allocate(states)` in place of `select`.
         benchmark: "policy", the same mapping on the true transitions; or "bound", `lp_bound` in
             every round. The bound is for the long run, so a short episode can beat it.
         options: For the learner: `optimism`, `horizon`, `refit_every`, `draws`, `chains` and
@@ -119,7 +124,8 @@ def regret_study(
     """
     order = StateOrder()
     checked = as_learner_rewards(rewards, order)
-    rules = tabular_rules(len(checked), budget, episode_length, cooldown, max_wait)
+    costs = _as_costs(costs, truth, checked)
+    rules = tabular_rules(len(checked), budget, episode_length, cooldown, max_wait, costs)
     episodes = as_count("episodes", episodes)
     runs = as_count("runs", runs)
     all_rounds = episodes * (episode_length or 1)
@@ -140,15 +146,15 @@ def regret_study(
     else:
         source = _as_truth(truth, checked, order, runs)
     outline = source.outline if isinstance(source, CheckedPrior) else chains_of_tabular(source)
-    if (outline.n_states, outline.n_readings) != (
-        checked.shape[-1],
-        chosen.prior.outline.n_readings,
-    ):
-        raise ValueError("truth must have as many states, and values of a reading, as the prior")
+    sizes = attrgetter("n_states", "n_readings", "n_actions")
+    if sizes(outline) != sizes(chosen.prior.outline):
+        raise ValueError(
+            "truth must have as many states, actions and values of a reading as the prior"
+        )
 
     job = _Runs(
         method=chosen,
-        mapping=TabularMapping(policy, checked, rules.budget, discount),
+        mapping=TabularMapping(policy, checked, budget, discount, costs, rules.episode_length),
         rules=rules,
         learner=learner,
         options=options_with_defaults(cls, with_horizon(learner, options, all_rounds), chosen),
@@ -186,6 +192,16 @@ def regret_study(
     variables = {name: (("run", "episode")[: x.ndim], x) for name, x in results.items()}
     coords = {"run": range(runs), "episode": range(1, episodes + 1)}
     return xr.Dataset(variables, coords, attributes | described(learner) | made_by)
+
+
+def _as_costs(costs: object, truth: object, rewards: Rewards) -> Costs | None:
+    of_truth = truth.costs if isinstance(truth, TabularArms) else None
+    if costs is None:
+        return of_truth
+    checked = as_costs(costs, range(len(rewards)), default_names(rewards.shape[1]))
+    if of_truth is not None and not np.array_equal(checked, of_truth):
+        raise ValueError("truth has other costs than costs=, which the learner is taken to know")
+    return checked
 
 
 def _as_truth(
@@ -227,6 +243,8 @@ def _attributes(job: _Runs) -> dict[str, Any]:
     attributes = job.rules.settings | {
         "prior": job.method.prior.as_json,
         "rewards": digest_of(job.mapping.rewards),
+        "costs": None if job.mapping.costs is None else digest_of(job.mapping.costs),
+        "budget": job.mapping.spending.total,
         "episode_length": job.rules.episode_length or "none",
         "episodes": job.episodes,
         "policy": job.mapping.name,
@@ -311,7 +329,8 @@ class _Runs:
         player = self._start_player(learner_rngs)
         known_plans = None if self.against_bound else self.mapping.plan(truth)
         turn = first_turn(self.rules, self.available, n_runs)
-        world = World(truth, self.mapping.rewards, np.zeros((n_runs, n_arms), dtype=int), turn)
+        states = np.zeros((n_runs, n_arms), dtype=int)
+        world = World(truth, self.mapping.rewards, self.mapping.spending, states, turn)
         benchmark = world
         random_numbers = self._random_numbers(world_rngs, 3 + is_hidden)
         for time, (start, lots, uniform, *for_readings) in enumerate(random_numbers):
@@ -331,7 +350,7 @@ class _Runs:
             value[:, episode] += reward
 
             if known_plans:
-                priority = self.mapping.priority(known_plans, benchmark.known, lots)
+                priority = self.mapping.priority(known_plans, benchmark.known, lots, time % length)
                 _, reward, benchmark = benchmark.play_round(priority, uniform)
                 benchmark_value[:, episode] += reward
             progress(time + 1, self.episodes * length)
@@ -362,8 +381,8 @@ class _Runs:
         )
 
     def _bounds(self, systems: Transitions) -> Float[np.ndarray, " system"]:
-        rewards, budget = self.mapping.rewards, self.rules.budget
-        return np.array([relax(system, rewards, budget).bound for system in systems])
+        problem = self.mapping.rewards, self.mapping.costs, self.mapping.budget
+        return np.array([long_run_bound(system, *problem) for system in systems])
 
     def _checksum(self, transitions: Transitions) -> int:
         rewards = np.ascontiguousarray(self.mapping.rewards)

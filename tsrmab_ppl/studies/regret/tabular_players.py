@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from ...control.own import OwnObjects
 from ...control.tabular_runs import Redraw, TabularRuns
@@ -18,11 +18,11 @@ class TabularPlayer:
 
     def priority(
         self, world: World, lots: Float[np.ndarray, "run arm"]
-    ) -> tuple[Shaped[np.ndarray, "run arm"], list[Redraw]]:
+    ) -> tuple[Shaped[np.ndarray, "run arm *action"], list[Redraw]]:
         """With any new draws that it made for this round."""
-        return lots, []
+        return world.budget.at_random(lots), []
 
-    def end_round(self, world: World, pulled: Bool[np.ndarray, "run arm"]) -> None:
+    def end_round(self, world: World, pulled: Int[np.ndarray, "run arm"]) -> None:
         """`world` is as it was at the choice."""
 
 
@@ -58,7 +58,10 @@ class ByUsersObjects(TabularPlayer):
         self._state = objects.start_from([int(rng.integers(2**63)) for rng in rngs])
 
     def priority(self, world: World, lots: np.ndarray) -> tuple[np.ndarray, list[Redraw]]:
-        return np.asarray(self._objects.select(self._state, world.shown.T, world.turn)).T, []
+        question = self._state, world.shown.T, world.turn
+        if world.budget.costs is None:
+            return np.asarray(self._objects.select(*question)).T, []
+        return world.budget.wishing_for(self._objects.allocate(*question, world.budget)), []
 
     def end_round(self, world: World, pulled: np.ndarray) -> None:
         rewards = rewards_at(world.rewards, world.states, pulled)

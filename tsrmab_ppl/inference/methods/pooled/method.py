@@ -35,6 +35,8 @@ from .marginal import MarginalLikelihood
 
 _FEWEST_ARMS = 100
 """With fewer, the likelihood of the variances is far from quadratic."""
+_MOST_TRAITS = 16
+"""An arm has 16 pairs of importance points, which must span its traits."""
 _MOST_FOR_NUTS = 400
 """Up to here NUTS takes minutes at most, and has no approximation."""
 _FEWEST_SWEEPS = 2000
@@ -46,11 +48,16 @@ _BURN_IN = 50
 class Pooled(Method):
     name = "pooled"
     diagnoses = True
-    needs = f"a HierarchicalPrior and at least {_FEWEST_ARMS} arms"
+    needs = (
+        f"a HierarchicalPrior and at least {_FEWEST_ARMS} arms, with up to {_MOST_TRAITS} "
+        "parameters each"
+    )
 
     @classmethod
     def accepts(cls, prior: CheckedPrior) -> bool:
-        return prior.population is not None and prior.n_arms >= _FEWEST_ARMS
+        if prior.population is None or len(prior.population.traits) > _MOST_TRAITS:
+            return False
+        return prior.n_arms >= _FEWEST_ARMS
 
     @classmethod
     def is_default(cls, prior: CheckedPrior) -> bool:

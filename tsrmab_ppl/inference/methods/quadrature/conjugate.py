@@ -25,7 +25,7 @@ def readings_separate(shapes: Shapes, counts: Counts) -> bool:
     """Whether every reading bears on one conjugate parameter, or on the resting chain alone."""
     if counts.memory.blind is not None and "active_p01" in shapes:
         return False
-    last, rest, _ = counts.ignoring_pulls().memory
+    last, rest, *_ = counts.ignoring_pulls().memory
     return not any(
         rest[last == _TRIAL_MEMORIES[name]].any() for name in conjugate_parameters(shapes)
     )

@@ -1,0 +1,88 @@
+"""Whom a list reaches, beside who needs it.
+
+A list seeks the most gain, not the most need. Those whom a call is least likely to bring back may
+get none, and whoever runs the programme should see that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from ..base.arrays import Array
+from ..inference.fitted import Fitted
+from ..model.arms import at_present, for_each_arm
+
+RISK = "risk of staying lapsed"
+_MOST_LEVELS = 12
+_THIRDS = ("lowest third", "middle third", "highest third")
+
+
+def lapse_columns(
+    fitted: Fitted,
+    belief: Float[np.ndarray, "arm state"],
+    is_lapsed: Bool[np.ndarray, "*arm state"],
+) -> dict[str, Array]:
+    """P(lapsed now), and the `risk` that a lapsed arm still is after a round at rest."""
+    chains = fitted.method.prior.family.chains(at_present(fitted.fit.mean()), 2)
+    at_rest = for_each_arm(chains)["transitions"][:, 0]
+    lapsed = belief * is_lapsed
+    stays = np.einsum(
+        "ks,kst,kt->k", lapsed, at_rest, np.broadcast_to(1.0 * is_lapsed, belief.shape)
+    )
+    p_lapsed = lapsed.sum(axis=1)
+    return {"lapsed": p_lapsed, "risk": stays / np.maximum(p_lapsed, 1e-300)}
+
+
+def who_is_called(
+    advice: pd.DataFrame, roster: pd.DataFrame | None, shown: Sequence[str]
+) -> pd.DataFrame:
+    """By each roster column and level: the `members`, the `lapsed`, the `called`, and both at once.
+
+    `advice` is a full table. A member counts as lapsed if that is likelier than not. Numbers are
+    cut into thirds, and a column of text with many values is left out unless it is `shown`.
+    """
+    roster = pd.DataFrame() if roster is None else roster
+    is_lapsed = advice["lapsed"] > 0.5
+    counts = pd.DataFrame(
+        {
+            "members": 1,
+            "lapsed": is_lapsed,
+            "called": advice["pull"],
+            "lapsed_called": is_lapsed & advice["pull"],
+        }
+    )
+    tables = {
+        ("all", ""): counts.sum(),
+        **{
+            (name, level): part.sum()
+            for name, levels in _levels(
+                advice["risk"][is_lapsed], roster.reindex(advice.index), shown
+            )
+            for level, part in counts.groupby(levels, observed=True)
+        },
+    }
+    return pd.DataFrame(tables).T.astype(int).rename_axis(["by", "level"])
+
+
+def _levels(
+    risk: pd.Series, roster: pd.DataFrame, shown: Sequence[str]
+) -> Iterator[tuple[str, pd.Series]]:
+    if len(risk) >= len(_THIRDS) and risk.nunique() > 1:
+        yield RISK, pd.qcut(risk.rank(method="first"), len(_THIRDS), _THIRDS)
+    for name, texts in roster.fillna("").items():
+        numbers = pd.to_numeric(texts.where(texts != ""), errors="coerce")
+        n_levels = texts.nunique()
+        if n_levels > _MOST_LEVELS and numbers.count() == (texts != "").sum():
+            third = numbers.rank(pct=True).mul(len(_THIRDS)).apply(np.ceil)
+            ends = numbers.groupby(third).agg(["min", "max"])
+            spans = {key: f"{low:g} to {high:g}" for key, low, high in ends.itertuples()}
+            levels = pd.Categorical(
+                third.map(spans).fillna("(blank)"), [*spans.values(), "(blank)"]
+            )
+            yield str(name), pd.Series(levels, texts.index)
+        elif 1 < n_levels <= _MOST_LEVELS or name in shown:
+            yield str(name), texts.replace("", "(blank)")
