@@ -134,7 +134,7 @@ def simulated(n_members: int, weeks: int, seed: int) -> Programme:
     states[0] = rng.random(n_members) < 0.5
     for t in range(weeks - 1):
         states[t + 1] = rng.random(n_members) < p_good[range(n_members), actions[t], states[t]]
-    roster = pd.DataFrame({"phone": 1 * phone, "far": 1 * far, "age": (45 + 12 * age).round()})
+    roster = pd.DataFrame({"phone": 1 * phone, "far": 1 * far, "age": (50 + 8 * age).round()})
     return Programme(roster, p_good, states, actions)
 
 

@@ -42,6 +42,8 @@ class OwnObjects:
     build: LearnerBuilder
     name: str
     rules: Rules
+    spending: Budget | None = None
+    """Where actions have costs."""
     is_tabular: bool = False
     """Then every arm is read, and the states are given as integers."""
     compiles: ClassVar[bool] = False
@@ -51,11 +53,13 @@ class OwnObjects:
         return self.start_from(range(runs))
 
     def start_from(self, seeds: Sequence[int]) -> OnlinePosterior:
-        size = self.rules.n_arms, self.rules.budget, self.rules.episode_length
+        budget = self.spending.total if self.spending else self.rules.budget
+        choose = "allocate" if self.spending else "select"
+        size = self.rules.n_arms, budget, self.rules.episode_length
         runs = [_Run(self.build(*size, seed)) for seed in seeds]
-        if not all(hasattr(runs[0].learner, name) for name in ("select", "observe")):
+        if not all(hasattr(runs[0].learner, name) for name in (choose, "observe")):
             raise ValueError(
-                f"learner {self.name} must return an object with select() and observe(rewards), "
+                f"learner {self.name} must return an object with {choose}() and observe(rewards), "
                 f"not {type(runs[0].learner).__name__}"
             )
         return OnlinePosterior(runs, None)
@@ -88,18 +92,16 @@ class OwnObjects:
         return pulled
 
     def allocate(
-        self, state: OnlinePosterior, shown: Ints, turn: Turn, budget: Budget
+        self, state: OnlinePosterior, shown: Ints, turn: Turn
     ) -> Int[np.ndarray, "run arm"]:
         """The same where actions have costs, and an object gives each arm's."""
-        assert budget.costs is not None
+        budget = self.spending
+        assert budget and budget.costs is not None
         n_arms, n_actions = budget.costs.shape
         is_free, by_run = turn.free(shown), []
         try:
             for i, run in enumerate(state.statistics):
-                if not (ask := getattr(run.learner, "allocate", None)):
-                    raise ValueError(
-                        "with costs it needs allocate(states), to give each arm's action"
-                    )
+                ask = run.learner.allocate
                 told = (
                     {"available": is_free[:, i]}
                     if "available" in inspect.signature(ask).parameters

@@ -19,8 +19,8 @@ from ..model.actions import Costs
 Gains: TypeAlias = Float[np.ndarray, "run arm action"]
 Actions: TypeAlias = Int[np.ndarray, "run arm"]
 
-_MOST_TABLE_CELLS = 2**23
-"""Arms times units of the budget. A table of this size takes about a tenth of a second."""
+_MOST_TABLE_CELLS = 2**20
+"""Arms times units of the budget. Beyond it, the work would grow as the square of the arms."""
 _CENTS = 100
 """Costs count as whole if they are so in hundredths."""
 _GREEDY_PASSES = 3

@@ -304,7 +304,9 @@ class _Runs:
         rules = self.rules
         if callable(self.learner):
             name = described(self.learner)["learner"]
-            return ByUsersObjects(OwnObjects(self.learner, name, rules, is_tabular=True), rngs)
+            spending = None if self.mapping.costs is None else self.mapping.spending
+            objects = OwnObjects(self.learner, name, rules, spending, is_tabular=True)
+            return ByUsersObjects(objects, rngs)
         if not self._bayesian:
             return TabularPlayer() if self.learner == "random" else InTurn(len(rngs), rules.n_arms)
         blank = self.method.prior.reading(no_history(rules.n_arms, state_set=StateSet()))

@@ -61,7 +61,7 @@ class ByUsersObjects(TabularPlayer):
         question = self._state, world.shown.T, world.turn
         if world.budget.costs is None:
             return np.asarray(self._objects.select(*question)).T, []
-        return world.budget.wishing_for(self._objects.allocate(*question, world.budget)), []
+        return world.budget.wishing_for(self._objects.allocate(*question)), []
 
     def end_round(self, world: World, pulled: np.ndarray) -> None:
         rewards = rewards_at(world.rewards, world.states, pulled)
