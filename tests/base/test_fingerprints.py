@@ -36,6 +36,7 @@ def power_prior(weight, name="earlier"):
     return prior
 
 
+@pytest.mark.slow
 def test_another_scale_is_another_prior_and_the_same_one_compiles_nothing(compilations):
     history = tp.simulate(tp.Arms([0.3], [0.4]), "myopic", 1, 50, episodes=2)
     for weight, right in ((1.0, 0.842), (0.01, 0.467)):
@@ -83,6 +84,7 @@ def test_a_checkpoint_refuses_a_policy_with_another_threshold(tmp_path):
         study(0.5 + 1e-9)
 
 
+@pytest.mark.slow
 def test_a_learner_loaded_under_another_scale_warns(tmp_path):
     tp.ThompsonSampler(power_prior(1.0), 1, 1, 8, history=SMALL).save(tmp_path / "state")
     tp.ThompsonSampler.load(tmp_path / "state", power_prior(1.0))

@@ -27,6 +27,7 @@ def tsrmab(command):
     return command
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_one_message_and_leaves_no_part_of_a_file(tsrmab):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))"
     script = f"{limit}; from tsrmab_ppl.cli import main; main()"

@@ -131,7 +131,7 @@ def test_an_impossible_reward_is_refused_and_can_be_corrected():
     assert sampler.history.n_pulls == 3 and sampler.posterior.mean().p11 == [1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_500_episodes_of_nuts_compile_a_bounded_number_of_times(compilations):
     sampler, start = tp.ThompsonSampler(tp.BetaPrior(), 4, 2, 4), compilations()
     trace = full_trace(FIXED, 2000)
@@ -142,7 +142,7 @@ def test_500_episodes_of_nuts_compile_a_bounded_number_of_times(compilations):
     assert list(sampler.diagnostics["episode"]) == list(range(500))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_warm_refits_give_fair_draws():
     """The draw after a burst of new data must follow the new posterior, not the old chains."""
     prior, found = tp.BetaPrior(), []

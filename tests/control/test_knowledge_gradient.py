@@ -87,7 +87,7 @@ def test_it_beats_a_learner_that_does_not_explore():
         (tp.GridPrior([0.2, 0.8], action_dependent=True), {"earn": "all", "cooldown": 1}),
         (tp.GridPrior(), {"truth": FIXED}),
         (tp.PersistentPrior(), {}),
-        pytest.param(tp.BetaPrior(), {}, marks=pytest.mark.slow),
+        pytest.param(tp.BetaPrior(), {}, marks=pytest.mark.long),
     ],
 )
 def test_with_no_bonus_it_is_bayes_ucb_with_none(prior, setting):

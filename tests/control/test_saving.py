@@ -23,10 +23,10 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
         (tp.ThompsonSampler, GRID, None, {}),
         (tp.ThompsonSampler, GRID, 7, {"resample_every": 3, "policy": "optimal"}),
         (tp.ThompsonSampler, tp.GridPrior([0.3, 0.8], [1, 2], True, True), 7, {}),
-        pytest.param(tp.ThompsonSampler, BETA, 7, {}, marks=pytest.mark.slow),
+        pytest.param(tp.ThompsonSampler, BETA, 7, {}, marks=pytest.mark.long),
         (tp.ThompsonSampler, BETA, None, {"method": "quadrature"}),
         (tp.BayesUCB, GRID, 7, {"optimism": 2}),
-        pytest.param(tp.BayesUCB, BETA, None, {"refit_every": 9}, marks=pytest.mark.slow),
+        pytest.param(tp.BayesUCB, BETA, None, {"refit_every": 9}, marks=pytest.mark.long),
     ],
 )
 def test_saving_at_random_moments_changes_no_choice(kind, prior, length, options, tmp_path):
@@ -96,6 +96,7 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         tp.ThompsonSampler.load(path)
 
 
+@pytest.mark.slow
 def test_a_kill_during_save_leaves_the_previous_file(tmp_path):
     script = """
 import os, signal, numpy as np, tsrmab_ppl as tp

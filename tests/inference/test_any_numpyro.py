@@ -58,7 +58,7 @@ def errors_in_sds(posterior):
     [
         SHORT_HMC,
         BarkerMH,
-        pytest.param(ESS, marks=[pytest.mark.optimised, pytest.mark.slow]),
+        pytest.param(ESS, marks=[pytest.mark.optimised, pytest.mark.long]),
         RandomWalk,
     ],
 )
@@ -81,7 +81,7 @@ def test_a_kernel_that_has_not_mixed_says_so():
     "guide",
     [
         autoguide.AutoMultivariateNormal,
-        pytest.param(autoguide.AutoLaplaceApproximation, marks=pytest.mark.slow),
+        pytest.param(autoguide.AutoLaplaceApproximation, marks=pytest.mark.long),
     ],
 )
 def test_a_good_guide_agrees_with_quadrature(guide):
@@ -130,8 +130,9 @@ def test_what_cannot_run_is_refused_at_once(prior, method, cause):
 
 @pytest.mark.filterwarnings("ignore::tsrmab_ppl.InferenceWarning")
 @pytest.mark.parametrize(
-    "cls", [pytest.param(BarkerMH, marks=pytest.mark.slow), autoguide.AutoMultivariateNormal]
+    "cls", [pytest.param(BarkerMH, marks=pytest.mark.long), autoguide.AutoMultivariateNormal]
 )
+@pytest.mark.slow
 def test_a_study_compiles_once_and_learns_as_quadrature_does(cls, compilations):
     def study(method, **options):
         return tp.regret_study(tp.BetaPrior(), 3, 1, 20, 6, method=method, **options)
@@ -146,6 +147,7 @@ def test_a_study_compiles_once_and_learns_as_quadrature_does(cls, compilations):
 
 
 @pytest.mark.filterwarnings("ignore::tsrmab_ppl.InferenceWarning")
+@pytest.mark.slow
 def test_a_learner_is_saved_copied_and_replayed(tmp_path):
     method = partial(RandomWalk, step=1.0)
     states = np.random.default_rng(0).integers(2, size=(24, 2))
@@ -167,7 +169,7 @@ def test_a_learner_is_saved_copied_and_replayed(tmp_path):
     assert replayed.history.pulled.reshape(-1, 2).argmax(axis=1).tolist() == choices + later
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_calibration_passes_a_kernel():
     result = tp.calibrate(tp.BetaPrior(), 2, 2, 10, 2, method=BarkerMH, simulations=40)
     assert result.passed and result.verdict.startswith("BarkerMH passes")

@@ -61,7 +61,7 @@ def test_arviz_has_the_trend_and_gives_the_posterior_back(posterior):
     np.testing.assert_allclose(groups["log_likelihood"]["reward"], by_arm, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The sampler diverged in [1-3] of")  # Of 1,200.
 def test_pooled_agrees_with_nuts(posterior):
     by_nuts = tp.infer(HISTORY, PRIOR, "nuts", draws=600, chains=2)
@@ -71,7 +71,7 @@ def test_pooled_agrees_with_nuts(posterior):
     np.testing.assert_allclose(ours["high"] - ours["low"], width, rtol=0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_evidence_is_the_mean_likelihood_under_the_prior():
     history = programme(6, FADE[:5], late=0)
     prior = CheckedPrior(for_arms(tp.HierarchicalPrior(drift=True), history), 6)
@@ -82,7 +82,7 @@ def test_the_evidence_is_the_mean_likelihood_under_the_prior():
     assert estimate == pytest.approx(logsumexp(by_draw, b=1 / len(by_draw)), abs=0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_comparison_prefers_drift_where_there_is_some():
     scores = tp.compare_priors(programme(60, 1.5 * FADE, effect=0))
     assert scores.index[0] == "hierarchical, drift"

@@ -55,6 +55,7 @@ def assert_agree(posterior, reference):
     assert advice[0].index[0] == advice[1].index[0] == "south"
 
 
+@pytest.mark.long
 def test_stock_mcmc_comes_back_as_a_posterior(mcmc, own):
     posterior = tp.from_draws(HISTORY, ordered_prior, mcmc)
     assert_agree(posterior, own)
@@ -157,6 +158,7 @@ def test_sites_keep_their_plates_and_have_their_log_prior(own):
 
 
 @pytest.mark.arviz
+@pytest.mark.slow
 def test_the_log_prior_of_exact_and_pooled_fits():
     grid = tp.GridPrior([0.2, 0.7], weights=[1, 3])
     groups = groups_of(tp.infer(tp.History([[1, 0]]), grid).to_arviz(log_prior=True))

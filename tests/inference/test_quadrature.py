@@ -100,6 +100,7 @@ def test_a_million_pulls(gap):
     assert posterior.log_evidence[0] == pytest.approx(evidence, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_many_arms_each_get_their_own_posterior():
     rewards = np.random.default_rng(0).choice([0, 1, NAN], (30, 2100))
     together = quadrature(tp.History(rewards))

@@ -62,7 +62,7 @@ def test_keys_give_splitmix64s_published_stream_and_independent_children():
     assert within_error(pairs[1:, 0] * pairs[:-1, 1], 0)
 
 
-@pytest.mark.parametrize("method", ["quadrature", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["quadrature", pytest.param("nuts", marks=pytest.mark.long)])
 def test_the_truth_and_the_draw_are_exchangeable_early_and_late(method):
     job = Runs(
         as_learner_settings("thompson", BETA, Rules(4, 2, 20), "whittle", method), 6, None, 0
@@ -84,7 +84,7 @@ def test_the_truth_and_the_draw_are_exchangeable_early_and_late(method):
         assert stats.kstest(drawn[0], "uniform").pvalue > 0.001
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_learners_draws_weigh_two_modes():
     history = tp.History(np.tile(TWO_MODES.rewards, 4))
     above = []
@@ -126,12 +126,13 @@ def test_a_retry_does_not_depend_on_where_the_chain_ended():
     assert is_last_draw and at_the_end == never > half_way
 
 
+@pytest.mark.slow
 def test_a_guide_warns_of_two_modes_before_it_acts():
     with pytest.warns(tp.InferenceWarning, match="arm 0 has two modes"):
         tp.ThompsonSampler(BETA, 1, 1, None, method="laplace", history=TWO_MODES).select()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::tsrmab_ppl.InferenceWarning")
 def test_a_pooled_prior_learns_in_a_study():
     study = tp.regret_study(tp.HierarchicalPrior(), 4, 2, 20, 6, runs=12)
@@ -140,6 +141,7 @@ def test_a_pooled_prior_learns_in_a_study():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_prior_that_rules_out_the_data_stops_a_study(monkeypatch):
     monkeypatch.setattr(Svi, "most_attempts", 1)  # Each retry is three times as long.
 

@@ -37,7 +37,7 @@ def test_nuts_meets_the_reference_and_is_seeded():
 
 
 @pytest.mark.optimised
-@pytest.mark.slow
+@pytest.mark.long
 def test_nuts_weighs_both_modes_on_every_seed():
     for seed in range(2):
         draws = tp.infer(TWO_MODES, tp.BetaPrior(), seed=seed).sample(4000)
@@ -55,7 +55,7 @@ def test_other_data_and_lengths_compile_nothing_new(compilations):
     assert_close(posterior, "p01", exact.p01_mean, exact.p01_sd)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_arms_that_react_to_pulls_agree_with_a_fine_grid():
     flags = {"action_dependent": True, "learn_initial": True}
     nodes, weights = np.polynomial.legendre.leggauss(12)
@@ -68,7 +68,7 @@ def test_arms_that_react_to_pulls_agree_with_a_fine_grid():
         assert_close(posterior, name, exact[f"{name}_mean"], exact[f"{name}_sd"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_own_prior_is_right_on_one_mode_and_warns_once_of_two():
     assert_close(tp.infer(SMALL, model("beta")), "p01", 0.43203, 0.21399)
     named = tp.History(TWO_MODES.rewards, ["even"])
@@ -77,7 +77,7 @@ def test_an_own_prior_is_right_on_one_mode_and_warns_once_of_two():
     assert len(caught) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_prior_that_fixes_the_sign_gives_the_restricted_posterior():
     free = tp.infer(TWO_MODES, tp.BetaPrior(), "quadrature").sample(200_000)
     kept = free.p01[free.p11 > free.p01]
@@ -85,7 +85,7 @@ def test_a_prior_that_fixes_the_sign_gives_the_restricted_posterior():
 
 
 @pytest.mark.parametrize("name", ["grid", "pooled", "covariates", "intervention"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_model_files_recover_a_system(name):
     arms = tp.Arms([0.2, 0.3, 0.4], [0.8, 0.7, 0.6])
     rewards = tp.simulate(arms, "myopic", 3, 40, 20).rewards
@@ -95,6 +95,7 @@ def test_model_files_recover_a_system(name):
     assert row.p11_sd.max() < 0.08
 
 
+@pytest.mark.slow
 def test_a_prior_whose_variables_changed_is_not_served_from_the_cache():
     centre = 0.2
 
@@ -113,6 +114,7 @@ def test_short_chains_give_one_warning_that_names_arms():
 
 
 @pytest.mark.filterwarnings("ignore:The guide")
+@pytest.mark.slow
 def test_laplace_is_centred_on_the_mode_in_logit_space():
     def energy(z):
         p01, p11 = p = special.expit(z)

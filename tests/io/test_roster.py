@@ -105,6 +105,7 @@ def test_bad_rosters_are_refused(roster, text, cause):
 
 @pytest.mark.filterwarnings("default:Covariate")
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_weekly_job(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng, names = np.random.default_rng(0), ["=1+1<script>x", *(f"m{k}" for k in range(449))]

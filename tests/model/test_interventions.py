@@ -64,7 +64,7 @@ def test_the_program_the_counts_and_a_sum_over_paths_agree(seed):
     assert within_error(posterior.sample_hidden_states(3000)[:, 1, :, 2].values, good, 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nuts_on_pulls_without_readings_agrees_with_a_fine_grid():
     nodes, weights = np.polynomial.legendre.leggauss(10)
     exact = tp.infer(MIXED, tp.GridPrior((nodes + 1) / 2, weights, True)).summary()

@@ -27,6 +27,7 @@ def test_likelihood_is_the_sum_over_paths(rows, chain):
 
 @settings(max_examples=8)
 @given(episodes, st.tuples(*[inner] * 5), st.booleans())
+@pytest.mark.slow
 def test_enumerated_program_equals_both_other_forms(rows, chain, simple):
     rewards = np.stack([rows, np.flip(rows, axis=1)], axis=-1)
     arms = tp.Arms(*np.repeat(np.array(chain[:2] if simple else chain)[:, None], 2, axis=1))

@@ -169,7 +169,7 @@ def test_carrying_the_filter_equals_starting_from_the_history(prior, length, tmp
         learner.observe(rng.choice([0, 1, NAN], 2, p=[0.4, 0.4, 0.2]))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_nuts_recovers_all_four_parameters_and_the_check_judges_by_the_noisy_model():
     truth = tp.Arms([0.05], [0.92], false_good=0.1, false_bad=0.2)

@@ -129,6 +129,7 @@ def test_forecasts_are_unbiased_where_a_policy_reads_only_its_pulls():
 
 
 @pytest.mark.filterwarnings("ignore:.*tells who has left", "ignore::tsrmab_ppl.InferenceWarning")
+@pytest.mark.slow
 def test_a_cut_is_not_told_who_will_leave():
     states = calling_the_lapsed(0, members=120).rewards[0]
     will_leave = np.arange(120) % 3 == 0
@@ -197,6 +198,7 @@ def test_forecast_checks_itself(tsrmab, tmp_path):
 
 
 @pytest.mark.filterwarnings("default::tsrmab_ppl.InferenceWarning")
+@pytest.mark.slow
 def test_fit_shows_both_effects_and_the_trend(tsrmab, tmp_path):
     plain = json.loads(tsrmab("fit", "--json"))
     assert plain["method"] == "quadrature" and "--drift" in plain["problem"]

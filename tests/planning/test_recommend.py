@@ -22,7 +22,7 @@ def test_p_good_is_the_ratio_of_evidences(prior, method, error):
 
 
 @pytest.mark.parametrize("length", [None, 30])
-@pytest.mark.slow
+@pytest.mark.long
 def test_agrees_with_the_learners(length):
     prior = tp.GridPrior()
     table = tp.recommend(tp.infer(HISTORY, prior), 2, length).sort_index()

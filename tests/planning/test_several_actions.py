@@ -195,6 +195,7 @@ def test_an_action_that_was_never_tried_is_not_advised_in_silence(programme):
     assert "the action 'letter'" in str(caught[0].message) and advice["cost"].sum() == 9
 
 
+@pytest.mark.slow
 def test_a_backtest_replays_the_actions_and_measures_each(programme):
     history, roster, true_effects = programme
     table = tp.backtest(history, tp.HierarchicalPrior(True, covariates=roster), 4, [9], draws=50)

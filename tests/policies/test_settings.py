@@ -140,7 +140,7 @@ def test_a_learner_stepped_by_hand_plays_the_study(setting, options):
 
 
 @pytest.mark.parametrize(
-    "prior", [GRID, tp.GridPrior(), pytest.param(BETA, marks=pytest.mark.slow)]
+    "prior", [GRID, tp.GridPrior(), pytest.param(BETA, marks=pytest.mark.long)]
 )
 @pytest.mark.filterwarnings("ignore::tsrmab_ppl.InferenceWarning")
 def test_any_pattern_of_readings_is_kept_and_survives_saving(prior, tmp_path):
@@ -230,7 +230,7 @@ def test_calibration(prior, see):
     assert tp.calibrate(prior, simulations=80, earn="all", see=see).passed
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_thompson_under_beta_priors_learns_whom_to_call():
     study = tp.regret_study(BETA, 4, 1, 20, 20, truth=ARMS, runs=64, **BOTH)
     loss = (study.benchmark_value - study.value).mean("run")

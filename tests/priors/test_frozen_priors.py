@@ -134,7 +134,7 @@ def one_chain(n_arms):
 
 
 @pytest.mark.optimised
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_score_of_a_prior_whose_arms_share_parameters():
     truth = tp.Arms(np.full(16, 0.2), 0.7, initial=0.5)
     history = tp.simulate(truth, "myopic", 16, 10)

@@ -40,9 +40,9 @@ def tiny_units(n_arms):
 @pytest.mark.parametrize(
     "prior",
     [
-        pytest.param(ordered, marks=pytest.mark.slow),
+        pytest.param(ordered, marks=pytest.mark.long),
         with_parameter,
-        pytest.param(tiny_units, marks=pytest.mark.slow),
+        pytest.param(tiny_units, marks=pytest.mark.long),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The guide")
@@ -60,7 +60,7 @@ def spells(n_arms):
 
 
 @pytest.mark.parametrize("method", GUIDES)
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The guide")
 def test_guides_reach_a_site_far_from_the_origin(method):
     stay = tp.infer(NOTHING, spells, method).to_arviz().posterior["stay"]
@@ -96,6 +96,7 @@ def reweighted(handler):
         (reweighted(handlers.scale(scale=0.5)), 11 / 13, "scaled"),
     ],
 )  # fmt: skip
+@pytest.mark.slow
 def test_a_masked_or_scaled_site_is_fitted_but_not_drawn_from(prior, mean, word):
     posterior = tp.infer(NOTHING, prior)
     row = posterior.summary()
@@ -104,7 +105,7 @@ def test_a_masked_or_scaled_site_is_fitted_but_not_drawn_from(prior, mean, word)
         posterior.to_arviz(prior=True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_uninformed_counts_a_factor_as_part_of_the_prior():
     def prior(n_arms):
         p01, p11 = flat("p01", n_arms), flat("p11", n_arms)

@@ -42,6 +42,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_result_when_a_worker_is_killed(client, expected):
     victims = list(client.run(os.getpid).values())
     assert len(set(victims)) == 2
@@ -63,6 +64,7 @@ def test_dask_resumes_after_an_interruption(client, expected, tmp_path):
     assert all(path.stat().st_mtime_ns == written for path, written in finished.items())
 
 
+@pytest.mark.slow
 def test_calibration_on_dask(client):
     remote = tp.calibrate(tp.GridPrior(), simulations=40, executor=client.get_executor())
     assert remote.data.identical(tp.calibrate(tp.GridPrior(), simulations=40).data)

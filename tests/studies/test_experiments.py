@@ -160,6 +160,7 @@ def test_calibrate_ranks_a_users_own_sites():
     assert np.corrcoef(ranks.T)[0, 1] > 0.95
 
 
+@pytest.mark.slow
 def test_a_guides_loss_falls_to_minus_the_log_evidence():
     history = tp.simulate(FIXED[:1], "myopic", 1, 400)
     exact = tp.infer(history, tp.BetaPrior(), "quadrature")

@@ -64,7 +64,7 @@ def test_shared_luck_is_not_held_against_the_arm_that_met_it():
     assert abs(score[1] - score[0]) < 0.6 * (level[1] - level[0])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_scores_are_log_evidence():
     history = tp.simulate(tp.Arms([0.1, 0.3, 0.6], [0.9, 0.5, 0.7]), "whittle", 2, 50, 4)
     table = tp.compare_priors(history, {"own": lambda n: tp.BetaPrior()(n)})

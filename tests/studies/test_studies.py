@@ -90,7 +90,7 @@ def test_a_run_depends_only_on_the_seed_and_its_number():
     assert few.attrs["seed"] == 0 and few.attrs["numpy_version"] == np.__version__
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_thompson_with_the_optimal_mapping_has_sublinear_regret():
     study = tp.regret_study(GRID, 3, 1, 6, 100, "optimal", runs=16)
     per_episode = study.benchmark_value - study.value
@@ -104,7 +104,7 @@ def test_regret_without_resets_is_sublinear():
 
 
 @pytest.mark.filterwarnings("ignore::tsrmab_ppl.InferenceWarning")
-@pytest.mark.slow
+@pytest.mark.long
 def test_nuts_and_quadrature_have_the_same_regret():
     nuts, exact = (
         tp.regret_study(tp.BetaPrior(), 4, 2, 20, 6, method=m, runs=40)
@@ -115,7 +115,7 @@ def test_nuts_and_quadrature_have_the_same_regret():
     assert nuts.problem.mean() < 0.02 and np.all(nuts.ess > 0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_study_reports_poor_fits_once():
     with pytest.warns(tp.InferenceWarning, match="4 of 4 episodes") as caught:
         study = tp.regret_study(tp.BetaPrior(), 4, 2, 5, 2, runs=2, draws=4, chains=1, warmup=0)

@@ -183,7 +183,7 @@ def test_every_learner_takes_costs():
         for x in learners
     ]
     reward = tp.compare(dict(enumerate(studies)), 0)["reward"]
-    assert reward[:3].min() > reward[3:].max()
+    assert reward[:2].min() > reward[2:4].max() and reward[2:4].min() > reward[4]
     spendthrift = type("Spendthrift", (CallsTheBad,), {"allocate": lambda self, states: states * 2})
     with pytest.raises(ValueError, match="spent more than the budget"):
         tabular.regret_study(*size, learner=spendthrift, truth=TWO_PROCESS, runs=1)

@@ -141,6 +141,7 @@ def test_the_environment_gives_readings_and_beliefs():
         np.testing.assert_allclose(info["belief"][arm], expected)
 
 
+@pytest.mark.slow
 def test_built_in_emissions_keep_the_states_in_order():
     def drawn(prior):
         return (
@@ -172,6 +173,7 @@ def test_chains_that_disagree_on_the_labels_are_reported():
 @pytest.mark.optimised
 @pytest.mark.arviz
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")  # One short chain.
+@pytest.mark.long
 def test_nuts_learns_the_emissions_and_the_start():
     def one_chain(n_arms):
         rows = dist.Dirichlet(20 * np.array([REST, PULL]) + 1).to_event()

@@ -142,7 +142,7 @@ def test_outside_draws_that_have_not_mixed_are_reported():
 
 
 @pytest.mark.optimised
-@pytest.mark.slow
+@pytest.mark.long
 def test_priors_are_scored_by_their_evidence():
     def one_chain(n_arms):
         rows = numpyro.sample("rows", dist.Dirichlet(np.ones((2, 3, 3))).to_event())

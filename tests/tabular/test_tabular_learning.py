@@ -105,7 +105,7 @@ def test_nuts_on_missing_readings_agrees_with_a_gibbs_sampler():
 
 @pytest.mark.parametrize(
     ("missing", "simulations"),
-    [(0, 100), pytest.param(0.3, 30, marks=[pytest.mark.slow, pytest.mark.optimised])],
+    [(0, 100), pytest.param(0.3, 30, marks=[pytest.mark.long, pytest.mark.optimised])],
 )
 def test_calibration_passes(missing, simulations):
     assert tabular.calibrate(PRIOR, missing=missing, simulations=simulations).passed

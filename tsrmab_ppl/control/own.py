@@ -25,7 +25,7 @@ from ..policies.limits import Turn
 from .learners import Learner, LearnerState, Options
 from .round_input import as_arm_numbers
 
-LearnerBuilder: TypeAlias = Callable[[int, int, int | None, int], Any]
+LearnerBuilder: TypeAlias = Callable[[int, Any, int | None, int], Any]
 """From `(n_arms, budget, episode_length, seed)` to such an object."""
 
 

@@ -23,12 +23,15 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize, sparse
 
+from ..base.arrays import blocks
 from ..base.checks import check_cells
 from ..model.actions import Costs
 from ..model.tabular_arms import Rewards, Transitions
 from .lagrangian import costs_or_pulls, gains_over_rest
 from .relaxation import MOST_KINDS, Kinds, block_diagonal, kinds_of_arm, maximise
 
+_ENTRIES_AT_ONCE = 2**17
+"""Of transitions. So many stay in the processor's cache through all the rounds."""
 _TIE_BREAK = 1e-6
 """As a share of the largest reward."""
 
@@ -108,27 +111,32 @@ class Horizon:
         solution = maximise(rewards, flows, inflow, spending, self._budget, self._is_exact)
         return _Solution(solution.prices, solution.y.reshape(rounds, *self._rewards.shape)[0])
 
-    def _backward(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _backward(
+        self, prices: np.ndarray, kinds: slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The value of each state in the first of these rounds, and the best actions in each."""
-        n_kinds, n_actions, n_states = self._rewards.shape
-        rows = self._transitions.reshape(n_kinds, -1, n_states)
+        rewards, costs = self._rewards[kinds], self._costs[kinds]
+        n_kinds, _, n_states = rewards.shape
+        rows = self._transitions[kinds].reshape(n_kinds, -1, n_states)
         values = np.zeros((n_kinds, n_states))
         policy = np.empty((len(prices), n_kinds, n_states), dtype=np.int8)
         for t in reversed(range(len(prices))):
-            later = (rows @ values[..., None]).reshape(n_kinds, n_actions, n_states)
-            action_values = self._rewards - prices[t] * self._costs + later
+            later = (rows @ values[..., None]).reshape(rewards.shape)
+            action_values = rewards - prices[t] * costs + later
             values, policy[t] = action_values.max(axis=1), action_values.argmax(axis=1)
         return values, policy
 
     def _bound_and_slope(self, prices: np.ndarray, start: np.ndarray) -> tuple[float, np.ndarray]:
-        values, policy = self._backward(prices)
-        kind, state = np.arange(len(start))[:, None], np.arange(start.shape[1])
-        spending, present = [], start
-        for actions in policy:
-            spending.append((present * self._costs[kind, actions, 0]).sum())
-            present = (present[:, None] @ self._transitions[kind, actions, state])[:, 0]
-        bound = self._budget * prices.sum() + (start * values).sum()
-        return float(bound), self._budget - np.array(spending)
+        bound, slope = self._budget * prices.sum(), np.full(len(prices), float(self._budget))
+        state = np.arange(start.shape[1])
+        for kinds in blocks(len(start), _ENTRIES_AT_ONCE // self._transitions[0].size):
+            values, policy = self._backward(prices, kinds)
+            kind, present = np.arange(kinds.start, kinds.stop)[:, None], start[kinds]
+            bound += (present * values).sum()
+            for t, actions in enumerate(policy):
+                slope[t] -= (present * self._costs[kind, actions, 0]).sum()
+                present = (present[:, None] @ self._transitions[kind, actions, state])[:, 0]
+        return float(bound), slope
 
 
 class _Solution(NamedTuple):
