@@ -113,6 +113,23 @@ def test_it_serves_tabular_arms():
     assert list(advice.index) == [1, 0]
 
 
+def test_a_tabular_learner_saves_its_horizon(tmp_path):
+    def play_on(learner, rows):
+        return [(learner.select(row).tolist(), learner.observe())[0] for row in rows]
+
+    size = tabular.DirichletPrior(3), np.tile([0, 0.5, 1], (6, 2, 1)), 2, None
+    states = np.random.default_rng(0).integers(3, size=(24, 6)).astype(float)
+    states[5, 2] = np.nan
+    whole, first, endless = (
+        tabular.ThompsonSampler(*size, learner=NAME, horizon=x, optimism=9) for x in (24, 24, None)
+    )
+    expected = play_on(whole, states)
+    play_on(first, states[:13])
+    first.save(tmp_path / "saved.npz")
+    resumed = tabular.ThompsonSampler.load(tmp_path / "saved.npz")
+    assert play_on(resumed, states[13:]) == expected[13:] != play_on(endless, states)[13:]
+
+
 def test_its_options_reach_it_from_the_command(command):
     line = f"recommend {tp.example('visits')} --budget 2 --prior grid --json --learner"
     last_round = command(f"{line} {NAME} --horizon 1")

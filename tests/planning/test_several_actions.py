@@ -274,7 +274,7 @@ def test_a_week_on_the_command(programme, command, tmp_path):
     assert table.groupby("group")["cost"].sum().to_dict() == {"<b>East": 20, "../West": 9}
     page = (tmp_path / "out" / "recommendation-b-east.html").read_text("utf-8")
     assert "&lt;b&gt;East" in page and "<b>East" not in page and "West</bdi>" not in page
-    reach = pd.DataFrame(result["who_is_called"]).set_index(["by", "level"])
+    reach = pd.read_csv("out/who_is_called.csv", encoding="utf-8-sig").set_index(["by", "level"])
     assert reach.loc["phone", "called"].sum() == len(result["pull"])
     assert reach.loc["risk of staying lapsed", "lapsed"].sum() == np.sum(
         history.rewards[0, -1] == 0

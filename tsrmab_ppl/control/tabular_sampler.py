@@ -56,12 +56,13 @@ from ..policies.tabular_mappings import DEFAULT_POLICY, TabularMapping, TabularP
 from ..policies.tabular_simulation import tabular_rules
 from ..priors.builtin import described_prior
 from ..priors.tabular import require_possible
-from .learners import Thompson
+from .catalogue import learner_named
 from .round_input import as_arm_numbers, first_history
 from .saving.archive import read_archive, require_keys, versions, write_archive
 from .saving.keys import EVENT_FIELDS, TURN_FIELDS, arrays_by_key, require_shapes, with_arrays
 from .saving.migrations import current_tabular_form
 from .saving.players import warn_unless_same
+from .settings import options_with_defaults, require_known_options
 from .tabular_runs import (
     TabularRuns,
     as_learner_rewards,
@@ -100,6 +101,8 @@ class ThompsonSampler:
         resample_every: Also draw anew after this many rounds; without resets, only then.
         history: Earlier rounds. The learner takes up in the round after them.
         draws, chains, warmup: The length of each refit by a sampling method.
+        learner, options: "bayes-ucb" or "knowledge-gradient" ranks by many draws in place of one.
+            They take the `optimism`, `refit_every` and `horizon` of the two-state classes.
 
     Under the Whittle policy, a drawn arm that is not indexable is ranked by the prices at which its
     states first turn to rest; and one with several recurrent classes, by its index at a discount
@@ -126,6 +129,8 @@ class ThompsonSampler:
         chains: int | None = None,
         warmup: int | None = None,
         costs: ArrayLike | None = None,
+        learner: str = "thompson",
+        **options: float | None,
     ) -> None:
         earlier = None if history is None else as_tabular_history(history).log
         order = StateOrder(state_set_of(earlier).names if earlier else None)
@@ -137,6 +142,11 @@ class ThompsonSampler:
             costs = as_costs(costs, arms, names)
         rules = tabular_rules(n_arms, budget, episode_length, cooldown, max_wait, costs)
         every = as_optional_count("resample_every", resample_every)
+        cls = learner_named(learner, is_tabular=True)
+        if not cls.has_model:
+            raise ValueError(f"the simple rule {learner!r} learns nothing; run it in regret_study")
+        given = options | ({"resample_every": every} if every else {})
+        require_known_options(learner, cls, given)
         self.n_arms = rules.n_arms
         self.budget = as_budget_of(budget, n_arms, costs).total
         self.episode_length = rules.episode_length
@@ -162,9 +172,13 @@ class ThompsonSampler:
             "method": method if isinstance(method, str) else None,
             **self._method.length._asdict(),
         }
+        checked_options = options_with_defaults(cls, given, self._method)
+        if learner != "thompson":
+            self._mapping.require_index(learner)
+            self._settings |= {"learner": learner, **checked_options}
         self._runs = TabularRuns(
-            Thompson,
-            {"resample_every": every},
+            cls,
+            checked_options,
             self._method,
             self._mapping,
             self._method.prior.reading(log),
@@ -308,6 +322,8 @@ class ThompsonSampler:
             **arrays_by_key(runs.plans, _PLAN_FIELDS),
             **arrays_by_key(self._turn, TURN_FIELDS),
         }
+        if "learner" in self._settings:
+            arrays["rounds_played"] = np.array(runs.time)
         if self._mapping.costs is not None:
             arrays["costs"] = self._mapping.costs
         if runs.belief is not None:
@@ -411,7 +427,7 @@ class ThompsonSampler:
 
         if "selection" in arrays:
             self._selection, runs.readings = arrays["selection"], arrays["readings"][None]
-        runs.counts = arrays["counts"]
+        runs.counts, runs.time = arrays["counts"], int(arrays.get("rounds_played", 0))
         runs.belief = arrays.get("belief")
         runs.clock = with_arrays(runs.clock, _CLOCK_FIELDS, arrays)
         runs.plans = with_arrays(runs.plans, _PLAN_FIELDS, arrays)

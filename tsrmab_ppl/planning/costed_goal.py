@@ -72,9 +72,11 @@ class CostedGoal:
         method, fit, history = fitted
         family, rules, free = self.family, occasion.turn.rules, occasion.free
         values = self.rewards[:, 0].copy()
+        mean = at_present(fit.mean())
         if len(free):
-            mean = of_some_arms(at_present(fit.mean()), free)
-            values[free] = self.for_arms(free).next_values(mean, occasion.budget)
+            values[free] = self.for_arms(free).next_values(
+                of_some_arms(mean, free), occasion.budget
+            )
         more_reward = self.rewards[:, 1:] - self.rewards[:, :1]
         by_block: list[Lessons] = []
 
@@ -104,7 +106,9 @@ class CostedGoal:
         indices, gains, beliefs = concatenated(evaluate_some(x.stop - x.start) for x in parts)
         lessons = jax.tree.map(lambda *x: np.concatenate(x, -1), *by_block) if by_block else None
         belief = beliefs.sum(axis=0) / len(indices)
-        return Evaluation(indices, 1 / len(indices), indices, belief, gains, {}, None, lessons)
+        return Evaluation(
+            indices, 1 / len(indices), indices, belief, gains, {}, mean, None, lessons
+        )
 
     def _lessons(self, draws: Parameters, belief: Array, after: list[Array], see: str) -> Lessons:
         """By (value, arm, action, draw)."""

@@ -15,7 +15,7 @@ from ..base.arrays import Array, Floats, Ints
 from ..control.learners import Learner, Lessons
 from ..inference.fitted import Fitted
 from ..inference.untried import Untried
-from ..model.arms import Kind
+from ..model.arms import Kind, Parameters
 from ..model.history import History
 from ..policies.budget import Budget
 from ..policies.limits import Turn
@@ -58,6 +58,8 @@ class Evaluation(NamedTuple):
     """What a pull adds to the reward of this round and the next, if that was asked for."""
     columns: dict[str, Array]
     """For the table, by arm."""
+    mean: Parameters
+    """Of the posterior, or of its draws."""
     planned: Bool[np.ndarray, "draw free_arm"] | None = None
     """The choice under each draw, for a policy that has no index."""
     lessons: Lessons | None = None

@@ -13,8 +13,8 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from ..base.arrays import Array
-from ..inference.fitted import Fitted
-from ..model.arms import at_present, for_each_arm
+from ..model.arms import for_each_arm
+from ..model.chains import Chains
 
 RISK = "risk of staying lapsed"
 _MOST_LEVELS = 12
@@ -22,12 +22,11 @@ _THIRDS = ("lowest third", "middle third", "highest third")
 
 
 def lapse_columns(
-    fitted: Fitted,
+    chains: Chains,
     belief: Float[np.ndarray, "arm state"],
     is_lapsed: Bool[np.ndarray, "*arm state"],
 ) -> dict[str, Array]:
     """P(lapsed now), and the `risk` that a lapsed arm still is after a round at rest."""
-    chains = fitted.method.prior.family.chains(at_present(fitted.fit.mean()), 2)
     at_rest = for_each_arm(chains)["transitions"][:, 0]
     lapsed = belief * is_lapsed
     stays = np.einsum(

@@ -193,7 +193,8 @@ def advise(
     if request.groups is not None:
         of_all_arms["group"] = request.groups
     if full:
-        of_all_arms |= lapse_columns(fitted, evaluated.belief, standing.is_lapsed)
+        chains = fitted.method.prior.family.chains(evaluated.mean, history.n_actions)
+        of_all_arms |= lapse_columns(chains, evaluated.belief, standing.is_lapsed)
 
     def rows_for(arms: np.ndarray, shown: np.ndarray, **more: object) -> pd.DataFrame:
         """`shown` is the action that each arm's row describes."""

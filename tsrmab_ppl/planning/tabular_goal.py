@@ -97,7 +97,9 @@ class TabularGoal:
         belief = beliefs.sum(axis=0) / len(indices)
         columns = {"p_indexable": has_index.mean(axis=0)}
         lessons = jax.tree.map(lambda *x: np.concatenate(x, -1), *by_block) if by_block else None
-        return Evaluation(indices, 1 / len(indices), indices, belief, gains, columns, None, lessons)
+        return Evaluation(
+            indices, 1 / len(indices), indices, belief, gains, columns, fit.mean(), None, lessons
+        )
 
     def standing(self, fitted: Fitted, belief: Float[np.ndarray, "arm state"]) -> Standing:
         rewards = self.mapping.rewards

@@ -14,7 +14,7 @@ from ..inference.fit import affordable_draws
 from ..inference.fitted import Fitted
 from ..inference.online.common_shock import weigh_under_common_shock
 from ..inference.untried import Untried, untried_states
-from ..model.arms import Arms, at_present, transposed
+from ..model.arms import Arms, at_present, map_parameters, transposed
 from ..model.belief import pull_gain, ranked_belief, reads_good
 from ..model.forward_filter import filter_history
 from ..model.history import History
@@ -80,7 +80,10 @@ class TwoStateGoal:
         if learner.looks_ahead:
             lessons = two_state_lessons(transposed(points), belief.T, rules.see)
         by_state = np.c_[1 - p_good, p_good]
-        return Evaluation(indices, weights, drawn_indices, by_state, gains, {}, planned, lessons)
+        mean = map_parameters(lambda values: values.mean(axis=0), draws)
+        return Evaluation(
+            indices, weights, drawn_indices, by_state, gains, {}, mean, planned, lessons
+        )
 
     def standing(self, fitted: Fitted, belief: Float[np.ndarray, "arm state"]) -> Standing:
         return Standing({"p_good": belief[:, 1]}, is_lapsed=np.array([True, False]))

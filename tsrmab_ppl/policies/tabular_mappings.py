@@ -136,6 +136,12 @@ class TabularMapping:
             return None
         return first if first == second else None
 
+    def require_index(self, learner: object) -> None:
+        if self.policy in ("id", "random"):
+            raise ValueError(
+                f"learner {learner!r} needs an index, and policy {self.policy!r} draws lots"
+            )
+
     def plan_known(self, arms: TabularArms) -> Plans:
         """Known arms must be indexable, for the Whittle policy."""
         if self.policy == "whittle":

@@ -100,7 +100,7 @@ def recommend(
 
         posterior = fit_posterior(inputs, shared, seed, preferred_method="quadrature")
         with progress_bar("Choosing"):
-            full_advice = advise(posterior, request, options, seed, full=bool(out) or json)
+            full_advice = advise(posterior, request, options, seed, full=bool(out))
         advice = public_columns(full_advice, request)
         chosen = list(advice.index[advice["pull"]])
         total = request.occasion.budget.total
@@ -120,7 +120,6 @@ def recommend(
                 "round": round_name,
                 "method": posterior.method,
                 "problem": posterior.problem,
-                "who_is_called": records(reach_of(full_advice)),
                 **notes.for_json,
             }
         )

@@ -164,8 +164,8 @@ def regret_study(
         available=as_available(available, range(rules.n_arms), episode_length, all_rounds),
         seed=as_seed(seed),
     )
-    if cls.needs_index and policy in ("id", "random"):
-        raise ValueError(f"learner {learner!r} needs an index, and policy {policy!r} draws lots")
+    if cls.needs_index:
+        job.mapping.require_index(learner)
     if isinstance(source, TabularArms) and source.transitions.ndim == 4 and not job.against_bound:
         job.mapping.plan_known(source)  # It refuses known arms that are not indexable.
 
