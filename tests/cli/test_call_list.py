@@ -139,7 +139,8 @@ def test_the_page_fits_a_phone_and_finds_a_number(output, tmp_path):
         const box = document.getElementById("find");
         box.value = "900123";
         box.dispatchEvent(new Event("input"));
-        const rows = [...document.querySelectorAll(".cards tbody tr")].filter(row => row.offsetHeight);
+        const listed = [...document.querySelectorAll(".cards tbody tr")];
+        const rows = listed.filter(row => row.offsetHeight);
         return {errors, too_wide, found: rows.map(row => row.querySelector("bdi").textContent)};
     })()"""
     seen = in_a_browser(output.page, expression, tmp_path)
