@@ -28,6 +28,13 @@ def slow_if(is_long, value):
     return pytest.param(value, marks=[pytest.mark.slow] if is_long else [])
 
 
+def by_length(line):
+    """A forecast with drift makes four fits."""
+    if "--drift" in line and line.startswith("forecast"):
+        return pytest.param(line, marks=pytest.mark.long)
+    return slow_if("--drift" in line, line)
+
+
 @pytest.fixture
 def _beside_the_examples(tmp_path, monkeypatch):
     """An empty folder, after the README's first command."""
@@ -48,7 +55,7 @@ def test_python_examples_run(page, capsys):
 
 
 @pytest.mark.usefixtures("_beside_the_examples")
-@pytest.mark.parametrize("line", [slow_if("--drift" in line, line) for line in COMMANDS])
+@pytest.mark.parametrize("line", list(map(by_length, COMMANDS)))
 @pytest.mark.optimised
 def test_commands_run(line):
     result = CliRunner().invoke(app, shlex.split(line, comments=True), catch_exceptions=False)

@@ -252,6 +252,7 @@ def test_a_log_names_its_actions_in_one_file_or_two(tmp_path, read):
         read(READINGS, contacts=contacts, **options)
 
 
+@pytest.mark.slow
 def test_a_week_on_the_command(programme, command, tmp_path):
     history, roster, _ = programme
     week, member = np.indices((14, 420)).reshape(2, -1)
