@@ -130,6 +130,6 @@ def test_bad_actions_are_refused(read, text, message):
 
 
 def test_bad_marks_of_pulls_are_refused():
-    for pulled, message in [(PULLS[:3], "pulled has shape"), (2 * PULLS, "true or false")]:
+    for pulled, message in [(PULLS[:3], "pulled has shape"), (0.5 * PULLS, "true or false")]:
         with pytest.raises(ValueError, match=message):
             tp.History(READINGS, pulled=pulled)
