@@ -29,7 +29,8 @@ from ....model.arms import Arms, unchecked
 from ....model.tally import Tally, slot_blocks, tally_log_likelihood
 from ....priors.beta import beta_log_density
 
-_FIRST_SIDE = 4
+_FORCED_SPLITS = 4
+_GREATEST_PROMISE = 1e30
 _TIGHT = 0.3
 """An envelope is good enough once splits find about the log mass that was promised."""
 _FLATTEST_SLOPE = 1e-3
@@ -97,13 +98,16 @@ class _Splitting(NamedTuple):
 def _adapt_envelope(
     envelope_on: Callable[[Array, Array], _Envelope], reach: Array, most_splits: int
 ) -> _Envelope:
-    """Cover |z| <= reach. Each split takes out one box, and adds its quarters at the end."""
-    place = np.indices((_FIRST_SIDE, _FIRST_SIDE), dtype=np.int8).reshape(2, -1, 1)
-    centres = (2 * place + 1 - _FIRST_SIDE) * reach / _FIRST_SIDE
+    """Cover |z| <= reach. Each split takes out one box, and adds its quarters at the end.
 
-    def with_room(values: Array) -> Array:
-        padding = [(0, 0)] * (values.ndim - 2) + [(0, 4 * most_splits), (0, 0)]
-        return jnp.pad(values, padding, constant_values=-jnp.inf)
+    The four quadrants hold no mass and are split first, so that `envelope_on` is compiled once.
+    """
+    n_boxes = 4 * (1 + _FORCED_SPLITS + most_splits)
+    is_quadrant = (np.arange(n_boxes) < 4)[:, None]
+    nothing = jnp.full((n_boxes, len(reach)), -jnp.inf, reach.dtype)
+    centres = np.resize(_QUARTERS.T, (n_boxes, 2)).T[..., None] * reach / 2
+    quadrants = _Boxes(centres, jnp.broadcast_to(reach / 2, nothing.shape), nothing, centres)
+    first = _Envelope(quadrants, nothing, jnp.where(is_quadrant, _GREATEST_PROMISE, nothing))
 
     def split(state: _Splitting) -> _Splitting:
         boxes, log_mass, log_promise = state.envelope
@@ -127,16 +131,16 @@ def _adapt_envelope(
         )
 
         def append(old: Array, new: Array) -> Array:
-            first_free = _FIRST_SIDE**2 + 4 * state.n_splits
+            first_free = 4 * (1 + state.n_splits)
             return jax.lax.dynamic_update_slice_in_dim(old, new, first_free, axis=old.ndim - 2)
 
         slack = is_loose * (0.8 * state.slack + 0.2 * jnp.minimum(change, 2))
+        slack = jnp.where(state.n_splits < _FORCED_SPLITS, state.slack, slack)
         return _Splitting(state.n_splits + 1, slack, jax.tree.map(append, kept, added))
 
     def goes_on(state: _Splitting) -> Array:
-        return jnp.any(state.slack > _TIGHT) & (state.n_splits < most_splits)
+        return jnp.any(state.slack > _TIGHT) & (state.n_splits < _FORCED_SPLITS + most_splits)
 
-    first = jax.tree.map(with_room, envelope_on(centres, reach / _FIRST_SIDE))
     return jax.lax.while_loop(goes_on, split, _Splitting(0, jnp.ones_like(reach), first)).envelope
 
 
