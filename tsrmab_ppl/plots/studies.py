@@ -126,7 +126,7 @@ def _draw_fixed_system_values(ax: Axes, paper: Reproduction) -> None:
         line = _draw_mean_with_band(ax, study["value"], series)
         line.set_label(policy)
         ax.axhline(benchmarks[policy], color=line.get_color(), linestyle="--", linewidth=THIN_LINE)
-    title = "Fixed system (K=4, N=2); benchmarks dashed"
+    title = "Fixed system (K=4, N=2), and its benchmarks"
     ax.set(xlabel="episode", ylabel="value per episode", title=title)
     ax.legend(frameon=False, loc="center right")
 
