@@ -8,8 +8,8 @@ import tsrmab_ppl as tp
 
 PACKAGE = Path(tp.__file__).parent
 FLOORS = [
-    "examples", "base", "model", "priors", "policies", "inference", "control", "planning", "io",
-    "studies", "plots", "tabular", "cli",
+    "examples", "base", "model", "priors", "policies", "inference", "control", "planning",
+    "evidence", "io", "studies", "plots", "tabular", "cli",
 ]  # fmt: skip
 
 

@@ -1,6 +1,8 @@
 from .control.public import BayesUCB as BayesUCB
 from .control.public import KnowledgeGradient as KnowledgeGradient
 from .control.public import ThompsonSampler as ThompsonSampler
+from .evidence.evaluate import evaluate as evaluate
+from .evidence.power import power as power
 from .examples import example as example
 from .inference.effects import weighted_effect as weighted_effect
 from .inference.fit import FitError as FitError

@@ -26,15 +26,20 @@ from ..model.forward_filter import beliefs_before_readings
 from ..model.history import (
     History,
     action_labels,
-    actions_in,
     as_history,
     cells_of,
+    drawn_in,
     is_randomised,
     of_chosen_arms,
     readings_at,
     times_of,
 )
-from .checks.randomisation import doubt_on_chances, doubt_on_propensities, doubt_on_timing
+from .checks.randomisation import (
+    doubt_on_chances,
+    doubt_on_following,
+    doubt_on_propensities,
+    doubt_on_timing,
+)
 from .fit import InferenceWarning
 from .summary import interval_levels
 from .untried import doubt_on_untried, untried_states
@@ -101,7 +106,7 @@ def randomised_rounds(history: History, action: int | None = None) -> Randomised
     has_next_round = known.round + 1 < history.shape[1]
     known = known.take((known.chance > 0) & (known.chance < 1) & has_next_round)
     cells = cells_of(known, history)
-    taken, next_reading = actions_in(history, cells), readings_at(history, cells + 1)
+    taken, next_reading = drawn_in(history, cells), readings_at(history, cells + 1)
     chance = known.chance
     if history.chances is None:  # A rest is then weighted by 1 / (1 - this), as with two actions.
         chance = np.where(taken, known.chance, 1 - known.chance)
@@ -124,7 +129,9 @@ def weighted_effect(
         InferenceWarning: If some chances are so near 0 or 1 that a few rounds carry much weight;
             or if the pulls were not drawn as the chances say.
     """
-    if not is_randomised(as_history(history)):
+    if as_history(history).state_set:
+        raise ValueError("weighted_effect is for two states; evaluate takes tabular arms")
+    if not is_randomised(history):
         raise ValueError(
             "weighted_effect needs the chance of each pull: give chance= to History or read_log, "
             "or --chance; or with several actions, propensity="
@@ -151,12 +158,8 @@ def weighted_effect(
 
 
 def doubts_on_randomisation(history: History) -> list[str]:
-    return list(
-        filter(
-            None,
-            [doubt_on_chances(history), doubt_on_propensities(history), doubt_on_timing(history)],
-        )
-    )
+    tests = doubt_on_chances, doubt_on_propensities, doubt_on_timing, doubt_on_following
+    return [doubt for test in tests if (doubt := test(history))]
 
 
 def compare_by_weights(rounds: RandomisedRounds, interval: float = 0.9) -> WeightedEffect:

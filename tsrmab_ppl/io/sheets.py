@@ -11,7 +11,7 @@ _FORMULA_OPENINGS = ("=", "+", "-", "@", "\t", "\r")
 _SPOILT_AS_NUMBER = re.compile(r"0\d[\d.]*|\d{12,}|\d+[eE]\d+")
 
 
-def _defused(value: object) -> object:
+def defused(value: object) -> object:
     """A leading apostrophe stops a spreadsheet from running text, or reading it as a number."""
     if not isinstance(value, str):
         return value
@@ -21,7 +21,7 @@ def _defused(value: object) -> object:
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write the columns, with all text quoted, in UTF-8."""
-    safe = table.rename(columns=_defused)
+    safe = table.rename(columns=defused)
     for name in safe.select_dtypes(exclude=["number", "bool"]):
-        safe[name] = safe[name].map(_defused)
+        safe[name] = safe[name].map(defused)
     safe.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding="utf-8")

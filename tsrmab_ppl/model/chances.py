@@ -28,6 +28,17 @@ class Chances(NamedTuple):
         return cube
 
 
+class Lots(NamedTuple):
+    """What a lottery was given, and what it drew. Not every pull that is drawn is then made."""
+
+    episode: Int[np.ndarray, " entry"]
+    round: Int[np.ndarray, " entry"]
+    arm: Int[np.ndarray, " entry"]
+    listed: Int[np.ndarray, " entry"]
+    """The action on the list before the lot."""
+    drawn: Int[np.ndarray, " entry"]
+
+
 def contradicts(chance: np.ndarray, pulled: np.ndarray) -> np.ndarray:
     """Where what was done had a chance of 0."""
     return np.where(pulled, chance == 0, chance == 1)

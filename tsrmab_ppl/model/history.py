@@ -32,7 +32,7 @@ from ..base.display import MOST_ROWS, card
 from ..base.labels import by_label, label_text, like, require_rounds_in_order
 from .actions import MOST_ACTIONS, TWO_ACTIONS, as_action_names, as_actions, default_names
 from .chains import NO_READING, Rounds
-from .chances import Chances, as_chances, as_propensities, require_one_kind_of_chance
+from .chances import Chances, Lots, as_chances, as_propensities, require_one_kind_of_chance
 
 ENTRIES = ("stationary", "given")
 
@@ -107,6 +107,7 @@ class History:
         calendar: For a log, what gives the dates or numbers that it has for some rounds.
         chances: The arrays `episode`, `round`, `arm` and `chance`, where that is known; or None.
         propensities: With several actions, the same for the action that was taken.
+        lots: For the library: a lottery's own record, in order of arm and time; or None.
     """
 
     pulls: Pulls
@@ -122,6 +123,7 @@ class History:
     calendar: RoundNames | None = None
     chances: Chances | None = None
     propensities: Chances | None = None
+    lots: Lots | None = None
     action_names: tuple[str, ...] | None = None
     state_set: StateSet | None = None
     _entry: str = "stationary"
@@ -351,9 +353,12 @@ def from_pulls(
 
 
 def with_events(history: History, events: Pulls, actions: np.ndarray) -> History:
-    """Other events for the same arms and rounds."""
+    """Other events for the same arms and rounds. All else that is known of the log stays."""
+    changed = copy.copy(history)
+    vars(changed).pop("_first_readings", None)
     extent = history.shape, history.elapsed, history.arm_names
-    return from_pulls(events, *extent, actions, *kind_of(history))
+    _fill(changed, events, *extent, actions, history.entry)
+    return changed
 
 
 def kind_of(history: History) -> tuple[str, StateSet | None, tuple[str, ...] | None]:
@@ -385,8 +390,17 @@ def set_propensities(history: History, known: Chances) -> None:
     if history.n_actions > 2:
         history.propensities = known
         return
-    pulled = actions_in(history, cells_of(known, history)) > 0
+    pulled = drawn_in(history, cells_of(known, history)) > 0
     history.chances = known._replace(chance=np.where(pulled, known.chance, 1 - known.chance))
+
+
+def propensities_of(history: History) -> Chances:
+    """The probability of the action that was drawn, from either form."""
+    if (known := history.chances) is None:
+        assert history.propensities is not None
+        return history.propensities
+    pulled = drawn_in(history, cells_of(known, history)) > 0
+    return known._replace(chance=np.where(pulled, known.chance, 1 - known.chance))
 
 
 def is_randomised(history: History) -> bool:
@@ -518,6 +532,16 @@ def history_before(history: History, time: int) -> History:
     return from_pulls(events, shape, round_, names, actions, *kind_of(history))
 
 
+def history_at_choice(history: History, time: int) -> History:
+    """All that was known when a round's pulls were to be chosen, with that round's readings."""
+    episode, round_ = divmod(time, history.shape[1])
+    times = times_of(history.events, history)
+    kept = (times < time) | ((times == time) & (history.events.reward != NO_READING))
+    events, actions = history.events.take(kept), (history.event_actions * (times < time))[kept]
+    shape = episode + 1, *history.shape[1:]
+    return from_pulls(events, shape, round_ + 1, history.arm_names, actions, *kind_of(history))
+
+
 def with_new_arms(history: History, names: Sequence[str]) -> History:
     """The same history with more arms, of which it has seen nothing."""
     wider = copy.copy(history)
@@ -530,11 +554,11 @@ def with_new_arms(history: History, names: Sequence[str]) -> History:
 # Time.
 
 
-def times_of(events: Pulls | Chances, history: History) -> Int[np.ndarray, " event"]:
+def times_of(events: Pulls | Chances | Lots, history: History) -> Int[np.ndarray, " event"]:
     return events.episode * history.shape[1] + events.round
 
 
-def cells_of(events: Pulls | Chances, history: History) -> Int[np.ndarray, " event"]:
+def cells_of(events: Pulls | Chances | Lots, history: History) -> Int[np.ndarray, " event"]:
     """One number for each arm and time. It ascends along a history's events."""
     return events.arm * math.prod(history.shape[:2]) + times_of(events, history)
 
@@ -543,20 +567,29 @@ def cells_in_round(history: History, time: int) -> Int[np.ndarray, " arm"]:
     return np.arange(history.n_arms) * math.prod(history.shape[:2]) + time
 
 
+def _look_up(
+    cells: np.ndarray, known: np.ndarray, values: np.ndarray, otherwise: np.ndarray | int
+) -> Int[np.ndarray, " cell"]:
+    """The `values` belong to the `known` cells, which ascend."""
+    place = np.searchsorted(known, cells)
+    return np.where(np.r_[known, -1][place] == cells, np.r_[values, 0][place], otherwise)
+
+
 def readings_at(history: History, cells: np.ndarray) -> Int[np.ndarray, " cell"]:
     """The reading in each of some `cells_of` the history, or `NO_READING`."""
-    read_cells = np.r_[cells_of(history.readings, history), -1]
-    place = np.searchsorted(read_cells[:-1], cells)
-    return np.where(
-        read_cells[place] == cells, np.r_[history.readings.reward, 0][place], NO_READING
-    )
+    readings = history.readings
+    return _look_up(cells, cells_of(readings, history), readings.reward, NO_READING)
 
 
 def actions_in(history: History, cells: np.ndarray) -> Int[np.ndarray, " cell"]:
     """The action in each of some `cells_of` the history."""
-    event_cells = np.r_[cells_of(history.events, history), -1]
-    place = np.searchsorted(event_cells[:-1], cells)
-    return np.where(event_cells[place] == cells, np.r_[history.event_actions, 0][place], 0)
+    return _look_up(cells, cells_of(history.events, history), history.event_actions, 0)
+
+
+def drawn_in(history: History, cells: np.ndarray) -> Int[np.ndarray, " cell"]:
+    """The same, but where a lottery kept a record, the action that it drew."""
+    taken, lots = actions_in(history, cells), history.lots
+    return taken if lots is None else _look_up(cells, cells_of(lots, history), lots.drawn, taken)
 
 
 def rounds_played(history: History) -> int:

@@ -46,6 +46,7 @@ class History:
         elapsed: The rounds played so far in the last episode, if it is unfinished.
         final: The states that nobody leaves, by name or number, such as having died.
         action_names: One for each action, with rest first.
+        chance, propensity: As for the two-state `History`. `evaluate` needs one of them.
 
     Attributes:
         final: Those states' numbers. Every prior then gives them no way out.
@@ -62,9 +63,18 @@ class History:
         elapsed: int | None = None,
         final: StateChoice | None = None,
         action_names: Sequence[object] | None = None,
+        chance: ArrayLike | None = None,
+        propensity: ArrayLike | None = None,
     ) -> None:
         if isinstance(states, pd.DataFrame):
-            states, pulled, arm_names = _in_arm_order(states, pulled, arm_names)
+            require_rounds_in_order("states", states)
+            as_given = states
+            states, arm_names = with_columns_in_order(as_given, arm_names)
+            pulled = _moved_with("pulled", pulled, as_given, states)
+            if chance is not None:
+                chance = _moved_with("chance", chance, as_given, states)
+            if propensity is not None:
+                propensity = _moved_with("propensity", propensity, as_given, states)
         numbers = as_numbers("states", states)
         if numbers.ndim not in (2, 3) or np.shape(pulled) != numbers.shape:
             raise ValueError(
@@ -86,6 +96,8 @@ class History:
             pulled=pulled,
             elapsed=elapsed,
             action_names=action_names,
+            chance=chance,
+            propensity=propensity,
         )
         episode, round_, arm, _ = log.events
         coded = np.nan_to_num(numbers.reshape(log.shape), nan=NO_READING)
@@ -155,16 +167,14 @@ def as_users_know_it(log: two_state.History) -> AnyHistory:
     return history_of_log(log) if log.state_set else log
 
 
-def _in_arm_order(
-    states: pd.DataFrame, pulled: ArrayLike, arm_names: Sequence[object] | None
-) -> tuple[pd.DataFrame, np.ndarray, Sequence[object] | None]:
-    """The columns of `pulled` are matched to those of `states`, and move with them."""
-    require_rounds_in_order("states", states)
-    mask = as_numbers("pulled", like("pulled", pulled, states))
-    ordered, names = with_columns_in_order(states, arm_names)
-    if mask.shape == states.shape:
-        mask = mask.take(states.columns.get_indexer(ordered.columns), axis=1)
-    return ordered, mask, names
+def _moved_with(
+    name: str, values: ArrayLike, states: pd.DataFrame, ordered: pd.DataFrame
+) -> np.ndarray:
+    """The columns of `values` are matched to those of `states`, and put in the same order."""
+    numbers = as_numbers(name, like(name, values, states))
+    if numbers.shape != states.shape:
+        return numbers
+    return numbers.take(states.columns.get_indexer(ordered.columns), axis=1)
 
 
 def state_set_of(log: two_state.History) -> StateSet:
@@ -243,9 +253,7 @@ def staying_in_final_states(log: two_state.History, final: tuple[int, ...]) -> t
     # Such an arm may have been pulled since, and then has an event already.
     is_replaced = np.isin(cells_of(log.events, log), cells_of(added, log))
     events = Pulls(*concatenated([log.events.take(~is_replaced), added]))
-    filled = with_events(log, events, actions_in(log, cells_of(events, log)))
-    filled.notes, filled.n_new, filled.calendar = log.notes, log.n_new, log.calendar
-    return filled
+    return with_events(log, events, actions_in(log, cells_of(events, log)))
 
 
 def history_of_log(log: two_state.History) -> History:

@@ -43,7 +43,7 @@ from ..model.tabular_arms import Rewards, rewards_at
 from ..model.tabular_history import AnyHistory, as_log
 from ..policies.mappings import as_mapping
 from ..priors.checked import CheckedPrior
-from .forecast import CELLS_AT_ONCE, n_futures_for, shift_ahead
+from .futures import CELLS_AT_ONCE, n_futures_for, shift_ahead
 from .goal import at_their_start
 from .held_out import HeldOut, Replayer, Worth, held_out
 from .one_step import one_step_totals, reads_only_chosen_arms
@@ -57,7 +57,7 @@ _ROUNDING = 1e-9
 _STRAY_SHARE = 0.2
 _NEARBY_ROUNDS = 7
 """A round's readings are strays if they are fewer than that share of the median in these."""
-_FIT_LENGTH = ChainLength(draws=250, chains=2, warmup=250)
+REFIT_LENGTH = ChainLength(draws=250, chains=2, warmup=250)
 _QUICK_METHODS = ("quadrature", "pooled")
 
 
@@ -107,8 +107,10 @@ def backtest(
     history = as_log(history)
     rounds = as_count("rounds", rounds)
     budget = as_optional_count("budget", budget)
-    if budget and not is_randomised(history):
-        raise ValueError("budget serves only the weighted effects, which need the log's chances")
+    if budget and not has_weighted_effects(history):
+        raise ValueError(
+            "budget serves only the weighted effects, which need two states and the log's chances"
+        )
     cuts = _as_cuts(history, rounds, cuts)
     # Only the whole log shows that a covariate tells who will leave.
     prior = for_arms(prior, history)
@@ -146,7 +148,7 @@ def backtest(
             "the budget was not used.",
             stacklevel=2,
         )
-    has_effects = is_randomised(history) and chosen.prior.reacts_to_pulls
+    has_effects = has_weighted_effects(history) and chosen.prior.reacts_to_pulls
     if has_effects:
         for doubt in doubts_on_randomisation(history):
             warnings.warn(doubt, InferenceWarning, stacklevel=2)
@@ -156,6 +158,10 @@ def backtest(
     if not trusted:
         warnings.warn(verdict, InferenceWarning, stacklevel=2)
     return table
+
+
+def has_weighted_effects(history: History) -> bool:
+    return is_randomised(history) and not history.state_set
 
 
 def _read_times(history: History) -> Int[np.ndarray, " time"]:
@@ -271,7 +277,7 @@ def _at_cut(
 ) -> _AtCut:
     history, rounds, budget, is_one_step, _ = trial
     family = method.prior.family
-    fit = method.fit(before, rng, _FIT_LENGTH)
+    fit = method.fit(before, rng, REFIT_LENGTH)
     log = held_out(history, before, cut, rounds, _read_times(history))
     worth = trial.worth_of(log.arms)
 
@@ -300,7 +306,7 @@ def _at_cut(
         "last_value": (np.sum(log.is_read_round[1:]) * by_round[0]).item(),
         "covered": bool(low - _ROUNDING <= actual <= high + _ROUNDING),
     }
-    if is_randomised(history) and method.prior.reacts_to_pulls:
+    if has_weighted_effects(history) and method.prior.reacts_to_pulls:
         for action in range(1, history.n_actions):
             row |= _effects(history, cut, log, _listed(fit, before, log, budget, action), action)
     problem = fit.diagnostics and fit.diagnostics.problem(FOR_ONE_DRAW, arm_labels(history))

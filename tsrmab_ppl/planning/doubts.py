@@ -8,15 +8,27 @@ import numpy as np
 
 from ..base.checks import counted
 from ..model.history import History, round_names, times_of
+from ..model.memory import is_undecided
 
 _ROUNDS_LOOKED_BACK = 8
+_FEWEST_EARLIER = 3
 _USUAL_SHARE = 0.75
 """Pulls are expected in a round if this share of the recent rounds before it had some."""
 
 
 def warn_of_doubts(history: History, decided: int, earn: str) -> None:
     """`decided` is the round that the advice is for, counted through all episodes."""
-    doubts = [_empty_rounds(history, decided) or _calls_not_entered(history, decided)]
+    for doubt in doubts_on_advice(history, decided, earn):
+        warnings.warn(doubt, stacklevel=3)
+
+
+def doubts_on_advice(history: History, decided: int, earn: str) -> list[str]:
+    on_round = (
+        _empty_rounds(history, decided)
+        or _calls_not_entered(history, decided)
+        or _calls_partly_entered(history, decided)
+    )
+    doubts = [on_round] if on_round else []
     has_resting_readings = not history.acted.all()
     if earn == "pulled" and history.notes and history.n_pulls and has_resting_readings:
         doubts.append(
@@ -24,8 +36,7 @@ def warn_of_doubts(history: History, decided: int, earn: str) -> None:
             "That favours those who are good already. If you want all arms to be good, give "
             "--earn all (in Python, earn='all')."
         )
-    for doubt in filter(None, doubts):
-        warnings.warn(doubt, stacklevel=3)
+    return doubts
 
 
 def _empty_rounds(history: History, decided: int) -> str:
@@ -59,4 +70,24 @@ def _calls_not_entered(history: History, decided: int) -> str:
     return (
         f"The log has no calls {when}, although earlier rounds had some. If calls were made, enter "
         "them: without them, those arms can be chosen again in spite of any cooldown."
+    )
+
+
+def _calls_partly_entered(history: History, decided: int) -> str:
+    """A round with any calls counts as finished, so the advice is then for the next."""
+    if history.acted.all() or is_undecided(history):
+        return ""
+    times, n_pulls = np.unique(times_of(history.pulls, history), return_counts=True)
+    earlier = n_pulls[-_ROUNDS_LOOKED_BACK - 1 : -1]
+    if len(earlier) < _FEWEST_EARLIER or times[-1] != decided - 1:
+        return ""
+    # Where the count varies, it must also be below what that explains.
+    least_usual = min(_USUAL_SHARE * np.median(earlier), earlier.mean() - 3 * earlier.std())
+    if n_pulls[-1] >= least_usual:
+        return ""
+    last_name, decided_name = round_names(history, np.array([decided - 1, decided]))
+    return (
+        f"The log has only {counted(int(n_pulls[-1]), 'call')} in {last_name}, where about "
+        f"{np.median(earlier):,.0f} are usual. That round counts as finished, so this is for "
+        f"{decided_name}. If its calls are still being made, go on with its own list."
     )

@@ -25,7 +25,7 @@ from ..model.arms import Parameters, shape_of
 from ..model.chains import NO_READING
 from ..model.family import Family
 from ..model.history import History, Pulls, times_of
-from .forecast import with_shift
+from .futures import with_shift
 
 _ROUNDS_LOOKED_BACK = 50
 

@@ -23,7 +23,7 @@ from ..model.arms import (
 from ..model.chains import NO_READING
 from ..model.family import Family
 from ..model.history import History, opens_story, times_of
-from .forecast import with_shift
+from .futures import with_shift
 from .held_out import HeldOut, Worth
 
 _NEARLY_ALL = 0.8

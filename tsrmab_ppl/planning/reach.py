@@ -1,4 +1,4 @@
-"""Whom a list reaches, beside who needs it.
+"""Who is lapsed; and whom a list reaches, beside who needs it.
 
 A list seeks the most gain, not the most need. Those whom a call is least likely to bring back may
 get none, and whoever runs the programme should see that.
@@ -7,14 +7,18 @@ get none, and whoever runs the programme should see that.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..base.arrays import Array
 from ..model.arms import for_each_arm
-from ..model.chains import Chains
+from ..model.chains import NO_READING, Chains
+from ..model.history import History, times_of
+from ..model.tabular_history import last_readings, state_set_of
+from .goal import Standing
 
 RISK = "risk of staying lapsed"
 _MOST_LEVELS = 12
@@ -85,3 +89,53 @@ def _levels(
             yield str(name), pd.Series(levels, texts.index)
         elif 1 < n_levels <= _MOST_LEVELS or name in shown:
             yield str(name), texts.replace("", "(blank)")
+
+
+class LapsedReadings(NamedTuple):
+    """Whom a programme would call lapsed, by an arm's last reading."""
+
+    table: Bool[np.ndarray, "arm value"]
+
+    def __call__(self, reading: Int[np.ndarray, "*run arm"]) -> Bool[np.ndarray, "*run arm"]:
+        n_arms, n_values = self.table.shape
+        return self.table.take(np.arange(n_arms) * n_values + reading) & (reading != NO_READING)
+
+    def for_arms(self, arms: np.ndarray) -> LapsedReadings:
+        return LapsedReadings(self.table[arms])
+
+    @classmethod
+    def of(cls, history: History, is_short_of_best: np.ndarray) -> LapsedReadings:
+        """Nobody would call an arm in a final state."""
+        n_values = is_short_of_best.shape[-1]
+        is_final = np.isin(range(n_values), state_set_of(history).final)
+        return cls(np.broadcast_to(is_short_of_best & ~is_final, (history.n_arms, n_values)).copy())
+
+
+def lapsed_readings(history: History, chains: Chains, standing: Standing) -> LapsedReadings:
+    """A reading that may err stands for the state that gives it most often."""
+    by_state = np.broadcast_to(standing.is_lapsed, (history.n_arms, chains.n_states))
+    if chains.emissions is None:
+        return LapsedReadings.of(history, by_state)
+    state = for_each_arm(chains)["emissions"].argmax(axis=1)
+    return LapsedReadings.of(history, np.take_along_axis(by_state, state, axis=1))
+
+
+def latest_readings(history: History) -> Int[np.ndarray, " arm"]:
+    """`NO_READING` for an arm that has none."""
+    latest, last = np.full(history.n_arms, NO_READING), last_readings(history)
+    latest[last.arm] = last.reward
+    return latest
+
+
+def rounds_lapsed(
+    history: History, is_lapsed: LapsedReadings, time: int
+) -> Int[np.ndarray, " arm"]:
+    """From the first of an arm's latest unbroken run of lapsed readings, up to and with `time`."""
+    readings = history.readings
+    times, lapsed = times_of(readings, history), is_lapsed.table[readings.arm, readings.reward]
+    last_sound = np.full(history.n_arms, -1)
+    np.maximum.at(last_sound, readings.arm[~lapsed], times[~lapsed])
+    is_in_run = times > last_sound[readings.arm]
+    start = np.full(history.n_arms, time + 1)
+    np.minimum.at(start, readings.arm[is_in_run], times[is_in_run])
+    return time + 1 - start

@@ -9,25 +9,26 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, blocks
-from ..base.checks import as_finite, as_seed
+from ..base.checks import as_finite, as_seed, counted
 from ..control.catalogue import learner_named
 from ..control.learners import Decision, IndexPosterior, Options
 from ..control.settings import SCHEDULE_OPTIONS, checked_options
 from ..inference.fitted import AnyPosterior, as_posterior
 from ..inference.untried import warn_if_untried
 from ..model.history import action_labels, arm_labels, pulls_per_arm, rng_after, round_names
-from ..policies.budget import Amount, Budget, gain_for_the_money
+from ..policies.budget import Amount, Budget, Limits, gain_for_the_money
 from ..policies.limits import NEVER_PULLED
+from ..policies.lottery import Lottery, plan_lottery
 from ..policies.mappings import Policy
 from ..policies.ranking import settle
 from ..policies.tabular_mappings import DEFAULT_POLICY
 from .doubts import warn_of_doubts
 from .goal import Evaluation, Occasion
-from .reach import lapse_columns
+from .reach import lapse_columns, lapsed_readings, latest_readings, rounds_lapsed
 from .request import Request, as_request, without_arms
 
 _DRAWS_RANKED_AT_ONCE = 32
@@ -53,6 +54,7 @@ def recommend(
     discount: float = 1.0,
     costs: object = None,
     by: object = None,
+    lottery: float = 0.0,
     **options: float | None,
 ) -> pd.DataFrame:
     """The arms to pull in the round after the posterior's history, best first.
@@ -72,6 +74,8 @@ def recommend(
         costs: Of each action, by name or in order, and perhaps by arm. `budget` is then the most
             that may be spent, and the default policy is "lagrangian".
         by: Each arm's group. `budget` may then be a dict, with one for each group.
+        lottery: The share of the budget that goes by lot, so that `evaluate` can tell what pulls
+            do. The budget and the limits still hold. `seed` then decides the lot alone.
         options: The learner's own, such as the `horizon` of "knowledge-gradient": the rounds that
             are left, with this one.
 
@@ -87,6 +91,11 @@ def recommend(
         With costs, `action` names what to do and `cost` what that costs, and there is no `p_top`.
         The index, score and gain are of that action; for an arm that rests, of the `best_action`
         for the money. With `by`, `group` is the arm's.
+
+        With a lottery, `chance` is the arm's probability of `pull`, and `listed` whether it would
+        be pulled without the lottery. With several actions, `propensity` is the probability of its
+        `action`. `.attrs["lottery_cost"]` is the gain that the lottery is expected to lose, of the
+        `.attrs["gain"]` of the list without it. `.attrs["max_wait_cost"]` is that limit's.
     """
     method, _, history = as_posterior("posterior", posterior).internal
     request = as_request(
@@ -106,12 +115,11 @@ def recommend(
         discount=discount,
         costs=costs,
         by=by,
+        lottery=lottery,
     )
     checked = options_for_advice(learner, optimism, options)
     warn_of_doubts(history, request.occasion.time, request.occasion.turn.rules.earn)
-    table = public_columns(advise(posterior, request, checked, seed), request)
-    table.attrs["round"] = round_names(history, [request.occasion.time])[0]
-    return table
+    return public_columns(advise(posterior, request, checked, seed), request)
 
 
 def options_for_advice(name: str, optimism: float, given: Options) -> Options:
@@ -134,6 +142,9 @@ def public_columns(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     pull, *others = request.goal.columns
     if request.occasion.budget.costs is not None:
         others = ["action", "cost", *(name for name in others if name != "p_top"), "best_action"]
+    if request.lottery:
+        has_several = request.occasion.budget.unit_costs.shape[1] > 2
+        others += ["chance", *["propensity"] * has_several, "listed"]
     return table[[pull, *([] if request.groups is None else ["group"]), *others, *of_limits]]
 
 
@@ -143,12 +154,14 @@ def advise(
     """The table of `recommend` and more. If `full`, it has the gains in any setting."""
     fitted, goal, occasion = posterior.internal, request.goal, request.occasion
     history, earn = fitted.log, occasion.turn.rules.earn
-    rng = rng_after(history, as_seed(seed))
+    # Under a lottery the ranking is the same for every seed, so the stated chances are the whole.
+    rng = rng_after(history, 0 if request.lottery else as_seed(seed))
     learner = learner_named(request.learner)
     if earn == "all":
         fitted.method.prior.require_reaction()
 
-    evaluated = goal.evaluate(fitted, occasion, learner, rng, with_gains=full or earn == "all")
+    has_price = bool(request.lottery) or occasion.turn.rules.max_wait is not None
+    evaluated = goal.evaluate(fitted, occasion, learner, rng, full or has_price or earn == "all")
     standing = goal.standing(fitted, evaluated.belief)
     listed_arms = occasion.free
     if standing.is_finished is not None:
@@ -180,7 +193,16 @@ def advise(
         means, score = _with_rest(index.mean()), _with_rest(score)
         score = budget.tempered(means, score) if learner.needs_index else score
     priority = np.asarray(settle(score))
-    actions = budget.choose(occasion.turn, priority[None])[0].astype(int)
+    actions = listed = budget.choose(occasion.turn, priority[None])[0].astype(int)
+    chances = np.eye(history.n_actions)[listed]
+    if full or request.lottery:
+        chains = fitted.method.prior.family.chains(evaluated.mean, history.n_actions)
+        is_lapsed = lapsed_readings(history, chains, standing)
+    if request.lottery:
+        lapsed_now = is_lapsed(latest_readings(history))[free]
+        lottery = _lottery(request.lottery, occasion, priority, listed, lapsed_now)
+        chances = lottery.chances()
+        actions = lottery.draw(rng_after(history, as_seed(seed)).spawn(1)[0])
     pull = actions > 0
 
     if learner.has_model:
@@ -193,8 +215,8 @@ def advise(
     if request.groups is not None:
         of_all_arms["group"] = request.groups
     if full:
-        chains = fitted.method.prior.family.chains(evaluated.mean, history.n_actions)
         of_all_arms |= lapse_columns(chains, evaluated.belief, standing.is_lapsed)
+        of_all_arms["rounds_lapsed"] = rounds_lapsed(history, is_lapsed, occasion.time)
 
     def rows_for(arms: np.ndarray, shown: np.ndarray, **more: object) -> pd.DataFrame:
         """`shown` is the action that each arm's row describes."""
@@ -220,15 +242,68 @@ def advise(
         cost=budget.spent(actions),
         score=shown_score,
         p_top=decision.p_top,
-        **_limit_columns(occasion, priority, pull),
+        chance=chances[:, 1:].sum(axis=1).clip(max=1),
+        propensity=chances[range(len(free)), actions],
+        listed=listed > 0,
+        listed_action=names[listed],
+        **_limit_columns(occasion, priority, listed > 0),
     )
     table = table.iloc[np.lexsort((-np.asarray(settle(merit)), ~pull))]
     if len(finished := np.setdiff1d(listed_arms, free)):
         at_rest = {"pull": False, "action": names[0], "best_action": names[0], "cost": 0.0}
         unranked = {"p_top": 0.0, "limit": "final", "on_merit": False}
-        last = rows_for(finished, np.ones(len(finished), dtype=int), **at_rest | unranked)
+        no_lot = {"chance": 0.0, "propensity": 1.0, "listed": False, "listed_action": names[0]}
+        last = rows_for(finished, np.ones(len(finished), dtype=int), **at_rest | unranked | no_lot)
         table = pd.concat([table, last])
+    table.attrs["round"] = round_names(history, [occasion.time])[0]
+    if has_price:
+        mean_gains = _with_rest(np.mean(np.asarray(evaluated.gains), axis=0, dtype=float)[free])
+        table.attrs |= _prices(request.lottery, occasion, priority, listed, chances, mean_gains)
     return table
+
+
+def _lottery(
+    share: float,
+    occasion: Occasion,
+    priority: np.ndarray,
+    listed: Int[np.ndarray, " arm"],
+    is_lapsed: Bool[np.ndarray, " arm"],
+) -> Lottery:
+    budget = occasion.budget
+    limits = Limits(*(mask[0] for mask in budget.limits(occasion.turn, priority[None])))
+    lottery = plan_lottery(
+        share, budget, limits, listed, budget.merit(priority[None])[0], is_lapsed
+    )
+    has_budget = np.any([group.is_member for group in budget.shares if group.amount], axis=0)
+    is_certain = np.isin(lottery.chances()[:, 0], (0, 1))
+    if n_certain := int(np.sum(is_certain & has_budget & limits.may_rest & limits.may_act)):
+        warnings.warn(
+            f"The lottery cannot reach {counted(n_certain, 'arm')}: the budget that the limits "
+            "leave pays for all of them, or for none. Their rounds will show nothing of what a "
+            "pull does.",
+            stacklevel=4,
+        )
+    return lottery
+
+
+def _prices(
+    lottery: float,
+    occasion: Occasion,
+    priority: np.ndarray,
+    listed: Int[np.ndarray, " arm"],
+    chances: Float[np.ndarray, "arm action"],
+    gains: Float[np.ndarray, "arm action"],
+) -> dict[str, float]:
+    """What the list is expected to gain, and what the lottery and `max_wait` cost in gain."""
+    arm, turn = np.arange(len(listed)), occasion.turn
+    prices = {"gain": float(gains[arm, listed].sum())}
+    if lottery:
+        prices["lottery_cost"] = prices["gain"] - float(np.sum(chances * gains))
+    if turn.rules.max_wait is not None:
+        unlimited = replace(turn, rules=replace(turn.rules, max_wait=None))
+        on_merit = occasion.budget.choose(unlimited, priority[None])[0].astype(int)
+        prices["max_wait_cost"] = float(gains[arm, on_merit].sum()) - prices["gain"]
+    return prices
 
 
 def _with_rest(of_pulls: Array) -> Float[np.ndarray, "arm action"]:

@@ -32,6 +32,7 @@ from ..model.memory import (
 from ..model.rules import Rules, check_setting
 from ..policies.budget import Amount, Budget, as_budget_of, as_groups
 from ..policies.limits import Turn, as_available, waits_after
+from ..policies.lottery import as_lottery
 from ..policies.mappings import Policy, as_mapping
 from ..policies.tabular_index import as_discount
 from ..policies.tabular_mappings import DEFAULT_POLICY, TabularMapping, require_costs
@@ -48,6 +49,7 @@ class Request(NamedTuple):
     occasion: Occasion
     groups: np.ndarray | None
     """By arm."""
+    lottery: float
 
 
 def as_request(
@@ -68,6 +70,7 @@ def as_request(
     discount: float = 1.0,
     costs: object = None,
     by: object = None,
+    lottery: float = 0.0,
 ) -> Request:
     """Tabular arms earn by their `rewards`, and are all read, whatever `earn` and `see` say."""
     check_episode_length(history, as_optional_count("episode_length", episode_length))
@@ -98,11 +101,7 @@ def as_request(
             "policy 'optimal' plans for one number of pulls, so it takes no costs or groups"
         )
 
-    goal: Goal
-    if checked_costs is not None:
-        goal = _costed_goal(history, prior, policy, rewards, rules, discount, checked_costs)
-    else:
-        goal = _goal(history, prior, policy, rewards, rules, discount)
+    goal = goal_for(history, prior, policy, rewards, rules, discount, checked_costs)
     if history.state_set:
         rules = replace(rules, earn="all", see="all")
 
@@ -113,7 +112,22 @@ def as_request(
     shown = np.full(history.n_arms, NO_READING)
     if is_undecided(history):
         shown = readings_at(history, cells_in_round(history, time))
-    return Request(learner, goal, Occasion(episode, time, free, turn, shown, spending), groups)
+    occasion = Occasion(episode, time, free, turn, shown, spending)
+    return Request(learner, goal, occasion, groups, as_lottery(lottery))
+
+
+def goal_for(
+    history: History,
+    prior: CheckedPrior,
+    policy: Policy,
+    rewards: object,
+    rules: Rules,
+    discount: float,
+    costs: Costs | None,
+) -> Goal:
+    if costs is None:
+        return _goal(history, prior, policy, rewards, rules, discount)
+    return _costed_goal(history, prior, policy, rewards, rules, discount, costs)
 
 
 def _budget_for(

@@ -26,7 +26,7 @@ Amount: TypeAlias = float | Mapping[Any, float]
 
 _UNWANTED = -1.0
 """The gain of an action that a rule does not ask for. A limit may still force it."""
-_LEAST_COST = 1e-9
+LEAST_COST = 1e-9
 
 
 class Share(NamedTuple):
@@ -38,6 +38,11 @@ class Share(NamedTuple):
     """Of a group that has a budget of its own."""
 
 
+class Limits(NamedTuple):
+    may_rest: Bool[np.ndarray, "*run arm"]
+    may_act: Bool[np.ndarray, "*run arm"]
+
+
 @dataclass(frozen=True)
 class Budget:
     shares: tuple[Share, ...]
@@ -46,6 +51,12 @@ class Budget:
     @property
     def total(self) -> float:
         return sum(share.amount for share in self.shares)
+
+    @property
+    def unit_costs(self) -> Costs:
+        """The costs, or else 1 for a pull."""
+        n_arms = len(self.shares[0].is_member)
+        return np.tile([0.0, 1.0], (n_arms, 1)) if self.costs is None else self.costs
 
     def for_arms(self, arms: np.ndarray) -> Budget:
         shares = (share._replace(is_member=share.is_member[arms]) for share in self.shares)
@@ -60,7 +71,7 @@ class Budget:
         n_arms = max(int(share.is_member.sum()), 1)
         dearest = 1.0
         if self.costs is not None:
-            dearest = self.costs[share.is_member, 1:].min(axis=1).max(initial=_LEAST_COST)
+            dearest = self.costs[share.is_member, 1:].min(axis=1).max(initial=LEAST_COST)
         return int(min(share.amount * (1 + ROUNDING) / dearest, n_arms))
 
     def require_enough(self, max_wait: int | None) -> None:
@@ -95,6 +106,25 @@ class Budget:
                 actions[:, share.is_member] = allocate(gains, costs, share.amount, exact)
         return actions
 
+    def merit(self, scores: np.ndarray) -> Float[np.ndarray, "run arm"]:
+        """From the scores that `choose` takes, one number for each arm."""
+        if self.costs is None or scores.ndim == 2:
+            return scores
+        return gain_for_the_money(scores, self.costs).max(axis=-1)
+
+    def limits(self, turn: Turn, scores: np.ndarray) -> Limits:
+        """Those under which `choose` would choose."""
+        merit = 1.0 * self.merit(scores)
+        may_rest, may_act = np.ones((2, *merit.shape), dtype=bool)
+        for share in self.shares if turn.restricts else ():
+            if share.is_member.any():
+                own_turn = turn.of_arms(share.is_member, self.n_served(share))
+                own_merit = merit[:, share.is_member].T
+                is_forced = own_turn.due(own_merit) | own_turn.is_overdue()
+                may_rest[:, share.is_member] = ~is_forced.T
+                may_act[:, share.is_member] = own_turn.free(own_merit).T
+        return Limits(may_rest, may_act)
+
     def spent(self, actions: Int[np.ndarray, "*run arm"]) -> Float[np.ndarray, "*run arm"]:
         return 1.0 * actions if self.costs is None else self.costs[range(len(self.costs)), actions]
 
@@ -110,7 +140,7 @@ class Budget:
     def wishing_for(self, actions: np.ndarray, urgency: np.ndarray | float = 1.0) -> Gains:
         """Gains under which each arm gets that action or none, the most urgent first."""
         assert self.costs is not None
-        gain = urgency * np.maximum(self.spent(actions), _LEAST_COST)
+        gain = urgency * np.maximum(self.spent(actions), LEAST_COST)
         is_wished = actions[..., None] == np.arange(self.costs.shape[1])
         gains = np.where(is_wished, gain[..., None], _UNWANTED)
         gains[..., 0] = 0
@@ -122,6 +152,33 @@ class Budget:
             return lots
         action, urgency = np.divmod(lots * (self.costs.shape[1] - 1), 1)
         return self.wishing_for(1 + action.astype(int), urgency)
+
+    def choose_among(
+        self, turn: Turn, lots: Float[np.ndarray, "run arm"], is_wanted: Bool[np.ndarray, "run arm"]
+    ) -> Int[np.ndarray, "run arm"]:
+        """At random, but only the arms that are wanted, and any that a limit forces."""
+        if self.costs is None:
+            scores = lots + is_wanted
+            return self.choose(turn, scores) * (is_wanted | ~self.limits(turn, scores).may_rest)
+        unwanted = self.wishing_for(np.zeros(lots.shape, dtype=int))
+        gains = np.where(is_wanted[..., None], self.at_random(lots), unwanted)
+        return self.choose(turn, gains, exact=False)
+
+    def chances_among(self, is_wanted: Bool[np.ndarray, " arm"]) -> Float[np.ndarray, "arm action"]:
+        """With which that rule takes each action, if the budget need hold only on average."""
+        costs = self.unit_costs
+        chances = np.zeros(costs.shape)
+        for share in self.shares:
+            own = is_wanted & share.is_member
+            for_all = max(costs[own, 1:].mean(axis=1).sum(), LEAST_COST)
+            chances[own, 1:] = min(share.amount / for_all, 1) / (costs.shape[1] - 1)
+        chances[:, 0] = 1 - chances.sum(axis=1)
+        return chances
+
+    def spending_as(self, spent: Float[np.ndarray, " arm"]) -> Budget:
+        """With what was spent on each group's arms as its budget."""
+        shares = (share._replace(amount=spent[share.is_member].sum()) for share in self.shares)
+        return replace(self, shares=tuple(shares))
 
     def _by_priority(self, priority: Float[np.ndarray, "run arm"]) -> Gains:
         """A rule that only ranks the arms gives each its cheapest action."""
@@ -137,12 +194,12 @@ class Budget:
         for the money, whatever it does.
         """
         assert self.costs is not None
-        share = self.costs / np.maximum(self.costs.max(axis=1, keepdims=True), _LEAST_COST)
+        share = self.costs / np.maximum(self.costs.max(axis=1, keepdims=True), LEAST_COST)
         return means + share * (scores - means)
 
 
 def gain_for_the_money(gains: Gains, costs: Costs) -> Float[np.ndarray, "*run arm other_action"]:
-    return gains[..., 1:] / np.maximum(costs[:, 1:], _LEAST_COST)
+    return gains[..., 1:] / np.maximum(costs[:, 1:], LEAST_COST)
 
 
 def _within_limits(gains: Gains, costs: Costs, turn: Turn) -> Gains:

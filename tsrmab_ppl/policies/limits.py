@@ -52,8 +52,7 @@ class Turn:
         if self.rules.max_wait is not None:
             assert self.since is not None
             # Those that are due go first, and then any that came back overdue, longest first.
-            is_overdue = (self.since >= self.rules.max_wait) & (self.since < NEVER_PULLED)
-            unless_due = xp.where(is_overdue, _HIGHEST_PRIORITY * (2 + self.since), rank)
+            unless_due = xp.where(self.is_overdue(), _HIGHEST_PRIORITY * (2 + self.since), rank)
             rank = xp.where(self.due(rank), np.inf, unless_due)
         is_free = self.free(priority)
         return top_arms(xp.where(is_free, rank, -np.inf), self.rules.budget) & is_free
@@ -93,6 +92,11 @@ class Turn:
         if (self.at_longest_wait() & self.free(pulled) & ~pulled).any():
             return "it left an arm waiting past max_wait"
         return ""
+
+    def is_overdue(self) -> Bool[Array, "arm run"] | np.bool_:
+        if self.since is None or self.rules.max_wait is None:
+            return np.False_
+        return (self.since >= self.rules.max_wait) & (self.since < NEVER_PULLED)
 
     def at_longest_wait(self) -> Bool[Array, "arm run"] | np.bool_:
         if self.waited is None or self.rules.max_wait is None:

@@ -105,7 +105,7 @@ def recommend(
     available: ArrayLike | None = None,
     cooldown: int = 0,
     max_wait: int | None = None,
-    **options: Any,  # noqa: ANN401  # `costs`, `by`, and the learner's own.
+    **options: Any,  # noqa: ANN401  # `costs`, `by`, `lottery`, and the learner's own.
 ) -> pd.DataFrame:
     """The arms to pull in the round after the posterior's history, best first.
 

@@ -126,8 +126,7 @@ def forecast(
 def _backtest_if_possible(
     inputs: Inputs, shared: flags.Shared, seed: int, rounds: int, budget: int | None
 ) -> "pd.DataFrame | None":
-    from ...model.history import is_randomised
-    from ...planning.backtest import FEWEST_FITTED, rounds_to_hold_out
+    from ...planning.backtest import FEWEST_FITTED, has_weighted_effects, rounds_to_hold_out
 
     held_out = rounds_to_hold_out(inputs.history, rounds)
     if not held_out:
@@ -137,7 +136,7 @@ def _backtest_if_possible(
         )
         return None
     ranks_by_effect = inputs.checked_prior().reacts_to_pulls
-    list_length = budget if ranks_by_effect and is_randomised(inputs.history) else None
+    list_length = budget if ranks_by_effect and has_weighted_effects(inputs.history) else None
     try:
         return run_backtest(inputs, shared, seed, held_out, list_length)
     except tp.FitError as error:

@@ -16,13 +16,23 @@ from jaxtyping import Bool, Float, Int
 
 from ...base.checks import counted
 from ...model.chains import NO_READING
-from ...model.history import History, action_labels, actions_in, cells_of, readings_at, times_of
+from ...model.history import (
+    History,
+    action_labels,
+    actions_in,
+    cells_of,
+    drawn_in,
+    readings_at,
+    times_of,
+)
 
 _CLEAR_Z = 3.5
 """Two-sided, a level of 0.0005 for each sum."""
 _CHANCE_GROUPS = (0.25, 0.5, 0.75)
 _LEAST_VARIANCE = 5
 """With less, the sum is too far from normal."""
+_FEW_DEPARTURES = 0.05
+"""As a share of the pulls that were drawn. They dilute an effect by about as much."""
 
 
 class _Lots(NamedTuple):
@@ -59,7 +69,7 @@ def _lots_of(history: History) -> _Lots:
         chances.arm,
         times_of(chances, history),
         chances.chance,
-        np.isin(cells, cells_of(history.pulls, history)),
+        drawn_in(history, cells) > 0,
         readings_at(history, cells),
     )
 
@@ -92,7 +102,7 @@ def doubt_on_propensities(history: History) -> str:
     if (known := history.propensities) is None:
         return ""
     known = known.take(known.chance < 1)
-    taken = actions_in(history, cells_of(known, history))
+    taken = drawn_in(history, cells_of(known, history))
     for action in np.unique(taken).tolist():
         weights = (taken == action) / known.chance
         variance = np.sum((weights - 1) ** 2)
@@ -122,4 +132,21 @@ def doubt_on_timing(history: History) -> str:
         "A round's reading depends on that round's lot, which the model takes to be drawn after "
         "it. If a row holds the outcome of its own pull, give --timing after (in Python, "
         "timing='after'). If not, the stated chances are not those that were used."
+    )
+
+
+def doubt_on_following(history: History) -> str:
+    """A warning if what was done is often not what a lottery drew."""
+    if (lots := history.lots) is None:
+        return ""
+    is_past = times_of(lots, history) < times_of(history.readings, history).max(initial=0)
+    drawn, taken = lots.drawn[is_past], actions_in(history, cells_of(lots, history))[is_past]
+    n_missed = int(np.sum((drawn > 0) & (taken != drawn)))
+    n_added = int(np.sum((drawn == 0) & (taken > 0)))
+    if n_missed + n_added <= _FEW_DEPARTURES * np.count_nonzero(drawn):
+        return ""
+    return (
+        f"Of the {counted(np.count_nonzero(drawn), 'pull')} that the lottery drew, the log lacks "
+        f"{n_missed:,}, and it has {n_added:,} of arms that were to rest. The effects by the "
+        "randomisation are of being drawn, whatever was then done, so they understate a pull's."
     )

@@ -1,13 +1,15 @@
 """Columns that say who may be pulled, and who may not."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
-from ..files.tables import Column
-from ..notes import quoted
-from .headers import plain_name
+from ..files.tables import HEADER, Column
+from ..notes import LONG_LIST, quoted
+from ..time.dates import is_date
+from .headers import plain_name, split_lists
 from .values import plain_value
 
 AVAILABLE = "--available"
@@ -19,7 +21,8 @@ _BARRED = re.compile(
     r"|no(contact|calls)|dn[cd](flag|list)?"
     r"|(is|has)?(opt(ed)?out|unsubscribed?|withdra?wn|withdrew|deceased|died|dead|blocked"
     r"|blacklisted|suppress(ed)?|exclude[d]?|ineligible|inactive|unavailable|left|exited|dropped"
-    r"|drop(ped)?out|discharged|wrongnumber|consentwithdrawn)(flag|\w*(call|programme|program)s?)?"
+    r"|drop(ped)?out|discharged|transferredout|losttofollowup|ltfu"
+    r"|wrongnumber|consentwithdrawn)(flag|\w*(call|programme|program)s?)?"
 )
 # iseligible, oktocall or consenttocontact
 _ALLOWED = re.compile(
@@ -43,12 +46,27 @@ def flag_for(name: str) -> str:
     return ""
 
 
-def read_barred(column: Column, flag: str) -> Bool[np.ndarray, " row"]:
-    """Whether a column that was named in `flag` says that each row's arm may not be pulled."""
+class Availability(NamedTuple):
+    """How a column was named."""
+
+    flag: str
+    labels: str
+    """Those that mean yes, as in `Status=On treatment`. Empty for a column of yes and no."""
+
+
+def read_barred(column: Column, named: Availability) -> Bool[np.ndarray, " row"]:
+    """Whether a column says that each row's arm may not be pulled."""
+    flag = named.flag
     answers = [_says_yes(text, flag) for text in column.texts]
+    if named.labels:
+        answers = list(_has_label(column, named))
     if None in answers:
         unclear = column.texts[answers.index(None)]
-        raise column.error(unclear, f"is neither yes nor no, which {flag} needs")
+        raise column.error(
+            unclear,
+            f"is neither yes nor no, which {flag} needs; or name the labels that mean yes, as in "
+            f"{flag} {f'{column.name}={_commonest(column)}'!r}",
+        )
     says_yes = column.per_cell(answers, bool)
     if flag == UNAVAILABLE:
         return says_yes
@@ -59,6 +77,21 @@ def read_barred(column: Column, flag: str) -> Bool[np.ndarray, " row"]:
             "be unavailable."
         )
     return ~says_yes
+
+
+def _commonest(column: Column) -> str:
+    return column.texts[column.uses().argmax()]
+
+
+def _has_label(column: Column, named: Availability) -> list[bool]:
+    """By text. A mistyped label would bar the wrong arms, so each must occur."""
+    words = [plain_value(text) for text in column.texts]
+    labels = split_lists(words, [plain_value(named.labels)])
+    if absent := [label for label in labels if plain_value(label) not in words]:
+        known = quoted(column.filled_texts(), LONG_LIST)
+        cause = f"{named.flag} names {quoted(absent)}, but {column.name!r} has {known}"
+        raise column.table.error(HEADER, cause)
+    return [word in map(plain_value, labels) for word in words]
 
 
 def read_ineligible(column: Column) -> tuple[Bool[np.ndarray, " row"], Bool[np.ndarray, " row"]]:
@@ -77,7 +110,9 @@ def read_ineligible(column: Column) -> tuple[Bool[np.ndarray, " row"], Bool[np.n
 
 def warn_if_unheeded(column: Column) -> None:
     """Warn if a column that no flag names seems to bar some arms."""
-    if flag := flag_for(column.name):
+    flag = flag_for(column.name)
+    is_dated = any(map(is_date, column.texts[:_MOST_LABELS])) if flag else False
+    if flag and not (flag == AVAILABLE and is_dated):  # "Enrolled" may say when.
         allowing_answer = flag == AVAILABLE
         if all(_says_yes(text, flag) == allowing_answer for text in column.texts):
             return
@@ -92,7 +127,7 @@ def warn_if_unheeded(column: Column) -> None:
         if not barring_labels:
             return
         finding = f"says {quoted(barring_labels)} of some arms"
-        remedy = f"name a yes/no column with {UNAVAILABLE}"
+        remedy = f"give {UNAVAILABLE} {column.name + '=' + ','.join(barring_labels)!r}"
     column.table.warn(
         f"Column {column.name!r} {finding}, and nobody is held back by it. With a roster, {remedy}."
     )

@@ -1,8 +1,10 @@
 """Telling long form from wide, and finding the columns of each."""
 
 import re
+import shlex
 from collections import Counter
 
+from ..cells.actions import looks_like_actions
 from ..cells.headers import Given, candidates, plain_name, span_of, split_lists
 from ..cells.values import has_digit, plain_number, plain_value
 from ..files.tables import HEADER, Table
@@ -168,3 +170,15 @@ def require_names(table: Table, arms: list[int]) -> None:
     commonest, n_columns = Counter(names).most_common(1)[0]
     if n_columns > 1:
         raise table.error(HEADER, f"{n_columns} columns are named {commonest!r}")
+
+
+def question_missing_action(table: Table) -> None:
+    """For a table that fails as a wide log. A programme's log is known as long by its actions."""
+    for name in filter(looks_like_actions, table.header):
+        given = {"action": [name], "arm": [], "reward": []}
+        if candidates(table.header, "arm", given) and candidates(table.header, "reward", given):
+            raise table.error(
+                HEADER,
+                f"this seems to be a log of calls, with a row for each member and round; give "
+                f"--action {shlex.quote(name)}, or else --arm and --reward",
+            )

@@ -30,7 +30,7 @@ def read_chances(
     """
     assert layout.chance is not None
     column = table.read(layout.chance)
-    probability = _probabilities(column)
+    probability = probabilities_in(column)
     is_barred = np.zeros(table.n_rows, dtype=bool)
     if layout.eligible is not None:
         is_barred, is_unknown = read_ineligible(table.read(layout.eligible))
@@ -70,7 +70,7 @@ def read_chances(
     return chances.take(first[is_decided[first] | (chances.chance[first] < 1)])
 
 
-def _probabilities(column: Column) -> Float[np.ndarray, " row"]:
+def probabilities_in(column: Column) -> Float[np.ndarray, " row"]:
     by_text = []
     for text in column.texts:
         number = float(plain_number(text.casefold().removesuffix("%").strip()) or "nan")

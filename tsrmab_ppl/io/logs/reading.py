@@ -22,7 +22,7 @@ from ..cells.rewards import MISSING, RewardLabels, StateLabels, read_rewards
 from ..files.sources import Source, read_table
 from ..files.tables import HEADER, Column, Table, as_texts
 from ..layout.content import question_row_counter
-from ..layout.forms import find_layout, require_names
+from ..layout.forms import find_layout, question_missing_action, require_names
 from ..layout.margins import without_remarks, without_tags, without_totals
 from ..layout.roles import Hints, Layout, action_column, column_of_its_own
 from ..layout.transposed import is_transposed, to_long_form
@@ -34,6 +34,7 @@ from ..time.rounds import Rounds
 from . import report
 from .chances import NO_ARM, read_chances
 from .contact_file import with_contacts
+from .lots import with_lots
 from .repeats import Entries, how_to_tell_apart, merge_repeats
 from .timing import TIMINGS, with_readings_a_round_later
 
@@ -71,6 +72,7 @@ def read_log(
     propensity: str | None = None,
     contacts: Source | None = None,
     keep: str | None = None,
+    lots: Source | None = None,
 ) -> History:
     """Read a log in long form (round, arm, reward) or wide form (round, then a column per arm).
 
@@ -108,6 +110,7 @@ def read_log(
         propensity: In place of `chance`, the column with the probability of the action taken.
         contacts: A second table with a row for each contact: whose, when, and its `action`.
         keep: With "costliest", an arm with two actions in a round gets the later of `action_names`.
+        lots: The file in which `tsrmab recommend --lottery` keeps its chances.
     """
     names_of_actions = None if action_names is None else as_action_names(action_names)
     require_one_kind_of_chance(chance, propensity, len(names_of_actions or ()))
@@ -118,8 +121,8 @@ def read_log(
     is_propensity = propensity is not None
     chance = propensity if is_propensity else chance
     as_choice("entry", entry, ENTRIES)
-    if chance is not None and action is None and contacts is None:
-        flag = "--propensity" if is_propensity else "--chance"
+    if (chance is not None or lots is not None) and action is None and contacts is None:
+        flag = "--lots" if chance is None else "--propensity" if is_propensity else "--chance"
         raise ValueError(f"{flag} is the probability of a pull, so it needs --action")
     as_choice("timing", timing, TIMINGS)
     if eligible is not None and chance is None:
@@ -216,6 +219,8 @@ def read_log(
             history.chances = known
     history.n_new = len(names) - len(logged_names)
     history.calendar = rounds.calendar if layout.episode is None else None
+    if lots is not None:
+        history = with_lots(history, lots, table.notes)
 
     n_blanks = report.count_blanks(layout, rounds, is_read | actions.stated, events)
     summary = report.summary(
@@ -263,6 +268,8 @@ def _read_rewards(
     try:
         return read_rewards(table.read(*layout.rewards), labels, hint)
     except ValueError:
+        if layout.is_wide:
+            question_missing_action(table)
         # A wrong column of rounds says more about a table than its rewards do, so its error wins.
         one_arm = np.zeros(table.n_rows, dtype=int)
         read_time(table, layout.time, one_arm, step, date_order)

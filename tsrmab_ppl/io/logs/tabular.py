@@ -39,9 +39,6 @@ def read_log(
         )
     if options.pop("entry", "given") != "given":
         raise ValueError("with many states, an arm's first reading is always given; drop --entry")
-    for name in ("chance", "propensity", "eligible"):
-        if options.get(name) is not None:
-            raise ValueError(f"--{name} serves the weighted effect, which is for two states")
     if states is not None:
         as_n_states(1 if isinstance(states, str) else len(states))
     labels = as_texts(list(range(MOST_ARM_STATES) if states is None else states))

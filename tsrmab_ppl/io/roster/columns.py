@@ -1,9 +1,10 @@
 """A roster's header, its columns of ids, and its columns that say who may be pulled."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
+from ..cells.availability import Availability
 from ..cells.headers import candidates, columns_named, split_lists
 from ..cells.values import has_digit
 from ..files.sources import Source, read_table
@@ -94,19 +95,30 @@ def find_id_columns(table: Table, given_names: list[str], known: KnownNames) -> 
 
 def find_availability_columns(
     table: Table, names_by_flag: dict[str, Sequence[str]], id_columns: list[int]
-) -> dict[int, str]:
-    """The columns that say who may be pulled, each with the flag that named it."""
-    flag_of_column: dict[int, str] = {}
-    for flag, names in names_by_flag.items():
-        for name in split_lists(table.header, list(names)):
+) -> dict[int, Availability]:
+    """The columns that say who may be pulled, each with how it was named."""
+    named: dict[int, Availability] = {}
+    for flag, values in names_by_flag.items():
+        for name, labels in _names_and_labels(table.header, values):
             matching = columns_named(table.header, name)
             if len(matching) != 1:
                 headings = quoted(filter(None, table.header), LONG_LIST)
                 cause = f"{flag} needs one column {name!r}; the columns are {headings}"
                 raise table.error(HEADER, cause)
             column = matching[0]
-            if column in id_columns or flag_of_column.get(column, flag) != flag:
+            earlier = named.get(column, Availability(flag, ""))
+            if column in id_columns or earlier.flag != flag:
                 cause = f"column {name!r} has another role, so {flag} cannot name it"
                 raise table.error(HEADER, cause)
-            flag_of_column[column] = flag
-    return flag_of_column
+            named[column] = Availability(flag, ",".join(filter(None, [earlier.labels, labels])))
+    return named
+
+
+def _names_and_labels(header: list[str], values: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """From lists of columns, and from texts such as "Status=Died,Moved away"."""
+    for value in values:
+        name, _, labels = value.partition("=")
+        if labels and value not in header:
+            yield name, labels
+        else:
+            yield from ((name, "") for name in split_lists(header, [value]))

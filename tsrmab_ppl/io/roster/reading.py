@@ -54,7 +54,8 @@ def read_roster(
 
     Args:
         arm: The names of the log's columns of arms, if the user gave them.
-        available, unavailable: Columns that say who may be pulled, and who may not.
+        available, unavailable: Columns that say who may be pulled, and who may not. One that does
+            not hold yes and no is given with its labels, as in "Status=On treatment".
         missing: Values that stand for "unknown".
     """
     # Which column is which.
@@ -78,8 +79,8 @@ def read_roster(
     # What the roster says of each arm.
     listed = _listed(history, with_newcomers.n_arms, members.arm)
     barred = np.zeros(with_newcomers.n_arms, dtype=bool)
-    for i, flag in flag_of_column.items():
-        barred[members.arm] |= read_barred(members.table.read(i), flag)
+    for i, named in flag_of_column.items():
+        barred[members.arm] |= read_barred(members.table.read(i), named)
     arm_names = list(with_newcomers.arm_names or ())
     lasting_columns = [i for i in descriptive_columns if i not in members.event_columns]
     contact_columns = find_contact_columns(members.table, id_columns, lasting_columns)

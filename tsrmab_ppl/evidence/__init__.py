@@ -1,0 +1,9 @@
+"""What a lottery shows of the pulls, and what one would.
+
+trial      a log with chances, by round and arm
+rules      the policies that are judged, as each round's probabilities
+scores     the doubly robust estimator, and the guesses that sharpen it
+evaluate   each rule's gain, from the randomisation
+power      the chance that a pilot shows those gains
+findings   what either of those two tells a funder
+"""

@@ -1,0 +1,376 @@
+"""What the pulls that were made achieved, and what other rules would have, by the randomisation."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from ..base.checks import as_choice, as_count, as_numbers, as_optional_count, as_seed, counted
+from ..base.progress import ProgressChoice, showing
+from ..inference.effects import doubts_on_randomisation
+from ..inference.fit import InferenceWarning
+from ..inference.methods.table import MethodChoice
+from ..model.actions import an_action, as_costs
+from ..model.chains import NO_READING
+from ..model.history import History, action_labels, arm_labels
+from ..model.program import Prior
+from ..model.state_labels import StateOrder, warn_if_unmatched
+from ..model.tabular_arms import Rewards, as_rewards
+from ..model.tabular_history import AnyHistory, as_log, require_states, state_set_of
+from ..planning.reach import LapsedReadings
+from ..policies.budget import Amount, Budget, Share, as_budget_of, as_groups
+from ..policies.tabular_mappings import require_costs
+from ..priors import tabular as tabular_priors
+from ..priors.beta import BetaPrior
+from .rules import (
+    LAPSED,
+    LIST_NAMES,
+    LOGGED,
+    RANDOM,
+    ActionChances,
+    Choice,
+    OurList,
+    OwnRule,
+    Policies,
+    Refits,
+    Rule,
+    among_lapsed,
+    as_entries,
+    as_own_rule,
+    at_random,
+)
+from .scores import Estimate, Guesser, Lot, Scores
+from .trial import NOT_RECORDED, Trial, as_trial
+
+DEFAULT_POLICIES = (LOGGED, "whittle", LAPSED, RANDOM)
+_CLEAR_Z = 3.5
+"""As for the other checks of a randomisation."""
+_LEAST_COVER = 0.8
+"""A rule is not flagged if the weights stand for this share of its pulls."""
+
+
+def evaluate(
+    history: AnyHistory,
+    policies: Policies = DEFAULT_POLICIES,
+    *,
+    budget: Amount | None = None,
+    prior: Prior | None = None,
+    ahead: int = 1,
+    baseline: str | None = None,
+    rewards: ArrayLike | None = None,
+    costs: object = None,
+    by: object = None,
+    cooldown: int = 0,
+    refit_every: int | None = None,
+    method: MethodChoice = "auto",
+    seed: int = 0,
+    draws: int | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    progress: ProgressChoice = None,
+) -> pd.DataFrame:
+    """The gain of each policy, from a log whose pulls were drawn with known chances.
+
+    A *gain* is the good readings that one round's pulls add to the next round, averaged over the
+    logged rounds that have chances and a next round. Each policy meets the states that the log met,
+    so this is not the long-run value of switching to it. No model can bias the estimate.
+
+    Args:
+        policies: Names, or a dict whose values are names or arrays. "logged" is the pulls that were
+            made. "whittle" is our list: as a lottery recorded it, or else refitted on each round's
+            past. "lapsed" pulls at random among the arms last read bad, and "random" among all. An
+            array is a mask or probabilities by (round, arm), and must use nothing from after each
+            round's readings. With several actions it has their numbers, or an axis of them.
+        budget: For the named policies. By default, what each round's lot was to spend.
+        prior: For refitting our list. By default each arm has a flat prior of its own.
+        ahead: Count so many rounds after the pulls, in which the log's own policy goes on.
+        baseline: For the differences. By default "lapsed" if it is there, or else the last policy.
+        rewards: For tabular arms, by reading. A gain then counts these.
+        costs, by: As for `recommend`.
+        cooldown: The named policies keep to this, after the log's own pulls.
+        refit_every: Rounds between fits. By default, whenever the past has grown by half.
+        method, seed, draws, chains, warmup, progress: As for `backtest`.
+
+    Returns:
+        A row for each `policy`: its `gain`, with `se` and the 90% interval from `low` to `high`;
+        the same for its paired `difference` from the baseline; its `pulls` in an average round; and
+        how many of its pulls in all were `unrandomised`. `.attrs["differences"]` lists every pair,
+        and `.attrs["rounds"]` counts the rounds.
+
+    Warns:
+        InferenceWarning: If a policy pulls arms that the log did not randomise, or seldom pulled;
+            if some rounds have no chances; or if the pulls were not drawn as the chances say.
+    """
+    log = as_log(history)
+    refits = Refits(
+        _default_prior(log, rewards) if prior is None else prior,
+        method,
+        (draws, chains, warmup),
+        as_optional_count("refit_every", refit_every),
+        as_seed(seed),
+    )
+    question = Question(as_entries(policies), budget, costs, by, cooldown, refits)
+    baseline = question.as_baseline(baseline)
+    trial = as_trial(log, rewards_by_reading(log, rewards), as_count("ahead", ahead))
+    if remark := rounds_left_out(trial):
+        warnings.warn(remark, InferenceWarning, stacklevel=2)
+    return weigh(trial, question, progress).table(baseline)
+
+
+def rewards_by_reading(history: History, rewards: object) -> Rewards:
+    shape = history.n_arms, history.n_actions
+    if not history.state_set:
+        if rewards is not None:
+            raise ValueError("rewards are for tabular arms; with two states a good reading earns 1")
+        return np.broadcast_to([0.0, 1.0], (*shape, 2)).copy()
+    if rewards is None:
+        raise ValueError(
+            "tabular arms earn by their rewards, so give rewards=, such as [0, 0.5, 1]"
+        )
+    order = StateOrder(history.state_set.names, action_labels(history))
+    numbers = as_numbers("rewards", order.vectors("rewards", rewards))
+    require_states(history, n_values := numbers.shape[-1] if numbers.ndim else 0)
+    warn_if_unmatched("rewards", order.names, history.state_set.names)
+    return as_rewards(numbers, (*shape, n_values))
+
+
+def _default_prior(history: History, rewards: object) -> Prior:
+    if not history.state_set:
+        return BetaPrior(action_dependent=True)
+    n_states = rewards_by_reading(history, rewards).shape[-1]
+    return tabular_priors.DirichletPrior(n_states, n_actions=history.n_actions)
+
+
+def rounds_left_out(trial: Trial) -> str:
+    """A remark, if the log has pulls in rounds that have no chances."""
+    is_left_out = trial.has_outcome & ~trial.is_judged
+    if not (n_pulls := np.count_nonzero(trial.taken[is_left_out])):
+        return ""
+    return (
+        f"The log has no chances for {counted(int(is_left_out.sum()), 'round')}, whose "
+        f"{counted(n_pulls, 'pull')} were not randomised. The gains are over the other "
+        f"{trial.is_judged.sum():,}."
+    )
+
+
+@dataclass(frozen=True)
+class Question:
+    """The arguments of `evaluate` that say what is to be judged."""
+
+    entries: dict[str, object]
+    budget: Amount | None
+    costs: object
+    by: object
+    cooldown: int
+    refits: Refits
+
+    def as_baseline(self, baseline: str | None) -> str:
+        if baseline is None:
+            return LAPSED if LAPSED in self.entries else list(self.entries)[-1]
+        return as_choice("baseline", baseline, self.entries)
+
+    def rule_for(self, name: str, trial: Trial) -> Rule | None:
+        """None stands for the log's own."""
+        entry = self.entries[name]
+        if not isinstance(entry, str):
+            return as_own_rule(name, entry, trial.history)
+        if entry in LIST_NAMES:
+            return OurList(trial, self.refits, uses_record=self.budget is None)
+        return {LAPSED: among_lapsed, RANDOM: at_random, LOGGED: None}[entry]
+
+    def choices(self, trial: Trial) -> Iterator[tuple[Choice, Bool[np.ndarray, " arm"]]]:
+        """For each round that is judged, with the arms that are not in a cooldown."""
+        history = trial.history
+        budget = self._checked_budget(trial)
+        at_best = trial.rewards.max(axis=1)
+        is_lapsed = LapsedReadings.of(history, at_best < at_best.max(axis=1, keepdims=True))
+        cooldown = as_count("cooldown", self.cooldown, least=0)
+        last_reading = np.full(history.n_arms, NO_READING)
+        for time, is_judged in enumerate(trial.is_judged):
+            reading = trial.reading[time]
+            last_reading = np.where(reading == NO_READING, last_reading, reading)
+            if is_judged:
+                of_round = self._as_the_lot(budget, trial, time) if self.budget is None else budget
+                recent = slice(time - min(cooldown, time % history.shape[1]), time)
+                is_rested = ~trial.taken[recent].any(axis=0)
+                yield Choice(time, of_round, is_lapsed(last_reading)), is_rested
+
+    def _checked_budget(self, trial: Trial) -> Budget:
+        history = trial.history
+        labels = arm_labels(history)
+        costs = None if self.costs is None else as_costs(self.costs, labels, action_labels(history))
+        groups = as_groups(self.by, labels)
+        if any(isinstance(entry, str) and entry != LOGGED for entry in self.entries.values()):
+            require_costs(costs, history.n_actions)
+            is_recorded = (trial.listed[trial.is_judged] != NOT_RECORDED).any(axis=1).all()
+            if history.n_actions > 2 and self.budget is None and not is_recorded:
+                raise ValueError(
+                    "with several actions, the propensities do not say what a round was to spend; "
+                    "give a budget"
+                )
+        if costs is None and history.n_actions > 2:
+            costs = np.tile(np.arange(history.n_actions) > 0, (history.n_arms, 1)).astype(float)
+        if groups is not None and self.budget is None:
+            return Budget(tuple(Share(0, groups == name, name) for name in set(groups)), costs)
+        if self.budget is None:
+            return Budget((Share(0, np.ones(history.n_arms, dtype=bool)),), costs)
+        if groups is not None and isinstance(self.budget, Mapping | pd.Series):
+            # An arm that has left may be in no group, and is then not judged.
+            return as_budget_of({"": 0} | dict(self.budget), history.n_arms, costs, groups)
+        return as_budget_of(self.budget, history.n_arms, costs, groups)
+
+    @staticmethod
+    def _as_the_lot(budget: Budget, trial: Trial, time: int) -> Budget:
+        """What the lot was to spend. What it did spend would tell of the lot itself."""
+        propensity, listed = trial.propensity[time], trial.listed[time]
+        spent = budget.spent(listed.clip(0))
+        if (listed == NOT_RECORDED).all():
+            chance = np.where(trial.drawn[time], propensity, 1 - propensity)
+            spent = chance * budget.unit_costs[:, 1]
+        as_spent = budget.spending_as(np.where(trial.is_randomised(time), spent, 0))
+        if budget.costs is not None:
+            return as_spent
+        shares = (
+            share._replace(amount=int(np.ceil(share.amount - 0.5))) for share in as_spent.shares
+        )
+        return Budget(tuple(shares), None)
+
+
+@dataclass
+class Tally:
+    """Of one policy, over the rounds so far. Its groups are the lapsed, and then the others."""
+
+    scores: Scores
+    pulls: Float[np.ndarray, "group arm"]
+    """Among the randomised."""
+    weights: Float[np.ndarray, "action arm"]
+    """Less the pulls that they should stand for."""
+    earned_after_pulls: Float[np.ndarray, "group arm"]
+    rests: Float[np.ndarray, "group arm"]
+    """Those that show what would have happened without its pulls."""
+    n_unrandomised: float = 0.0
+
+    @classmethod
+    def empty(cls, history: History) -> Tally:
+        guessed, correction, pulls, earned, rests = np.zeros((5, 2, history.n_arms))
+        weights = np.zeros((history.n_actions, history.n_arms))
+        return cls(Scores(guessed, correction), pulls, weights, earned, rests)
+
+    def add(self, lot: Lot, rule: ActionChances | None, is_lapsed: np.ndarray) -> None:
+        in_group = np.array([is_lapsed, ~is_lapsed]) & lot.is_randomised
+        as_drawn = np.eye(len(self.weights))[lot.drawn]
+        scores = lot.scores_of_log() if rule is None else lot.scores_of(rule)
+        self.scores += scores.among(in_group)
+        self.pulls += in_group * (1 - (as_drawn if rule is None else rule)[:, 0])
+        self.earned_after_pulls += in_group * (lot.drawn > 0) * lot.outcome
+        self.rests += in_group * (lot.drawn == 0)
+        if rule is not None:
+            self.weights += (as_drawn * lot.weights_of(rule)[:, None] - rule).T * lot.is_randomised
+
+
+@dataclass(frozen=True)
+class Evidence:
+    trial: Trial
+    tallies: dict[str, Tally]
+
+    @property
+    def n_rounds(self) -> int:
+        return int(self.trial.is_judged.sum())
+
+    def gain(self, policy: str) -> Estimate:
+        return self.tallies[policy].scores.per(self.n_rounds)
+
+    def difference(self, policy: str, other: str) -> Estimate:
+        return (self.tallies[policy].scores - self.tallies[other].scores).per(self.n_rounds)
+
+    def table(self, baseline: str) -> pd.DataFrame:
+        """As `evaluate` returns it."""
+        paired = "difference", "difference_se", "difference_low", "difference_high"
+        rows = [
+            self.gain(name)._asdict()
+            | dict(zip(paired, self.difference(name, baseline), strict=True))
+            | {"pulls": tally.pulls.sum() / self.n_rounds, "unrandomised": tally.n_unrandomised}
+            for name, tally in self.tallies.items()
+        ]
+        table = pd.DataFrame(rows, pd.Index(list(self.tallies), name="policy"))
+        differences = [
+            {"policy": policy, "baseline": other, **self.difference(policy, other)._asdict()}
+            for policy, other in permutations(self.tallies, 2)
+        ]
+        table.attrs = {
+            "rounds": self.n_rounds,
+            "ahead": self.trial.ahead,
+            "baseline": baseline,
+            "differences": differences,
+        }
+        return table
+
+
+def weigh(trial: Trial, question: Question, progress: ProgressChoice = None) -> Evidence:
+    """Go through the rounds in order, so that nothing can use a later one."""
+    history = trial.history
+    rules = {name: question.rule_for(name, trial) for name in question.entries}
+    evidence = Evidence(trial, {name: Tally.empty(history) for name in rules})
+    guesser = Guesser(trial)
+    with showing(progress, "Evaluating") as shown:
+        for done, (choice, is_rested) in enumerate(question.choices(trial), start=1):
+            time = choice.time
+            is_randomised = trial.is_randomised(time)
+            drawn, propensity = trial.drawn[time].astype(int), trial.propensity[time]
+            lot = Lot(is_randomised, drawn, propensity, guesser.guess(time), trial.outcome(time))
+            could_be_pulled = is_rested & (is_randomised | _seems_eligible(trial, time))
+
+            for name, rule in rules.items():
+                tally = evidence.tallies[name]
+                chances = None if rule is None else rule(choice, is_rested & is_randomised)
+                tally.add(lot, chances, choice.is_lapsed)
+                if rule is None:
+                    tally.n_unrandomised += np.count_nonzero(drawn[~is_randomised])
+                elif not is_randomised.all():
+                    tally.n_unrandomised += rule(choice, could_be_pulled)[~is_randomised, 1:].sum()
+            shown.progress(done, evidence.n_rounds)
+
+    for doubt in [*doubts_on_randomisation(history), *_doubts(evidence, rules)]:
+        warnings.warn(doubt, InferenceWarning, stacklevel=3)
+    return evidence
+
+
+def _seems_eligible(trial: Trial, time: int) -> Bool[np.ndarray, " arm"]:
+    """A lottery's record says who was. Otherwise it is any arm that is read and can change."""
+    reading = trial.reading[time]
+    is_open = (reading != NO_READING) & ~np.isin(reading, state_set_of(trial.history).final)
+    return is_open & (trial.listed[time] == NOT_RECORDED).all()
+
+
+def _doubts(evidence: Evidence, rules: dict[str, Rule | None]) -> Iterator[str]:
+    actions = action_labels(evidence.trial.history)
+    for name, rule in rules.items():
+        tally = evidence.tallies[name]
+        if n_pulls := round(tally.n_unrandomised):
+            is_fixed = rule is None or isinstance(rule, OwnRule)
+            yield (
+                f"The policy {name!r} makes {counted(n_pulls, 'pull')} of arms that the log did "
+                "not randomise in that round. "
+                + ("Its gain leaves those out." if is_fixed else "It is judged among the others.")
+            )
+        for action, errors in enumerate(tally.weights[1:], start=1):
+            shortfall = -errors.sum()
+            is_large = shortfall > (1 - _LEAST_COVER) * tally.pulls.sum() / (len(actions) - 1)
+            if is_large and shortfall > _CLEAR_Z * np.linalg.norm(errors):
+                yield (
+                    f"The log seldom or never drew {an_action(actions, action)} where the policy "
+                    f"{name!r} takes one: about {shortfall:,.0f} of those have nothing to stand "
+                    "for them. Its gain and its interval cannot be trusted."
+                )
+        if isinstance(rule, OurList) and rule.n_doubtful_fits:
+            yield (
+                f"Of the {counted(rule.n_fits, 'fit')} behind {name!r}, {rule.n_doubtful_fits} "
+                "failed their diagnostics. That may make it a poorer list, but biases no gain."
+            )

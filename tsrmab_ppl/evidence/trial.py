@@ -1,0 +1,107 @@
+"""A log with chances, laid out by round and arm for `evaluate`."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..base.checks import counted
+from ..model.chains import NO_READING
+from ..model.history import (
+    History,
+    is_randomised,
+    propensities_of,
+    rounds_of,
+    rounds_played,
+    times_of,
+)
+from ..model.tabular_arms import Rewards, rewards_at
+from ..planning.one_step import reads_only_chosen_arms
+
+NOT_RECORDED = -1
+
+
+class Trial(NamedTuple):
+    history: History
+    rewards: Rewards
+    """By reading. For two states, a good one earns 1."""
+    ahead: int
+    reading: Int[np.ndarray, "round arm"]
+    taken: Int[np.ndarray, "round arm"]
+    drawn: Int[np.ndarray, "round arm"]
+    """The actions that the lots gave. They are those `taken`, unless a lottery's record differs."""
+    propensity: Float[np.ndarray, "round arm"]
+    """Of what was drawn; NaN where the log has none."""
+    listed: Int[np.ndarray, "round arm"]
+    """The actions before the lot, or `NOT_RECORDED`."""
+    has_outcome: Bool[np.ndarray, " round"]
+    """Whether a round is followed by readings, and by all the rounds `ahead`."""
+
+    @property
+    def is_judged(self) -> Bool[np.ndarray, " round"]:
+        return self.has_outcome & ~np.isnan(self.propensity).all(axis=1)
+
+    def is_randomised(self, time: int) -> Bool[np.ndarray, " arm"]:
+        return self.propensity[time] < 1
+
+    def earned(self, time: int) -> Float[np.ndarray, " arm"]:
+        """Without a reading, an arm earns its least reward. So leaving is an outcome too."""
+        reading = self.reading[time]
+        if_read = rewards_at(self.rewards, reading.clip(0), self.taken[time])
+        return np.where(reading == NO_READING, self.rewards[:, 0].min(axis=1), if_read)
+
+    def outcome(self, time: int) -> Float[np.ndarray, " arm"]:
+        return np.sum([self.earned(time + lag) for lag in range(1, self.ahead + 1)], axis=0)
+
+
+def require_all_read(history: History, what: str) -> None:
+    if reads_only_chosen_arms(history):
+        raise ValueError(
+            f"{what} compares the readings after a pull with those after a rest, and this log "
+            "reads few arms but those that it pulls"
+        )
+
+
+def as_trial(history: History, rewards: Rewards, ahead: int) -> Trial:
+    if not is_randomised(history):
+        raise ValueError(
+            "evaluate needs pulls that were drawn by lot, and their chances: give --lots, --chance "
+            "or --propensity (in Python, chance= or propensity=). Without a lottery, power says "
+            "what the model expects, and how long a pilot would take to show it"
+        )
+    require_all_read(history, "evaluate")
+    rounds = rounds_of(history, rounds_played(history))
+    shape = rounds.reading.shape
+    drawn, listed = rounds.action.copy(), np.full(shape, NOT_RECORDED, dtype=np.int8)
+    if (lots := history.lots) is not None:
+        cells = times_of(lots, history), lots.arm
+        drawn[cells], listed[cells] = lots.drawn, lots.listed
+    known = propensities_of(history)
+    known = known.take(times_of(known, history) < shape[0])
+    propensity = np.full(shape, np.nan)
+    propensity[times_of(known, history), known.arm] = known.chance
+
+    time = np.arange(shape[0])
+    is_read = (rounds.reading != NO_READING).any(axis=1)
+    has_outcome = (
+        np.r_[is_read[1:], False]
+        & (time + ahead <= time[is_read].max(initial=0))
+        & (time % history.shape[1] + ahead < history.shape[1])
+    )
+    arrays = rounds.reading, rounds.action, drawn, propensity, listed, has_outcome
+    trial = Trial(history, rewards, ahead, *arrays)
+    _require_lots(trial)
+    return trial
+
+
+def _require_lots(trial: Trial) -> None:
+    is_lot = trial.has_outcome[:, None] & (trial.propensity < 1)
+    sides = is_lot & (trial.drawn > 0), is_lot & (trial.drawn == 0)
+    if min(side.any(axis=0).sum() for side in sides) < 2:
+        raise ValueError(
+            "evaluate needs pulls in at least two arms and rests in at least two, each with a "
+            f"chance strictly between 0 and 1 and {counted(trial.ahead, 'more round')} of readings "
+            f"after it; this log has {counted(int(is_lot.sum()), 'such round')}"
+        )

@@ -1,0 +1,183 @@
+"""The file in which a lottery keeps its chances from round to round.
+
+It has a row for each round and each arm that could be pulled in it: the action that was `listed`,
+the one that was `drawn`, the `chance` of any pull, and the `propensity` of what was drawn.
+"""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from ...base.arrays import concatenated
+from ...base.checks import counted, some
+from ...base.files import replacing
+from ...model.actions import TWO_ACTIONS
+from ...model.chances import Chances, Lots
+from ...model.history import (
+    History,
+    action_labels,
+    cells_of,
+    is_randomised,
+    propensities_of,
+    round_names,
+    rounds_played,
+    set_propensities,
+    times_of,
+)
+from ..files.sources import Source, read_table
+from ..files.tables import HEADER, Column, Table
+from ..sheets import defused, write_csv
+from .chances import probabilities_in
+
+HEADINGS = ["round", "arm", "listed", "drawn", "chance", "propensity"]
+_UNKNOWN = -1
+_ROUNDING = 1e-6
+"""A spreadsheet may keep few digits."""
+
+
+def with_round_added(path: Path, advice: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the file, if there is one, with those of a full table in place of its round's."""
+    round_name = advice.attrs["round"]
+    could_be_pulled = advice[~advice["limit"].isin(["cooldown", "final"])]
+    renamed = could_be_pulled.drop(columns="listed").rename(
+        columns={"listed_action": "listed", "action": "drawn"}
+    )
+    rows = renamed.sort_index().reset_index().assign(round=round_name)[HEADINGS]
+    if not path.exists():
+        return rows
+
+    table, columns = _read(path)
+    earlier = pd.DataFrame({name: x.per_cell(x.texts, object) for name, x in columns.items()})
+    for name in ("chance", "propensity"):
+        earlier[name] = probabilities_in(columns[name])
+    is_replaced = earlier["round"] == round_name
+    drawn_then = earlier[is_replaced][["arm", "drawn"]].to_numpy().tolist()
+    if drawn_then and drawn_then != rows[["arm", "drawn"]].map(defused).to_numpy().tolist():
+        warnings.warn(
+            f"{table.name} had another list for {round_name}, and this one replaces it. If calls "
+            "were made from that one, make it again with its flags and seed.",
+            stacklevel=2,
+        )
+    return pd.concat([earlier[~is_replaced], rows])
+
+
+def write_lots(rows: pd.DataFrame, path: Path) -> None:
+    with replacing(path) as unfinished:
+        write_csv(rows, unfinished)
+
+
+def _read(source: Source) -> tuple[Table, dict[str, Column]]:
+    table = read_table(source, lambda row: set(HEADINGS) <= set(row), None, None)
+    if lacking := [name for name in HEADINGS if table.header.count(name) != 1]:
+        raise table.error(
+            HEADER,
+            f"the lots need one column {lacking[0]!r}; give the file that --lottery wrote",
+        )
+    columns = {name: table.read(table.header.index(name)) for name in HEADINGS}
+    for column in columns.values():
+        column.require_filled(np.arange(table.n_rows))
+    return table, columns
+
+
+def with_lots(history: History, source: Source, notes: list[str]) -> History:
+    """The history with these chances, beside any that it has."""
+    table, columns = _read(source)
+    time = columns["round"].per_cell(_times(columns["round"].texts, history, table), int)
+    names = history.arm_names or ()
+    number_of = {defused(name): k for k, name in enumerate(names)}
+    number_of |= {name: k for k, name in enumerate(names)}
+    arm = columns["arm"].per_cell([number_of.get(x, _UNKNOWN) for x in columns["arm"].texts], int)
+    listed, drawn = (_actions(columns[name], history) for name in ("listed", "drawn"))
+    propensity = _propensities(table, columns, drawn)
+
+    is_logged = (time >= 0) & (time < rounds_played(history))
+    if is_logged.any() and (arm[is_logged] == _UNKNOWN).all():
+        raise table.error(HEADER, "none of its arms is in the log, so it is another programme's")
+    if n_lost := len(np.unique(columns["arm"].codes[is_logged & (arm == _UNKNOWN) & (drawn > 0)])):
+        table.warn(f"{table.name} drew a pull for {counted(n_lost, 'arm')} that the log lacks.")
+    rows = np.flatnonzero(is_logged & (arm != _UNKNOWN))
+    rows = rows[np.lexsort((time[rows], arm[rows]))]
+    episode, round_ = np.divmod(time[rows], history.shape[1])
+    lots = Lots(episode, round_, arm[rows], listed[rows], drawn[rows])
+    cells = cells_of(lots, history)
+    if len(repeats := np.flatnonzero(np.diff(cells) == 0)):
+        first, second = rows[repeats[0] : repeats[0] + 2]
+        raise table.error(second, f"this row has the arm and the round of {table.place(first)}")
+
+    known = Chances(episode, round_, arm[rows], propensity[rows])
+    if is_randomised(history):
+        known = _joined(propensities_of(history), known, history, table, rows)
+    with_them = copy.copy(history)
+    with_them.lots = lots
+    set_propensities(with_them, known)
+    n_rounds = counted(len(np.unique(time[rows])), "round")
+    notes += [*table.notes, f"Read the lottery's chances for {n_rounds} from {table.name}."]
+    return with_them
+
+
+def _times(names: list[str], history: History, table: Table) -> Int[np.ndarray, " name"]:
+    """A date that was foreseen may be off by less than half a round."""
+    own_names = round_names(history, np.arange(rounds_played(history) + 1))
+    times = pd.Index(own_names).get_indexer(names)
+    own_dates, dates = (
+        pd.to_datetime(texts, format="ISO8601", errors="coerce") for texts in (own_names, names)
+    )
+    if own_dates.notna().all() and own_dates.is_unique:
+        tolerance = pd.Series(own_dates).diff().min() / 2
+        nearest = own_dates.get_indexer(dates.fillna(own_dates[0]), "nearest", tolerance=tolerance)
+        times = np.where(dates.notna(), nearest, times)
+    strangers = [name for name, time in zip(names, times, strict=True) if time == _UNKNOWN]
+    if strangers and len(strangers) == len(names):
+        raise table.error(
+            HEADER,
+            f"its rounds are {some(names)}, but the log's run from {own_names[0]} to "
+            f"{own_names[-2]}; it must name them in the same way",
+        )
+    if strangers:
+        table.warn(f"The log lacks the rounds {some(strangers)}, so their lots were not used.")
+    return times
+
+
+def _actions(column: Column, history: History) -> Int[np.ndarray, " row"]:
+    names = action_labels(history)
+    number_of = {spelt: a for a, name in enumerate(names) for spelt in (defused(name), name)}
+    if len(names) == len(TWO_ACTIONS):
+        number_of = {name: a for a, name in enumerate(TWO_ACTIONS)} | number_of
+    for text in column.texts:
+        if text not in number_of:
+            raise column.error(text, f"is none of the log's actions, which are {some(names)}")
+    return column.per_cell([number_of[text] for text in column.texts], int)
+
+
+def _propensities(
+    table: Table, columns: dict[str, Column], drawn: Int[np.ndarray, " row"]
+) -> Float[np.ndarray, " row"]:
+    chance, propensity = (probabilities_in(columns[name]) for name in ("chance", "propensity"))
+    most = np.where(drawn > 0, chance, 1 - chance)
+    if (is_wrong := ~((propensity > 0) & (propensity <= most + _ROUNDING))).any():
+        raise table.error(is_wrong.argmax(), "what was drawn does not agree with its chance")
+    return propensity
+
+
+def _joined(
+    in_log: Chances, in_lots: Chances, history: History, table: Table, rows: np.ndarray
+) -> Chances:
+    """Both have propensities. Where the log has one too, it must be for the same lot."""
+    _, of_log, of_lots = np.intersect1d(
+        cells_of(in_log, history), cells_of(in_lots, history), return_indices=True
+    )
+    is_past = times_of(in_lots, history)[of_lots] < times_of(history.readings, history).max()
+    differs = is_past & (np.abs(in_log.chance[of_log] - in_lots.chance[of_lots]) > _ROUNDING)
+    if differs.any():
+        raise table.error(
+            rows[of_lots[differs.argmax()]],
+            "the log has another chance for this arm and round; leave that blank in the log",
+        )
+    only_in_log = in_log.take(np.setdiff1d(range(len(in_log.arm)), of_log))
+    return Chances(*concatenated([only_in_log, in_lots]))
