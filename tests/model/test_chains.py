@@ -93,7 +93,7 @@ def test_every_two_state_likelihood_is_the_general_one(entry, noisy, seed):
     history = tp.History(readings, pulled=pulled, entry=entry)
     expected = general(chains_of(arms, entry), history)
 
-    still = with_drift(arms, Drift(np.zeros(10), np.ones(2)))
+    still = with_drift(arms, Drift(np.zeros(10), np.ones(3), np.zeros(10)))
     forms = {"numpy": tp.log_likelihood(arms, history), "panel": tp.log_likelihood(still, history)}
     by_table = FiniteFit(listed_support(tp.FinitePrior(arms[:1])), history).log_evidence()
     assert by_table[0] == pytest.approx(expected[0], abs=1e-10)

@@ -28,7 +28,7 @@ def random_case(seed, entry, noisy, drifts):
     rewards = np.where(rng.random(shape) < 0.6, rng.random(shape) < 0.5, np.nan)
     history = tp.History(rewards, pulled=rng.random(shape) < 0.5, entry=entry)
     shift = rng.normal(size=EPISODES * ROUNDS) * drifts
-    return with_drift(arms, Drift(shift, np.ones(2))) if drifts else arms, history, shift
+    return with_drift(arms, Drift(shift, np.ones(3), 0 * shift)) if drifts else arms, history, shift
 
 
 def chance_at_entry(history, until, reads_good):
@@ -103,7 +103,7 @@ def test_the_collapsed_program_with_drift_is_a_sum_over_all_paths(entry, noisy):
     _, history, _ = random_case(0, entry, noisy, False)
     prior = tp.HierarchicalPrior(action_dependent=True, noisy=noisy, drift=True)
     with float64():
-        program = handlers.substitute(tp.collapsed_bandit, {"drift_step_scale": 0.5})
+        program = handlers.substitute(tp.collapsed_bandit, {"drift_step_scale": 0.25})
         sites = handlers.trace(handlers.seed(program, 0)).get_trace(prior, history)
     values = {name: np.asarray(site["value"]) for name, site in sites.items()}
     names = ("p01", "p11", "active_p01", "active_p11", "initial", "false_good", "false_bad")
@@ -135,7 +135,7 @@ def test_the_explicit_program_drifts_too():
     with float64():
         drawn = handlers.trace(handlers.seed(for_arms(prior, history), 0)).get_trace(ARMS)
         values = {name: x["value"] for name, x in drawn.items() if x["type"] == "sample"}
-        values["drift_step_scale"] = 0.5
+        values["drift_step_scale"] = 0.25
         collapsed = log_density(tp.collapsed_bandit, (prior, history), {}, values)[0]
         values["state"] = jax.numpy.asarray(states.swapaxes(0, 1))
         seen = {"seen": np.ones_like(states)}
@@ -160,7 +160,7 @@ def test_pulls_before_the_first_reading_teach_nothing_and_need_no_sampler():
 
 
 def test_a_future_continues_the_steps_as_their_joint_normal_law_says():
-    scales, n_past, n_ahead, n_draws = np.array([0.1, 0.2]), 6, 3, 40_000
+    scales, n_past, n_ahead, n_draws = np.array([0.1, 0.2, 0]), 6, 3, 40_000
     lags = np.abs(np.subtract.outer(*[np.arange(n_past + n_ahead)] * 2))
     covariance = scales[0] ** 2 * (lags == 0) + scales[1] ** 2 * DAMPING**lags
     by_mode = np.diff(trend_basis(10) * mode_sds(scales, 10), axis=0)
@@ -170,8 +170,12 @@ def test_a_future_continues_the_steps_as_their_joint_normal_law_says():
     past, ahead = slice(n_past), slice(n_past, None)
     weights = np.linalg.solve(covariance[past, past], covariance[past, ahead])
     variance = (covariance[ahead, ahead] - covariance[ahead, past] @ weights).sum()
-    drift = Drift(np.tile(np.r_[0, steps.cumsum()], (n_draws, 1)), np.tile(scales, (n_draws, 1)))
+    shocks = np.array([0, 0, -1, 0, 0, 0, 0.5])
+    shift = np.r_[0, steps.cumsum()] + shocks
+    drift = Drift(*(np.tile(x, (n_draws, 1)) for x in (shift - shift[-1], scales, shocks)))
     shift = future_shift(drift, n_ahead + 1, np.random.default_rng(0))
     assert not shift[0].any()
-    assert abs(shift[-1].mean() - (steps @ weights).sum()) < 4 * np.sqrt(variance / n_draws)
+    assert abs(shift[-1].mean() + shocks[-1] - (steps @ weights).sum()) < 4 * np.sqrt(
+        variance / n_draws
+    )
     assert abs(shift[-1].var() / variance - 1) < 4 * np.sqrt(2 / n_draws)

@@ -43,7 +43,7 @@ def test_every_likelihood_and_the_smoother_equal_a_sum_over_paths(errors):
     chains = chains_of(arms)
     exact = np.log([sum_over_paths(chains, readings, actions, arm) for arm in range(5)])
     np.testing.assert_allclose(tp.log_likelihood(arms, history), exact)
-    steady = with_drift(arms, Drift(np.zeros(8), np.ones(2)))
+    steady = with_drift(arms, Drift(np.zeros(8), np.ones(3), np.zeros(8)))
     np.testing.assert_allclose(tp.log_likelihood(steady, history), exact)
     with jax.enable_x64(True):
         terms = jax.jit(log_likelihood_terms)(arms, readings_of(history, arms.noisy, width=5))

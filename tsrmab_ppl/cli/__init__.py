@@ -15,9 +15,11 @@ import typer
 
 from .commands.backtest import backtest
 from .commands.calibrate import calibrate
+from .commands.evaluate import evaluate
 from .commands.example import example
 from .commands.fit import fit
 from .commands.forecast import forecast
+from .commands.power import power
 from .commands.recommend import recommend
 from .commands.replay import replay
 from .commands.reproduce import reproduce
@@ -38,7 +40,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (example, fit, recommend, forecast, backtest, replay, reproduce, study, calibrate):
+_FOR_LOGS = fit, recommend, evaluate, power, forecast, backtest
+for command in (example, *_FOR_LOGS, replay, reproduce, study, calibrate):
     app.command()(command)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
 from operator import itemgetter
@@ -100,16 +100,18 @@ def learner_options(pairs: list[str] | None, **flagged: float | None) -> Keyword
     return options
 
 
-def note_idle_rules(shared: Shared, history: "History", result: str) -> None:
+def note_idle_rules(
+    shared: Shared, history: "History", result: str, used: Collection[str] = ()
+) -> None:
     """A command that makes no choices takes the rules too, so that one set of flags serves all."""
     from ..model.rules import Rules
 
     given = flag_values(shared, *flags.names(flags.RulesGroup))
     rules = Rules(history.n_arms, history.n_arms, None, **given)
-    names = [name for name in given if name in rules.settings or name == "see"]
+    names = [name for name in given if name in (*rules.settings, "see") and name not in used]
     if names:
         listed = " and ".join(f"--{name.replace('_', '-')}" for name in names)
-        note(f"Only recommend and forecast act on {listed}; it changes nothing in {result}.")
+        note(f"Only commands that choose pulls act on {listed}; it changes nothing in {result}.")
 
 
 def rule_options(shared: Shared, history: "History | None" = None) -> Keywords:
@@ -320,6 +322,12 @@ def parse_costs(values: list[str] | None) -> dict[str, float] | None:
         )
     with_rest = costs if free else {"none": 0} | costs
     return dict(sorted(with_rest.items(), key=itemgetter(1)))
+
+
+def parse_budget(value: str) -> "Amount":
+    if len(amounts := parse_budgets([value])) != 1:
+        raise ValueError(f"--budget must be one number, or one for each group; not {value!r}")
+    return amounts[0]
 
 
 def parse_budgets(values: list[str]) -> "list[Amount]":

@@ -56,6 +56,7 @@ def print_backtest(table: "pd.DataFrame", counts_reward: bool) -> None:
             ],
             "last value": [f"{count:,.{digits}f}" for count in table["last_value"]],
             "interval": table["covered"].map({True: "held", False: "missed"}),
+            "interval score": [format_number(score) for score in table["interval_score"]],
         }
     )
     for suffix, action in table.attrs["effects"].items():

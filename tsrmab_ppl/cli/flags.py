@@ -48,7 +48,10 @@ Final = Annotated[
 Seed = Annotated[int, Option(help="The source of all randomness.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for figures and data.")]
 OptionalOut = Annotated[Path | None, Option(metavar="DIR", help="Also write files to this folder.")]
-Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Json = Annotated[bool, Option("--json/--no-json", help="Print one JSON object.")]
+Lottery = Annotated[
+    float, Option(metavar="SHARE", help="The share of the budget that goes by lot, such as 0.2.")
+]
 
 DEFAULT_OUT = Path("results")
 DEFAULT_ROUNDS_AHEAD = 12
@@ -144,6 +147,9 @@ class LogGroup(TypedDict, total=False):
     contacts: Annotated[Path | None, Flag("A second file, with a row for each contact.")]
     propensity: Annotated[_Text, Flag("The column with the probability of the action taken.")]
     chance: Annotated[_Text, Flag("The column with the probability of each pull, in a trial.")]
+    lots: Annotated[
+        Path | None, Flag("The file that keeps a lottery's chances; by default lots.csv in --out.")
+    ]
     eligible: Annotated[_Text, Flag("The yes/no column of who could be pulled, in a trial.")]
     timing: Annotated[
         _Text, Flag("before, or after if a row's reading is the outcome of that row's pull.")
@@ -168,8 +174,10 @@ class RosterGroup(TypedDict, total=False):
         Path | None, Flag("A row per arm that may be pulled now, with any covariates.")
     ]
     roster_sheet: Annotated[_Text, Flag("The roster's sheet, in a workbook.")]
-    available: Annotated[_Repeatable, Flag("The roster's yes/no column of who may be pulled.")]
-    unavailable: Annotated[_Repeatable, Flag("The roster's yes/no column of who may not.")]
+    available: Annotated[
+        _Repeatable, Flag("The roster's yes/no column of who may be pulled, or COLUMN=LABELS.")
+    ]
+    unavailable: Annotated[_Repeatable, Flag("The same for who may not.")]
 
 
 class RulesGroup(TypedDict, total=False):
@@ -218,7 +226,7 @@ def _as_parameter(group: type, name: str) -> Parameter:
     value_type, flag = get_args(group.__annotations__[name])
     dashed = name.replace("_", "-")
     spelling = f"--{dashed}"
-    if value_type == _OnOffOrUnset:
+    if value_type in (bool, _OnOffOrUnset):  # So that a file of settings can be overridden.
         spelling += f"/--no-{dashed}"
     option = Option(spelling, help=flag.help, rich_help_panel=_HELP_PANELS[group])
     return Parameter(

@@ -20,7 +20,7 @@ _FIGURE_DPI = 130
 FIT_FILES = (
     "summary.csv", "covariates.csv", "trend.csv", "report.html", "posterior.nc", "comparison.csv"
 )  # fmt: skip
-RECOMMEND_FILES = ("recommendation.csv", "recommendation.html", "who_is_called.csv")
+RECOMMEND_FILES = ("recommendation.csv", "recommendation.html", "who_is_called.csv", "notes.html")
 
 
 class OutputFolder:

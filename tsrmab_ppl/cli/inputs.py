@@ -85,8 +85,13 @@ def read_inputs(
     new_arms: list[str] | None = None,
     default_prior: str = "beta",
     states: States | None = None,
+    out: Path | None = None,
+    starts_lots: bool = False,
 ) -> Inputs:
-    """Read the log and any roster, say how they were understood, and build the prior."""
+    """Read the log and any roster, say how they were understood, and build the prior.
+
+    A command that `starts_lots` need not find their file.
+    """
     import pandas as pd
 
     from ..io.logs import read_log
@@ -102,6 +107,11 @@ def read_inputs(
     contacts = NO_CONTACTS
     options = flag_values(shared, *flags.names(flags.LogGroup))
     options |= {"episode_length": episode_length, "new_arms": split_commas(new_arms)}
+    options["lots"] = lots = lots_file(shared, out)
+    if lots and not lots.exists():
+        options["lots"] = None
+        if shared["lots"] and not starts_lots:
+            warn(f"There is no {lots}, so no lottery's chances were read.")
     if costs := parse_costs(options.pop("cost", None)):
         options["action_names"] = list(costs)
     with progress_bar("Reading"):
@@ -137,6 +147,11 @@ def read_inputs(
     elif shared["entry"] is None:
         history = _with_entry_that_fits(history, prior)
     return Inputs(history, prior, on_roster, barred, contacts, None, costs, texts)
+
+
+def lots_file(shared: flags.Shared, out: Path | None) -> Path | None:
+    has_actions = shared["action"] or shared["contacts"]
+    return shared["lots"] or (out / "lots.csv" if out and has_actions else None)
 
 
 def _warn_if_none_rests(history: "History", shared: flags.Shared) -> None:

@@ -2,6 +2,7 @@
 
 trial      a log with chances, by round and arm
 rules      the policies that are judged, as each round's probabilities
+question   which of those are asked for, and their budgets
 scores     the doubly robust estimator, and the guesses that sharpen it
 evaluate   each rule's gain, from the randomisation
 power      the chance that a pilot shows those gains

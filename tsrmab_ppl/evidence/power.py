@@ -55,6 +55,7 @@ _MOST_FUTURES = 200
 _LONGEST_PLAYED = 52
 """The rounds of a longer pilot are taken to be like these."""
 
+LEAD = f"whittle - {LAPSED}"
 _CONTRASTS = (
     {LOGGED: 1},
     {"whittle": 1},
@@ -212,7 +213,7 @@ def worth_of_readings(
     """What a resting arm earns. Of hidden tabular states, the mean behind each reading."""
     chains = family.chains(arms, 2)
     states = np.arange(chains.n_states)[:, None].repeat(arms.n_arms, axis=1)
-    by_state = 1.0 * goal.reward(states, states, np.zeros_like(states)).T
+    by_state = np.asarray(goal.reward(states, states, np.zeros_like(states)), float).T
     if chains.emissions is None or isinstance(arms, Arms):
         return by_state
     emissions = for_each_arm(chains)["emissions"]
@@ -263,4 +264,4 @@ def _moments(
                 -weights[..., 0].sum(axis=1),
             ]
         )
-    return np.moveaxis(by_future, 0, -1)
+    return np.moveaxis(np.array(by_future), 0, -1)

@@ -116,7 +116,7 @@ def as_entries(policies: object) -> dict[str, object]:
     entries: dict[str, object] = {}
     for item in [policies] if is_single else cast(Sequence[object], policies):
         require_type("a policy", item, str | Mapping, "a name, or a dict such as {'mine': mask}")
-        for name, value in item.items() if isinstance(item, Mapping) else [(item, item)]:
+        for name, value in item.items() if isinstance(item, Mapping) else [(str(item), item)]:
             if name in entries:
                 raise ValueError(f"policies has {name!r} twice")
             entries[name] = as_choice("a policy", value, NAMES) if isinstance(value, str) else value

@@ -21,7 +21,6 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from ..model.chains import NO_READING
-from ..model.tabular_arms import rewards_at
 from .trial import Trial
 
 LEVEL = 0.95
@@ -153,7 +152,8 @@ class Guesser:
     def _start(self, time: int) -> Float[np.ndarray, " arm"]:
         """This round's own action is not yet drawn, so the reward is that at rest."""
         trial, reading = self._trial, self._trial.reading[time]
-        now = np.where(reading == NO_READING, self._middle, rewards_at(trial.rewards, reading, 0))
+        if_read = trial.rewards[range(len(reading)), 0, reading]
+        now = np.where(reading == NO_READING, self._middle, if_read)
         return trial.ahead * (now + self._middle) / 2
 
     def _learn(self, time: int) -> None:

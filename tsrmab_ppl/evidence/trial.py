@@ -74,7 +74,8 @@ def as_trial(history: History, rewards: Rewards, ahead: int) -> Trial:
     require_all_read(history, "evaluate")
     rounds = rounds_of(history, rounds_played(history))
     shape = rounds.reading.shape
-    drawn, listed = rounds.action.copy(), np.full(shape, NOT_RECORDED, dtype=np.int8)
+    reading, taken = np.asarray(rounds.reading), np.asarray(rounds.action)
+    drawn, listed = taken.copy(), np.full(shape, NOT_RECORDED, dtype=np.int8)
     if (lots := history.lots) is not None:
         cells = times_of(lots, history), lots.arm
         drawn[cells], listed[cells] = lots.drawn, lots.listed
@@ -84,14 +85,13 @@ def as_trial(history: History, rewards: Rewards, ahead: int) -> Trial:
     propensity[times_of(known, history), known.arm] = known.chance
 
     time = np.arange(shape[0])
-    is_read = (rounds.reading != NO_READING).any(axis=1)
+    is_read = (reading != NO_READING).any(axis=1)
     has_outcome = (
         np.r_[is_read[1:], False]
         & (time + ahead <= time[is_read].max(initial=0))
         & (time % history.shape[1] + ahead < history.shape[1])
     )
-    arrays = rounds.reading, rounds.action, drawn, propensity, listed, has_outcome
-    trial = Trial(history, rewards, ahead, *arrays)
+    trial = Trial(history, rewards, ahead, reading, taken, drawn, propensity, listed, has_outcome)
     _require_lots(trial)
     return trial
 

@@ -79,6 +79,8 @@ class Effects(NamedTuple):
 
     overall: OverallEffect | None
     weighted: WeightedEffect | None
+    pulls: OverallEffect | None
+    """The model's, averaged over the log's own pulls."""
 
 
 class RandomisedRounds(NamedTuple):
@@ -208,9 +210,12 @@ def doubt_on_effect(history: History) -> str:
     return doubt_on_untried(untried, "The model's effects of a pull") if untried else ""
 
 
-def effect_from_model(draws: Arms, history: History, interval: float, action: int) -> OverallEffect:
-    """The gain from a pull, averaged over `_averaged_cells`; for draws shaped (draw, arm)."""
-    cells = _averaged_cells(history)
+def effect_from_model(
+    draws: Arms, history: History, interval: float, action: int, cells: np.ndarray | None = None
+) -> OverallEffect:
+    """The gain from a pull, averaged over `_averaged_cells` or those given; for draws shaped
+    (draw, arm)."""
+    cells = _averaged_cells(history) if cells is None else cells
     reading = readings_at(history, cells)
     arm, time = np.divmod(cells, math.prod(history.shape[:2]))
     most_cells = _MOST_GAINS // len(draws.p01)

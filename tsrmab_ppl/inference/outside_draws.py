@@ -15,13 +15,13 @@ from numpyro.infer import MCMC
 from ..base.arrays import Array, PyTree, float64
 from ..base.checks import as_numbers, require, some
 from ..base.labels import rows_by_label
-from ..model.arms import Drift, assembled, parameters, shape_of, with_drift
+from ..model.arms import assembled, parameters, shape_of, with_drift
 from ..model.history import History, arm_labels
 from ..model.program import Prior, for_arms
 from ..model.tabular_history import AnyHistory, as_log
 from ..priors.checked import CheckedPrior
 from ..priors.sites import SiteValues, sites_of
-from ..priors.trend import SCALE_SITES
+from ..priors.trend import LEAST_SCALE, SCALE_SITES, SHOCK_SITE, drift_of
 from .checks.convergence import diagnose_chains, mixing
 from .checks.mirror_mode import arms_with_mirror
 from .export import LIBRARY, ArvizData, groups_of
@@ -238,9 +238,13 @@ def _fit_of_export(
     given = assembled({name: values.pop(name) for name in prior.parameter_names}, prior.n_arms)
     arms = prior.family.checked("draws", given)
     if prior.drifts:
-        of_drift = _checked_sites(
-            variables, {name: layout[name].shape for name in ("trend", *SCALE_SITES)}
-        )
-        trend, *scales = of_drift.values()
-        arms = with_drift(arms, Drift(trend - trend[..., -1:], np.stack(scales, axis=-1)))
+        if SHOCK_SITE not in values and "trend" in values:  # Version 0.3 had no shocks.
+            values[SHOCK_SITE] = np.zeros_like(values["trend"])
+            values[SCALE_SITES[-1]] = np.full(values["trend"].shape[:2], 2 * LEAST_SCALE)
+        names = "trend", SHOCK_SITE, *SCALE_SITES
+        trend, offsets, *scales = _checked_sites(
+            values, {x: layout[x].shape for x in names}
+        ).values()
+        shocks = scales[-1][..., None] * offsets
+        arms = with_drift(arms, drift_of(trend, np.stack(scales, axis=-1), shocks))
     return SampledFit(arms, values, statistics)

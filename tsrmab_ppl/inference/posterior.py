@@ -16,7 +16,8 @@ from ..base.display import MOST_ROWS, card
 from ..base.progress import Progress, ProgressChoice, showing, silent
 from ..model.actions import action_number
 from ..model.arms import Arms
-from ..model.history import History, action_labels, arm_numbers
+from ..model.chains import NO_READING
+from ..model.history import History, action_labels, arm_numbers, cells_of, readings_at
 from ..model.program import Prior, for_arms
 from ..model.tabular_history import AnyHistory, as_log
 from .checks.randomisation import doubt_on_timing
@@ -239,3 +240,14 @@ def smoothed(
     n_draws = affordable_draws(posterior.history.n_arms, _MOST_SMOOTHED_DRAWS)
     points, weights = posterior.internal.fit.weighted_points(n_draws, as_rng(seed))
     return smooth(points, weights, posterior.history, arms, times)
+
+
+def effect_of_pulls(posterior: Posterior, action: int) -> OverallEffect | None:
+    """`overall_effect`, over the rounds in which that action was taken and a reading followed."""
+    history = posterior.history
+    cells = cells_of(history.events, history)[history.event_actions == action]
+    cells = cells[readings_at(history, cells + 1) != NO_READING]
+    if not len(cells):
+        return None
+    draws = posterior.sample(affordable_draws(history.n_arms, _MOST_EFFECT_DRAWS))
+    return effect_from_model(draws, history, 0.9, action, cells)

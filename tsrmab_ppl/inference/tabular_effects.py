@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..base.arrays import Array, blocks
 from ..model.arms import for_each_arm
-from ..model.history import action_labels, arm_labels, pulls_per_arm
+from ..model.history import action_labels, actions_at_readings, arm_labels, pulls_per_arm
 from ..model.tabular_history import state_labels
 from .effects import OverallEffect
 from .fit import affordable_draws
@@ -24,11 +24,12 @@ _MOST_LISTED_STATES = 6
 
 def effects_by_state(
     posterior: TabularPosterior, state_rewards: Sequence[float], action: int = 1
-) -> tuple[pd.DataFrame, OverallEffect]:
+) -> tuple[pd.DataFrame, OverallEffect, OverallEffect | None]:
     """What a pull adds to a tabular arm's reward in the next round, with 90% intervals.
 
     The table has a row for each arm, and columns for the commonest states. The overall effect is
-    averaged over the states that the arms were in.
+    averaged over the states that the arms were in; and the last result over those in which they
+    took this action, if any.
     """
     method, fit, history = posterior.internal
     size, rng = method.prior.size, np.random.default_rng(0)
@@ -39,14 +40,20 @@ def effects_by_state(
         parts.append((transitions[:, :, action] - transitions[:, :, 0]) @ np.array(state_rewards))
     gains = np.concatenate(parts)  # By (draw, arm, state).
 
+    visits, at_pulls = np.zeros((2, *gains.shape[1:]))
     if method.prior.noisy:
-        visits = np.nansum(posterior.hidden_states(), axis=(0, 1))
+        states = np.nan_to_num(posterior.hidden_states())
+        visits = states.sum(axis=(0, 1))
+        at_pulls = np.einsum("erks,erk->ks", states, history.actions == action)
     else:
-        visits = np.zeros(gains.shape[1:])
-        np.add.at(visits, (history.readings.arm, history.readings.reward), 1)
-    by_draw = np.tensordot(gains, visits / max(visits.sum(), 1), 2)
-    low, high = np.quantile(by_draw, interval_levels(0.9)).tolist()
-    overall = OverallEffect(float(by_draw.mean()), float(by_draw.std()), low, high)
+        readings = history.readings
+        np.add.at(visits, (readings.arm, readings.reward), 1)
+        np.add.at(at_pulls, (readings.arm, readings.reward), actions_at_readings(history) == action)
+
+    def averaged_over(counts: np.ndarray) -> OverallEffect:
+        by_draw = np.tensordot(gains, counts / max(counts.sum(), 1), 2)
+        low, high = np.quantile(by_draw, interval_levels(0.9)).tolist()
+        return OverallEffect(float(by_draw.mean()), float(by_draw.std()), low, high)
 
     labels = state_labels(history, len(state_rewards))
     columns: dict[str, Array] = {"pulls": pulls_per_arm(history)}
@@ -58,4 +65,5 @@ def effects_by_state(
         bounds = np.quantile(gains[..., state], interval_levels(0.9), axis=0)
         columns[f"{name}_low"], columns[f"{name}_high"] = bounds
     index = pd.Index(arm_labels(history), name="arm")
-    return pd.DataFrame(columns | mixing_columns(fit), index), overall
+    table = pd.DataFrame(columns | mixing_columns(fit), index)
+    return table, averaged_over(visits), averaged_over(at_pulls) if at_pulls.any() else None

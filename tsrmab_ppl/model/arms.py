@@ -147,8 +147,10 @@ class Drift(NamedTuple):
 
     shift: Float[Array, "*batch round"]
     """What is added to the logits of the move out of each round. It is 0 in the last."""
-    scales: Float[Array, "*batch 2"]
+    scales: Float[Array, "*batch scale"]
     """Of its prior, which says how it goes on."""
+    shocks: Float[Array, "*batch round"]
+    """The part of it that passes with its round."""
 
     @property
     def trend(self) -> Float[Array, "*batch round"]:

@@ -48,7 +48,7 @@ from .goal import at_their_start
 from .held_out import HeldOut, Replayer, Worth, held_out
 from .one_step import one_step_totals, reads_only_chosen_arms
 from .tabular_goal import rewards_for
-from .verdict import judge, what_to_try
+from .verdict import interval_score, judge, what_to_try
 
 FEWEST_FITTED = 5
 """Rounds with readings before the earliest cut that is chosen for the user."""
@@ -95,7 +95,8 @@ def backtest(
     Returns:
         A row for each `cut`: the `actual` count; the forecast's `mean` and 90% interval from `low`
         to `high`; `last_value`, which repeats the last fitted round that has readings; and whether
-        the interval `covered`. If the history has chances and pulls can change an arm,
+        the interval `covered`. Its `interval_score` is its width plus 20 times any miss, as a share
+        of what happened. If the history has chances and pulls can change an arm,
         `effect_listed` is the weighted effect among the arms that the Whittle index would have
         listed, and `effect_all` that among all; `effect_listed_se` and `effect_all_se` are their
         errors. With several actions there is such a set for each, as in `effect_all_visit`.
@@ -133,6 +134,7 @@ def backtest(
             shown.progress(len(results), len(cuts))
 
     table = pd.DataFrame([result.row for result in results], pd.Index(cuts, name="cut"))
+    table["interval_score"] = interval_score(table)
     n_doubtful = sum(result.is_doubtful for result in results)
     trusted, verdict = judge(table, rounds, what_to_try(history, chosen.prior.drifts), n_doubtful)
     if is_one_step:

@@ -264,5 +264,5 @@ def _totals(futures: Futures, period_length: int, policy: str, planner: Planner)
         rewards[t // period_length] += earned.sum(axis=1)
         if budget.costs is not None:
             n_actions += (played.actions == actions[:, None, None]).sum(axis=-1)
-            spent += budget.spent(played.actions.astype(int)).sum(axis=-1)
+            spent += budget.spent(np.asarray(played.actions, int)).sum(axis=-1)
     return _Played(rewards, n_actions, spent)

@@ -76,6 +76,13 @@ def _levels(
 ) -> Iterator[tuple[str, pd.Series]]:
     if len(risk) >= len(_THIRDS) and risk.nunique() > 1:
         yield RISK, pd.qcut(risk.rank(method="first"), len(_THIRDS), _THIRDS)
+    yield from roster_levels(roster, shown)
+
+
+def roster_levels(
+    roster: pd.DataFrame, shown: Sequence[str] = ()
+) -> Iterator[tuple[str, pd.Series]]:
+    """Each column's name, and its members' levels."""
     for name, texts in roster.fillna("").items():
         numbers = pd.to_numeric(texts.where(texts != ""), errors="coerce")
         n_levels = texts.nunique()

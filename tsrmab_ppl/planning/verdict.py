@@ -8,10 +8,23 @@ import pandas as pd
 from ..base.checks import counted
 from ..model.history import History
 
+_MISS_PENALTY = 20
+"""2 / (1 - 0.9)."""
 _CLEARLY_BETTER = 0.01
 """The errors are printed in whole percentages."""
 _HARMLESS_ERROR = 0.05
 """A miss by a smaller share of what happened would change no decision."""
+
+
+def interval_score(table: pd.DataFrame) -> pd.Series:
+    """A 90% interval's width plus 20 times any miss, as a share of what happened. Lower is better.
+
+    Neither a wider nor a narrower interval than the right one can expect to beat it (Gneiting and
+    Raftery, 2007).
+    """
+    actual, low, high = table["actual"], table["low"], table["high"]
+    miss = (low - actual).clip(lower=0) + (actual - high).clip(lower=0)
+    return (high - low + _MISS_PENALTY * miss) / actual.abs().where(actual != 0, 1)
 
 
 def judge(table: pd.DataFrame, rounds: int, advice: str, n_doubtful_fits: int) -> tuple[bool, str]:

@@ -10,8 +10,10 @@ from ..io.notes import WARNING
 from ..io.roster.contacts import Contacts
 from ..model.chains import NO_READING
 from ..model.history import History, action_labels, arm_labels, round_names
+from ..planning.doubts import doubts_on_advice
 from ..planning.goal import Occasion
 from ..planning.request import Request
+from .funder import Words
 from .pages import render_page
 from .posterior import plot_slopes
 
@@ -20,6 +22,9 @@ _MAX_CALLS_LISTED = 20_000
 _MAX_PASSED_OVER_LISTED = 2000
 _NEXT_IN_LINE_LISTED = 20
 
+_ASK_THE_ANALYST = (
+    "The model behind this list may not fit the records well. The analyst should read notes.html."
+)
 _NEVER = -1
 _ROUNDING = 1e-9
 """A probability this near to 0 or 1 is a certainty."""
@@ -31,13 +36,13 @@ def render_calls(
     advice: pd.DataFrame,
     reach: pd.DataFrame,
     contacts: Contacts,
-    title: str,
     notes: Sequence[str],
     group: str | None = None,
 ) -> str:
     """The page for the full `advice` on a `request`, or for one `group`'s rows of it.
 
-    `reach` is from `who_is_called`, and the `notes` say how the list came about.
+    `reach` is from `who_is_called`, and the `notes` say how the list came about. The page has
+    their warnings, but leaves those on the fit to `render_notes`.
     """
     history, occasion = posterior.internal.log, request.occasion
     rules = occasion.turn.rules
@@ -53,7 +58,7 @@ def render_calls(
     scores_high_enough = members["on_merit"]
     is_under_no_limit = members["limit"] == ""
     calls = members[is_called]
-    passed_over = members[~is_called & scores_high_enough]
+    passed_over = members[~is_called & ~members["listed"] & scores_high_enough]
     next_in_line = members[~is_called & ~scores_high_enough & is_under_no_limit]
     is_left_out = ~np.isin(range(history.n_arms), occasion.free)
     shares = occasion.budget.shares
@@ -67,18 +72,22 @@ def render_calls(
     lists = {action: calls[calls["action"] == action] for action in actions}
     room = _MAX_CALLS_LISTED // len(lists)
 
-    slopes = None if group else covariate_slopes(posterior)
-    figures = {} if slopes is None else {"slopes": plot_slopes(slopes)}
+    doubts = doubts_on_advice(history, occasion.time, rules.earn)
+    warnings = [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)]
+    warnings = [
+        _ASK_THE_ANALYST if x == posterior.problem else x for x in warnings if x not in doubts
+    ]
     return render_page(
         "calls.html",
-        figures,
-        title=title,
+        {},
+        round_word=Words.of(history).round,
+        has_lottery=bool(request.lottery),
+        doubts=doubts,
         round_name=round_names(history, [occasion.time])[0],
         rules=rules,
         is_tabular=bool(history.state_set),
         n_finished=n_finished,
-        warnings=[note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)],
-        other_notes=[note for note in notes if not note.startswith(WARNING)],
+        warnings=warnings,
         phone_headings=contacts.phone_headings,
         calls=calls,
         calls_listed={action: _first_rows(part, contacts, room) for action, part in lists.items()},
@@ -95,6 +104,19 @@ def render_calls(
         n_in_cooldown=int((members["limit"] == "cooldown").sum()),
         n_available=len(members),
         unavailable=list(unavailable),
+    )
+
+
+def render_notes(posterior: AnyPosterior, round_name: str, title: str, notes: Sequence[str]) -> str:
+    """How a list was made, which its callers need not read."""
+    slopes = covariate_slopes(posterior)
+    return render_page(
+        "notes.html",
+        {} if slopes is None else {"slopes": plot_slopes(slopes)},
+        title=title,
+        round_name=round_name,
+        notes=notes,
+        is_tabular=bool(posterior.internal.log.state_set),
     )
 
 

@@ -8,8 +8,8 @@ from ..base.checks import require_type
 from .canvas import REFERENCE_COLOUR, THIN_LINE, panels, series_colour
 from .text import as_label
 
-# Budgets are one unit apart. The three policies stand side by side around each.
-_POLICY_SPACING = 0.2
+# Budgets are one unit apart. The policies stand side by side around each.
+_POLICY_SPACING = 0.16
 
 
 def plot_forecast(table: pd.DataFrame, title: str = "Forecast") -> Figure:
@@ -21,7 +21,7 @@ def plot_forecast(table: pd.DataFrame, title: str = "Forecast") -> Figure:
     figure, (ax,) = panels(1, 1, size=(7.5, 4))
     for series, policy in enumerate(policies):
         by_budget = table.loc[policy]
-        positions = np.arange(len(budgets)) + _POLICY_SPACING * (series - 1)
+        positions = np.arange(len(budgets)) + _POLICY_SPACING * (series - (len(policies) - 1) / 2)
         colour = series_colour(series)
         ax.vlines(positions, by_budget["gain_low"], by_budget["gain_high"], color=colour)
         ax.plot(positions, by_budget["gain_mean"], "o", color=colour, label=policy)
@@ -34,5 +34,5 @@ def plot_forecast(table: pd.DataFrame, title: str = "Forecast") -> Figure:
         ylabel="reward gained over no pulls, 90% interval",
         xlim=(-0.6, len(budgets) - 0.4),
     )
-    figure.legend(frameon=False, loc="outside lower center", ncols=3)
+    figure.legend(frameon=False, loc="outside lower center", ncols=len(policies))
     return figure

@@ -18,6 +18,7 @@ from ..model.tabular_history import state_labels
 
 _CLEAR = 0.95
 """A trend is called a rise or a fall if it has that sign with this posterior probability."""
+_NOTABLE_CHANGE = 0.05
 _TREND_DRAWS = 100
 
 
@@ -46,7 +47,8 @@ def how_things_stand(posterior: AnyPosterior) -> str:
     )
     if first_name != last_name:
         sentence += f" In the first, {first_name}, it was {first.mean():.0%} of {len(first):,}."
-    return f"{sentence} {_direction(cast(Posterior, posterior))}".strip()
+    change = last.mean() - first.mean()
+    return f"{sentence} {_direction(cast(Posterior, posterior), change)}".strip()
 
 
 def _shares(readings: np.ndarray, labels: Labels) -> str:
@@ -56,50 +58,68 @@ def _shares(readings: np.ndarray, labels: Labels) -> str:
     return f"the {counted(len(readings), 'reading')} had {some(shares)}"
 
 
-def _direction(posterior: Posterior) -> str:
+def _direction(posterior: Posterior, change_in_share: float) -> str:
+    """The share that is engaged can move with no trend, as members settle after they join."""
     draws = posterior.sample(_TREND_DRAWS)
     if not isinstance(draws, DriftingArms):
         return ""
     # The last round's move is not seen yet, so the trend is read up to the one before.
-    change = draws.drift.shift[:, -2] - draws.drift.shift[:, _first_read_time(posterior.history)]
+    walk = draws.drift.shift - draws.drift.shocks
+    change = walk[:, -2] - walk[:, _first_read_time(posterior.history)]
     if np.mean(change < 0) >= _CLEAR:
         return "Allowing for who joined and left, engagement has been fading for everyone."
     if np.mean(change > 0) >= _CLEAR:
         return "Allowing for who joined and left, engagement has been rising for everyone."
-    return "Allowing for who joined and left, there is no clear trend."
+    if abs(change_in_share) < _NOTABLE_CHANGE:
+        return "Allowing for who joined and left, there is no clear trend."
+    started = "more" if change_in_share < 0 else "less"
+    return (
+        f"That change needs no trend to explain it: members can start out {started} engaged than "
+        "they stay, and some join and leave. A member's chances of lapsing and of coming back show "
+        "no clear change."
+    )
 
 
 def _first_read_time(history: History) -> int:
     return int(times_of(history.readings, history).min())
 
 
-def what_calls_do(by_action: Mapping[str, Effects], counts_reward: bool = False) -> list[str]:
+def what_calls_do(by_action: Mapping[str, Effects], history: History) -> list[str]:
+    """Calls go to chosen members, so each figure says whom it is about."""
     sentences = []
-    for action, (model, weighted) in by_action.items():
-        calls = "100 calls" if len(by_action) == 1 else f"100 contacts by {action!r}"
-        if model and counts_reward:
+    for action, (model, weighted, of_pulls) in by_action.items():
+        calls = "calls" if len(by_action) == 1 else f"contacts by {action!r}"
+        whom = "those in the lottery" if weighted else "all in the log"
+        at_random = f"100 {calls} to members picked at random from {whom} would"
+        if of_pulls:
             sentences.append(
-                f"By the model, {calls} change the next round's reward by about "
-                f"{100 * model.effect:+.1f} (90% interval {100 * model.low:+.1f} to "
-                f"{100 * model.high:+.1f})."
+                f"By the model, every 100 of the {calls} that were made "
+                f"{_per_hundred(of_pulls, history, 'changed', 'left')}."
             )
-        elif model:
-            sentences.append(f"By the model, {calls} leave {_per_hundred(model)}.")
+        if model:
+            sentences.append(f"By the model, {at_random} {_per_hundred(model, history)}.")
         if weighted:
             sentences.append(
-                f"By the randomisation alone, which assumes no model, {calls} leave "
-                f"{_per_hundred(weighted)}."
+                f"By the randomisation alone, which assumes no model, {at_random} "
+                f"{_per_hundred(weighted, history)}."
             )
-    if any(model and not weighted for model, weighted in by_action.values()):
+    if any(model and not weighted for model, weighted, _ in by_action.values()):
         sentences.append(
             "That is a cause only if who was called depended on nothing but what the log shows."
         )
     return sentences
 
 
-def _per_hundred(effect: OverallEffect | WeightedEffect) -> str:
+def _per_hundred(
+    effect: OverallEffect | WeightedEffect,
+    history: History,
+    change: str = "change",
+    leave: str = "leave",
+) -> str:
+    interval = f"(90% interval {100 * effect.low:+.1f} to {100 * effect.high:+.1f})"
+    if history.state_set:
+        return f"{change} the next round's reward by about {100 * effect.effect:+.1f} {interval}"
     return (
-        f"about {100 * abs(effect.effect):.1f} {'more' if effect.effect >= 0 else 'fewer'} members "
-        f"engaged in the next round (90% interval {100 * effect.low:+.1f} to "
-        f"{100 * effect.high:+.1f})"
+        f"{leave} about {100 * abs(effect.effect):.1f} {'more' if effect.effect >= 0 else 'fewer'} "
+        f"members engaged in the next round {interval}"
     )

@@ -17,10 +17,12 @@ from .pages import render_page
 _PAST_COLOUR = "0.15"
 _NO_CALLS_COLOUR = COLOURS[-1]
 _MOST_PAST_ROUNDS = 200
+_COMPARED = ("lapsed", "round-robin", "random")
 
 _IN_PLAIN_WORDS = {
     "whittle": "Call those on the list",
     "lagrangian": "Follow the list",
+    "lapsed": "Call the lapsed",
     "round-robin": "Call everyone in turn",
     "random": "Call at random",
 }
@@ -50,7 +52,8 @@ def render_outlook(
         earn=earn,
         table=table,
         budgets=futures.budgets,
-        policies={name: _IN_PLAIN_WORDS[name] for name in futures.policies[:0:-1]},
+        policies={name: _IN_PLAIN_WORDS[name] for name in (futures.list_name, *_COMPARED)},
+        lead=futures.lead_over("lapsed"),
         actions=action_labels(history)[1:] if futures.of_costs else None,
         backtest=backtest,
         notes=[note for note in notes if note != f"Warning: {verdict}"],

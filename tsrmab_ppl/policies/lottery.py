@@ -182,7 +182,7 @@ def _deals(
 
     def pot(size: float, n_entrants: np.ndarray) -> np.ndarray:
         by_action = zip(n_entrants.T, freed, strict=True)
-        return size * spare + sum(np.interp(n, range(len(x)), x) for n, x in by_action)
+        return size * spare + np.sum([np.interp(n, range(len(x)), x) for n, x in by_action], axis=0)
 
     # If that share would not buy the costliest action, the lot is larger, and is held less often.
     size = share

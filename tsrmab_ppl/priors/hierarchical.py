@@ -119,7 +119,7 @@ class Population(NamedTuple):
         scales.append(numpyro.sample("shared_scale", dist.HalfNormal(1)))
         root = jnp.linalg.cholesky(self.covariance(jnp.stack(scales) ** 2))
         traits = [m + own for m, own in zip(means, root @ jnp.stack(offsets), strict=True)]
-        arms = under_trend(arms_from_traits(self.traits, traits), *sample_trend(self.n_rounds))
+        arms = under_trend(arms_from_traits(self.traits, traits), sample_trend(self.n_rounds))
         return with_drift(_recorded(arms), arms.drift)
 
     @property
@@ -207,12 +207,9 @@ def _recorded(arms: Arms) -> Arms:
         )
 
 
-def under_trend(
-    on_average: Arms, trend: Float[Array, "*draw round"], scales: Float[Array, "*draw 2"]
-) -> DriftingArms:
+def under_trend(on_average: Arms, drift: Drift) -> DriftingArms:
     """From the arms as they are in the average round."""
-    at_last_round = trend[..., -1:]
-    return with_drift(shifted(on_average, at_last_round), Drift(trend - at_last_round, scales))
+    return with_drift(shifted(on_average, drift.trend[..., -1:]), drift)
 
 
 def arms_from_traits(names: tuple[str, ...], traits: Array | Sequence[Array]) -> Arms:

@@ -17,6 +17,7 @@ from ..folder import OutputFolder
 from ..inputs import read_inputs
 from ..notes import collected_notes
 from ..printing import print_json
+from ..settings import Settings
 
 Rounds = Annotated[
     int | None, Option(help="The rounds to look ahead; by default a third of the log, up to 12.")
@@ -39,6 +40,7 @@ def backtest(
     seed: flags.Seed = 0,
     state: flags.States = None,
     final: flags.Final = None,
+    settings: Settings = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Refit at a few earlier rounds, and set each forecast against what happened."""
@@ -47,7 +49,11 @@ def backtest(
     chosen_cuts = parse_whole_numbers("--cuts", cuts) if cuts else None
     with collected_notes() as notes:
         inputs = read_inputs(
-            log, parse_episode_length(episode_length), shared, states=parse_states(state, final)
+            log,
+            parse_episode_length(episode_length),
+            shared,
+            states=parse_states(state, final),
+            out=out,
         )
         note_idle_rules(shared, inputs.history, "a backtest, which replays the log's own pulls")
         folder = (

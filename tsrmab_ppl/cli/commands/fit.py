@@ -20,8 +20,10 @@ from ..printing import (
     print_table,
     records,
     say,
+    say_wrapped,
 )
 from ..prior_comparison import PriorComparison, compare_priors, print_comparison
+from ..settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,6 +68,7 @@ def fit(
     compare: Compare = False,
     state: flags.States = None,
     final: flags.Final = None,
+    settings: Settings = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Estimate each arm's chain from a log. By default: Beta prior, NUTS."""
@@ -73,7 +76,11 @@ def fit(
 
     with collected_notes() as notes:
         inputs = read_inputs(
-            log, parse_episode_length(episode_length), shared, states=parse_states(state, final)
+            log,
+            parse_episode_length(episode_length),
+            shared,
+            states=parse_states(state, final),
+            out=out,
         )
         note_idle_rules(shared, inputs.history, "a fit")
         folder = (
@@ -106,20 +113,35 @@ def fit(
     if json:
         print_json(_as_json(findings))
     else:
-        if transitions is None:
-            _print_summary(findings.summary)
-        else:
-            _print_average_arm(transitions)
-        if findings.slopes is not None:
-            _print_slopes(findings.slopes)
-        _print_effects(findings)
-        if trend is not None:
-            _print_trend(trend)
+        _print_findings(findings, has_files=bool(folder))
     _note_checks(findings)
     if folder:
         _write_files(folder, findings, log.name, seed)
     if comparison and not json:
         print_comparison(comparison)
+
+
+def _print_findings(findings: _Findings, has_files: bool) -> None:
+    """The answer comes first. For a large log, the tables that a report has are left to it."""
+    from ...plots.headlines import how_things_stand, what_calls_do
+
+    is_tabular = findings.transitions is not None
+    say_wrapped(how_things_stand(findings.posterior))
+    for sentence in what_calls_do(findings.effects, findings.posterior.internal.log):
+        say_wrapped(sentence)
+    _print_effects(findings)
+    say()
+    if has_files and len(findings.summary) > MAX_PRINTED_ARMS and not is_tabular:
+        say("report.html has each arm's estimates, and any trend and covariates.")
+        return
+    if is_tabular:
+        _print_average_arm(findings.transitions)
+    else:
+        _print_summary(findings.summary)
+    if findings.slopes is not None:
+        _print_slopes(findings.slopes)
+    if findings.trend is not None:
+        _print_trend(findings.trend)
 
 
 def _pull_names(posterior: "AnyPosterior") -> tuple[str, ...]:
@@ -136,6 +158,7 @@ def _of_tabular(
     from ...inference.effects import Effects
     from ...inference.tabular_effects import effects_by_state
     from ...inference.untried import doubt_on_untried
+    from ...model.history import is_randomised
 
     _, fitted, history = posterior.internal
     mean = fitted.mean()
@@ -146,9 +169,12 @@ def _of_tabular(
     is_all_prior = len({entry.state for entry in untried}) == posterior.n_states
     by_arm, effects = None, {}
     for action, name in enumerate(_pull_names(posterior), start=1):
-        table, overall = effects_by_state(posterior, state_rewards, action)
+        table, overall, of_pulls = effects_by_state(posterior, state_rewards, action)
         by_arm = table if by_arm is None else by_arm.assign(**table)
-        effects[name] = Effects(None if is_all_prior and history.n_actions == 2 else overall, None)
+        is_known = not (is_all_prior and history.n_actions == 2)
+        effects[name] = Effects(overall, None, of_pulls) if is_known else Effects(None, None, None)
+    if is_randomised(history):
+        note("With many states, only evaluate uses the chances.")
     return posterior.summary(), by_arm, effects
 
 
@@ -166,19 +192,21 @@ def _print_average_arm(transitions: "pd.DataFrame") -> None:
 def _effects(posterior: "Posterior", action: str) -> "Effects":
     """Of an action, by the model and by the randomisation, where each can say."""
     from ...inference.effects import Effects, disagreement, doubts_on_randomisation, weighted_effect
-    from ...model.history import is_randomised
+    from ...inference.posterior import effect_of_pulls
+    from ...model.history import action_labels, is_randomised
 
     history = posterior.history
     has_effect = posterior.internal.method.prior.reacts_to_pulls and len(history.readings.arm)
     overall = posterior.overall_effect(action=action) if has_effect else None
+    of_pulls = effect_of_pulls(posterior, action_labels(history).index(action)) if overall else None
     if not is_randomised(history):
-        return Effects(overall, None)
+        return Effects(overall, None, of_pulls)
     which = "" if history.n_actions == 2 else f"For {action!r}: "
     try:
         weighted = weighted_effect(history, action=action)
     except ValueError as too_few_rounds:
         warn(f"{which}{too_few_rounds}.")
-        return Effects(overall, None)
+        return Effects(overall, None, of_pulls)
     # `weighted_effect` has warned of any doubts on the randomisation.
     if (
         overall
@@ -186,11 +214,11 @@ def _effects(posterior: "Posterior", action: str) -> "Effects":
         and (text := disagreement(overall, weighted))
     ):
         warn(which + text)
-    return Effects(overall, weighted)
+    return Effects(overall, weighted, of_pulls)
 
 
 def _print_effects(findings: _Findings) -> None:
-    for action, (overall, weighted) in findings.effects.items():
+    for action, (overall, weighted, _) in findings.effects.items():
         sources = {"the model": overall, "the randomisation alone": weighted}
         rows = [
             [source, f"{x.effect:+.3f} ({x.low:+.3f}, {x.high:+.3f})"]
@@ -306,7 +334,6 @@ def _write_files(folder: OutputFolder, findings: _Findings, title: str, seed: in
     from ...plots.headlines import what_calls_do
     from ...plots.report import render_report
 
-    is_tabular = findings.transitions is not None
     summary = findings.summary if findings.transitions is None else findings.transitions
     folder.write_table("summary.csv", summary.reset_index())
     if findings.slopes is not None:
@@ -320,7 +347,7 @@ def _write_files(folder: OutputFolder, findings: _Findings, title: str, seed: in
         findings.independence,
         findings.notes.all,
         findings.comparison,
-        what_calls_do(findings.effects, counts_reward=is_tabular),
+        what_calls_do(findings.effects, findings.posterior.internal.log),
     )
     folder.write_page("report.html", report)
     folder.write_posterior("posterior.nc", findings.posterior.to_arviz(seed=seed))

@@ -8,23 +8,23 @@ import tsrmab_ppl as tp
 
 from .. import flags
 from ..arguments import (
-    Keywords,
     parse_budgets,
     parse_episode_length,
     parse_states,
-    rule_options,
 )
 from ..backtests import as_json, print_backtest, run_backtest
 from ..fitting import fit_posterior
 from ..folder import OutputFolder
 from ..inputs import Inputs, read_inputs
-from ..next_round import announce_round, excluded_arms
+from ..next_round import announce_round, options_for_futures
 from ..notes import collected_notes, note, progress_bar, warn
-from ..printing import print_columns, print_json, print_table, records, say
+from ..printing import print_columns, print_json, print_table, records, say, say_wrapped
+from ..settings import Settings
 
 if TYPE_CHECKING:
-    import numpy as np
     import pandas as pd
+
+    from ...planning.forecast import SimulatedFutures
 
 Budgets = Annotated[
     list[str], Option(metavar="N,...", help="As for recommend; list several to compare.")
@@ -50,6 +50,8 @@ def forecast(
     state: flags.States = None,
     final: flags.Final = None,
     by: flags.By = None,
+    lottery: flags.Lottery = 0.0,
+    settings: Settings = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Say what a budget will buy over the rounds after a log. By default: Beta prior."""
@@ -59,24 +61,18 @@ def forecast(
     budgets = parse_budgets(budget)
     length = parse_episode_length(episode_length)
     with collected_notes() as notes:
-        inputs = read_inputs(log, length, shared, new_arms, states=parse_states(state, final))
+        inputs = read_inputs(
+            log, length, shared, new_arms, states=parse_states(state, final), out=out
+        )
         history = inputs.history
 
         # Check the whole request before the fit, which may be long.
-        options: Keywords = {
-            "arms": _names_on_roster(inputs),
-            "available": _available(inputs, exclude),
-            "rewards": inputs.rewards(shared["earn"]),
-            "costs": inputs.costs,
-            "by": inputs.groups(by),
-            **rule_options(shared, history),
-        }
+        options = options_for_futures(inputs, shared, exclude, by, lottery)
         requests = as_requests(history, inputs.checked_prior(), budgets, rounds, length, **options)
         first = next(iter(requests.values())) if by else requests[cast(float, budgets[0])]
         start = first.occasion.time
         first_round = announce_round(history, start, length, shared["earn"])
         last_round = round_names(history, [start + rounds - 1])[0]
-        _warn_of_leavers(inputs, shared["earn"])
         folder = (
             OutputFolder(out, _FILES, log, shared["roster"], shared["contacts"]) if out else None
         )
@@ -104,6 +100,10 @@ def forecast(
             }
         )
     else:
+        say_wrapped(_headline(futures, table, period))
+        if trials is not None and not trials.attrs["trusted"]:
+            say("Do not trust this forecast: the backtest below says why.")
+        say()
         say(f"Total reward {period}")
         _print_forecast(table)
         if trials is not None:
@@ -144,38 +144,13 @@ def _backtest_if_possible(
         return None
 
 
-def _warn_of_leavers(inputs: Inputs, earn: str) -> None:
-    from ...model.history import arms_that_left
-
-    n_left = int(arms_that_left(inputs.history).sum())
-    if n_left and earn == "all" and inputs.on_roster is None:
-        warn(
-            f"{n_left:,} arms have had no reading lately and seem to have left, but the forecast "
-            "counts them. Give --roster, with those who remain."
-        )
-
-
-def _names_on_roster(inputs: Inputs) -> "np.ndarray | None":
-    """The arms whose rewards count, barred ones included. Without a roster, None for all."""
-    import numpy as np
-
-    if inputs.on_roster is None:
-        return None
-    return np.array(inputs.history.arm_names, dtype=object)[inputs.on_roster]
-
-
-def _available(inputs: Inputs, exclude: list[str] | None) -> "np.ndarray | None":
-    """By arm, whether it is neither excluded nor barred; None if that holds for all."""
-    import numpy as np
-
-    from ...model.history import arm_numbers
-
-    history = inputs.history
-    excluded = arm_numbers(history, excluded_arms(exclude, history))
-    unavailable = np.isin(range(history.n_arms), excluded)
-    if inputs.barred is not None:
-        unavailable |= inputs.barred
-    return ~unavailable if unavailable.any() else None
+def _headline(futures: "SimulatedFutures", table: "pd.DataFrame", period: str) -> str:
+    budget = futures.budgets[-1]
+    listed = table.loc[(futures.list_name, budget), ["gain_mean", "gain_low", "gain_high"]]
+    return (
+        f"With a budget of {budget:,}, the list gains {_with_interval(*listed)} {period}. That is "
+        f"{_with_interval(*futures.lead_over('lapsed'))} more than calling the lapsed."
+    )
 
 
 def _print_forecast(table: "pd.DataFrame") -> None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Unpack
 
 from typer import Option
@@ -9,17 +10,26 @@ from typer import Option
 from .. import flags
 from ..arguments import (
     learner_options,
-    parse_budgets,
+    parse_budget,
     parse_episode_length,
     parse_states,
     rule_options,
 )
 from ..fitting import fit_posterior
 from ..folder import RECOMMEND_FILES, OutputFolder
-from ..inputs import Inputs, read_inputs
+from ..inputs import Inputs, lots_file, read_inputs
 from ..next_round import announce_round, excluded_arms
-from ..notes import collected_notes, progress_bar, warn
-from ..printing import MAX_PRINTED_ARMS, format_number, print_columns, print_json, records, say
+from ..notes import collected_notes, note, progress_bar, warn
+from ..printing import (
+    MAX_PRINTED_ARMS,
+    format_number,
+    print_columns,
+    print_json,
+    records,
+    say,
+    say_wrapped,
+)
+from ..settings import Settings
 
 if TYPE_CHECKING:
     import numpy as np
@@ -30,6 +40,7 @@ Show = Annotated[
 ]
 
 _DEFAULT_OPTIMISM = 1.0
+_DEAR_SHARE = 0.1
 _LONGEST_FILE_NAME = 60
 # The table goes on past the chosen arms, to show how close the choice was.
 _PRINTED_RUNNERS_UP = 10
@@ -54,21 +65,31 @@ def recommend(
     option: flags.LearnerOptions = None,
     by: flags.By = None,
     show: Show = None,
+    lottery: flags.Lottery = 0.0,
+    settings: Settings = None,
     **shared: Unpack[flags.Shared],
 ) -> None:
     """Choose the arms to pull in the next round. By default: Beta prior, quadrature."""
+    from ...io.logs.lots import keep_lots
     from ...planning.reach import who_is_called
     from ...planning.recommend import advise, options_for_advice, public_columns
     from ...planning.request import as_request
     from ...policies.tabular_mappings import DEFAULT_POLICY
 
     length = parse_episode_length(episode_length)
-    if len(amounts := parse_budgets([budget])) != 1:
-        raise ValueError(f"--budget must be one number, or one for each group; not {budget!r}")
+    amount = parse_budget(budget)
     if show and not out:
         raise ValueError("--show adds columns to the page and its table, so it needs --out")
     with collected_notes() as notes:
-        inputs = read_inputs(log, length, shared, new_arms, states=parse_states(state, final))
+        inputs = read_inputs(
+            log,
+            length,
+            shared,
+            new_arms,
+            states=parse_states(state, final),
+            out=out,
+            starts_lots=bool(lottery),
+        )
         history = inputs.history
 
         # Check the whole request before the fit, which may be long.
@@ -77,7 +98,7 @@ def recommend(
         request = as_request(
             history,
             inputs.checked_prior(),
-            amounts[0],
+            amount,
             length,
             policy or DEFAULT_POLICY,
             learner,
@@ -86,6 +107,7 @@ def recommend(
             rewards=inputs.rewards(shared["earn"]),
             costs=inputs.costs,
             by=inputs.groups(by),
+            lottery=lottery,
             **rule_options(shared, history),
         )
         round_name = announce_round(history, request.occasion.time, length, shared["earn"])
@@ -97,15 +119,20 @@ def recommend(
         folder = (
             OutputFolder(out, files, log, shared["roster"], shared["contacts"]) if out else None
         )
+        lots = _lots_to_keep(shared, out) if lottery else None
 
         posterior = fit_posterior(inputs, shared, seed, preferred_method="quadrature")
         with progress_bar("Choosing"):
-            full_advice = advise(posterior, request, options, seed, full=bool(out))
+            full_advice = advise(posterior, request, options, seed, full=bool(out or lots))
         advice = public_columns(full_advice, request)
         chosen = list(advice.index[advice["pull"]])
         total = request.occasion.budget.total
         if len(chosen) < total and not inputs.costs:
             warn(f"Only {len(chosen):,} can be pulled now, of a budget of {total:,}.")
+        _warn_if_max_wait_is_dear(advice)
+        if lots:
+            keep_lots(lots, full_advice)
+            note(f"The lottery's chances are in {lots}. Keep it: evaluate needs every round's.")
 
     def reach_of(members: "pd.DataFrame") -> "pd.DataFrame":
         return who_is_called(members, inputs.roster_texts, contacts.detail_headings)
@@ -117,7 +144,7 @@ def recommend(
                 "pull": chosen,
                 **actions,
                 "arms": records(advice),
-                "round": round_name,
+                **advice.attrs,
                 "method": posterior.method,
                 "problem": posterior.problem,
                 **notes.for_json,
@@ -126,18 +153,67 @@ def recommend(
     else:
         _print_choice(advice, total)
         say(f"This is for {round_name}.")
-        say()
-        _print_advice(advice, len(chosen) if inputs.costs else int(total))
+        _print_prices(advice, counts_reward=bool(state))
+        if not (folder and len(advice) > MAX_PRINTED_ARMS):
+            say()
+            _print_advice(advice, len(chosen) if inputs.costs else int(total))
     if folder:
-        from ...plots.calls import render_calls
+        from ...plots.calls import render_calls, render_notes
 
         folder.write_table("recommendation.csv", contacts.appended_to(advice))
         folder.write_table("who_is_called.csv", reach_of(full_advice).reset_index())
         for group, name in ({None: "recommendation.html"} | pages).items():
             members = full_advice if group is None else full_advice[full_advice["group"] == group]
             parts = posterior, request, members, reach_of(members), contacts
-            folder.write_page(name, render_calls(*parts, log.name, notes.all, group))
+            folder.write_page(name, render_calls(*parts, notes.all, group))
+        folder.write_page("notes.html", render_notes(posterior, round_name, log.name, notes.all))
         folder.announce()
+
+
+def _lots_to_keep(shared: flags.Shared, out: Path | None) -> Path | None:
+    from ...base.files import require_writable
+
+    if not (shared["action"] or shared["contacts"]):
+        raise ValueError(
+            "a lottery compares pulled arms with resting ones, so the log must say which were "
+            "which: give --action or --contacts"
+        )
+    if lots := lots_file(shared, out):
+        require_writable(lots)
+    else:
+        warn(
+            "The lottery's chances are not kept, so evaluate cannot use them; give --out or --lots."
+        )
+    return lots
+
+
+def _warn_if_max_wait_is_dear(advice: "pd.DataFrame") -> None:
+    gain, cost = advice.attrs.get("gain", 0), advice.attrs.get("max_wait_cost", 0)
+    if cost > _DEAR_SHARE * abs(gain + cost):
+        n_forced = (advice["limit"] == "max_wait").sum()
+        warn(
+            f"The limit on waiting forces {n_forced:,} of the calls. It cuts the list's "
+            f"expected gain from {gain + cost:,.1f} to {gain:,.1f}; a longer --max-wait would "
+            "cost less."
+        )
+
+
+def _print_prices(advice: "pd.DataFrame", counts_reward: bool) -> None:
+    if "gain" not in advice.attrs:
+        return
+    unit = "in reward" if counts_reward else "good states"
+    sentences = [f"The list is expected to gain {advice.attrs['gain']:z,.1f} {unit}."]
+    if "lottery_cost" in advice.attrs:
+        n_by_lot = (advice["pull"] & ~advice["listed"]).sum()
+        sentences.append(
+            f"The lottery is expected to cost {advice.attrs['lottery_cost']:z,.1f} of that, and "
+            f"has put {n_by_lot:,} others on the list."
+        )
+    if "max_wait_cost" in advice.attrs:
+        sentences.append(
+            f"Without --max-wait it would gain {advice.attrs['max_wait_cost']:z,.1f} more."
+        )
+    say_wrapped(" ".join(sentences))
 
 
 def _page_names(groups: Iterable[str]) -> dict[str | None, str]:
@@ -190,6 +266,8 @@ def _print_advice(advice: "pd.DataFrame", budget: int) -> None:
     for name, heading in headings.items():
         if name in best and (name != "p_indexable" or best[name].notna().any()):
             columns[heading] = [format_number(value, digits=3) for value in best[name]]
+    if "chance" in best:
+        columns["chance"] = [format_number(value, digits=3) for value in best["chance"]]
     for name in ("pulls", "limit"):
         if name in best:
             columns[name] = best[name]

@@ -143,10 +143,11 @@ def doubt_on_following(history: History) -> str:
     drawn, taken = lots.drawn[is_past], actions_in(history, cells_of(lots, history))[is_past]
     n_missed = int(np.sum((drawn > 0) & (taken != drawn)))
     n_added = int(np.sum((drawn == 0) & (taken > 0)))
-    if n_missed + n_added <= _FEW_DEPARTURES * np.count_nonzero(drawn):
+    n_drawn = int(np.count_nonzero(drawn))
+    if n_missed + n_added <= _FEW_DEPARTURES * n_drawn:
         return ""
     return (
-        f"Of the {counted(np.count_nonzero(drawn), 'pull')} that the lottery drew, the log lacks "
+        f"Of the {counted(n_drawn, 'pull')} that the lottery drew, the log lacks "
         f"{n_missed:,}, and it has {n_added:,} of arms that were to rest. The effects by the "
         "randomisation are of being drawn, whatever was then done, so they understate a pull's."
     )

@@ -1,7 +1,7 @@
-"""The file in which a lottery keeps its chances from round to round.
+"""Files that go with a log: a lottery's chances, kept from round to round; and a user's own rule.
 
-It has a row for each round and each arm that could be pulled in it: the action that was `listed`,
-the one that was `drawn`, the `chance` of any pull, and the `propensity` of what was drawn.
+The first has a row for each round and each arm that could be pulled in it: the action that was
+`listed`, the one that was `drawn`, the `chance` of any pull, and the `propensity` of that draw.
 """
 
 from __future__ import annotations
@@ -30,6 +30,7 @@ from ...model.history import (
     set_propensities,
     times_of,
 )
+from ..cells.headers import columns_named
 from ..files.sources import Source, read_table
 from ..files.tables import HEADER, Column, Table
 from ..sheets import defused, write_csv
@@ -41,18 +42,22 @@ _ROUNDING = 1e-6
 """A spreadsheet may keep few digits."""
 
 
-def with_round_added(path: Path, advice: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the file, if there is one, with those of a full table in place of its round's."""
+def keep_lots(path: Path, advice: pd.DataFrame) -> None:
+    """Add the rows of a full table to the file, in place of any that it has for that round."""
     round_name = advice.attrs["round"]
     could_be_pulled = advice[~advice["limit"].isin(["cooldown", "final"])]
     renamed = could_be_pulled.drop(columns="listed").rename(
         columns={"listed_action": "listed", "action": "drawn"}
     )
     rows = renamed.sort_index().reset_index().assign(round=round_name)[HEADINGS]
-    if not path.exists():
-        return rows
+    with replacing(path) as unfinished:
+        write_csv(
+            _after_earlier_rows(path, rows, round_name) if path.exists() else rows, unfinished
+        )
 
-    table, columns = _read(path)
+
+def _after_earlier_rows(path: Path, rows: pd.DataFrame, round_name: str) -> pd.DataFrame:
+    table, columns = _read(path, HEADINGS)
     earlier = pd.DataFrame({name: x.per_cell(x.texts, object) for name, x in columns.items()})
     for name in ("chance", "propensity"):
         earlier[name] = probabilities_in(columns[name])
@@ -67,19 +72,14 @@ def with_round_added(path: Path, advice: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([earlier[~is_replaced], rows])
 
 
-def write_lots(rows: pd.DataFrame, path: Path) -> None:
-    with replacing(path) as unfinished:
-        write_csv(rows, unfinished)
-
-
-def _read(source: Source) -> tuple[Table, dict[str, Column]]:
-    table = read_table(source, lambda row: set(HEADINGS) <= set(row), None, None)
-    if lacking := [name for name in HEADINGS if table.header.count(name) != 1]:
+def _read(source: Source, headings: list[str]) -> tuple[Table, dict[str, Column]]:
+    table = read_table(source, lambda row: all(columns_named(row, x) for x in headings), None, None)
+    places = {name: columns_named(table.header, name) for name in headings}
+    if lacking := [name for name, found in places.items() if len(found) != 1]:
         raise table.error(
-            HEADER,
-            f"the lots need one column {lacking[0]!r}; give the file that --lottery wrote",
+            HEADER, f"it needs one column {lacking[0]!r}; its columns must be {', '.join(headings)}"
         )
-    columns = {name: table.read(table.header.index(name)) for name in HEADINGS}
+    columns = {name: table.read(*found) for name, found in places.items()}
     for column in columns.values():
         column.require_filled(np.arange(table.n_rows))
     return table, columns
@@ -87,12 +87,8 @@ def _read(source: Source) -> tuple[Table, dict[str, Column]]:
 
 def with_lots(history: History, source: Source, notes: list[str]) -> History:
     """The history with these chances, beside any that it has."""
-    table, columns = _read(source)
-    time = columns["round"].per_cell(_times(columns["round"].texts, history, table), int)
-    names = history.arm_names or ()
-    number_of = {defused(name): k for k, name in enumerate(names)}
-    number_of |= {name: k for k, name in enumerate(names)}
-    arm = columns["arm"].per_cell([number_of.get(x, _UNKNOWN) for x in columns["arm"].texts], int)
+    table, columns = _read(source, HEADINGS)
+    time, arm = _places(table, columns, history)
     listed, drawn = (_actions(columns[name], history) for name in ("listed", "drawn"))
     propensity = _propensities(table, columns, drawn)
 
@@ -121,10 +117,39 @@ def with_lots(history: History, source: Source, notes: list[str]) -> History:
     return with_them
 
 
+def read_rule(source: Source, history: History) -> Int[np.ndarray, "round arm"]:
+    """A user's own policy, from a row for each pull: its `round`, `arm` and any `action`."""
+    has_several = history.n_actions > len(TWO_ACTIONS)
+    table, columns = _read(source, ["round", "arm", *["action"] * has_several])
+    time, arm = _places(table, columns, history)
+    for name, number in (("arm", arm), ("round", time)):
+        if (is_unknown := number == _UNKNOWN).any():
+            raise columns[name].error(
+                columns[name].text_at(is_unknown.argmax()), "is not in the log"
+            )
+    actions = np.zeros((rounds_played(history) + 1, history.n_arms), dtype=int)
+    actions[time, arm] = _actions(columns["action"], history) if has_several else 1
+    return actions[:-1]
+
+
+def _places(
+    table: Table, columns: dict[str, Column], history: History
+) -> tuple[Int[np.ndarray, " row"], Int[np.ndarray, " row"]]:
+    """Each row's time and arm, or `_UNKNOWN`."""
+    names = history.arm_names or ()
+    number_of = {defused(name): k for k, name in enumerate(names)}
+    number_of |= {name: k for k, name in enumerate(names)}
+    arms = [number_of.get(text, _UNKNOWN) for text in columns["arm"].texts]
+    times = _times(columns["round"].texts, history, table)
+    return columns["round"].per_cell(times.tolist(), int), columns["arm"].per_cell(arms, int)
+
+
 def _times(names: list[str], history: History, table: Table) -> Int[np.ndarray, " name"]:
     """A date that was foreseen may be off by less than half a round."""
     own_names = round_names(history, np.arange(rounds_played(history) + 1))
-    times = pd.Index(own_names).get_indexer(names)
+    time_of = {name: time for time, name in enumerate(own_names)}
+    time_of |= {name.removeprefix("round "): time for name, time in time_of.items()}
+    times = np.array([time_of.get(name, _UNKNOWN) for name in names], dtype=int)
     own_dates, dates = (
         pd.to_datetime(texts, format="ISO8601", errors="coerce") for texts in (own_names, names)
     )

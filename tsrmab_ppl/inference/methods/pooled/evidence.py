@@ -5,7 +5,8 @@ With L the likelihood of the hyperparameters h, and exp(q) its quadratic approxi
     evidence = E_prior[exp(q)] * E[L / exp(q)],     the second under the posterior that q gives.
 
 In the first factor the coefficients and the trend integrate out in closed form, and the few scales
-that remain by importance sampling.
+that remain by importance sampling. The factors of the shocks' variances are drawn from their prior,
+so a log with several large shocks scores somewhat too low.
 """
 
 from __future__ import annotations
@@ -20,15 +21,14 @@ from ....model.drift import filter_panel, panel_of
 from ....model.history import History, of_arms, times_of
 from ....priors.checked import CheckedPrior
 from ....priors.hierarchical import Population, arms_from_traits
-from ....priors.trend import SCALE_SITES, log_density_of_log_scales
+from ....priors.trend import SCALE_SITES, SHOCK_FREEDOM, log_density_of_log_scales
+from .drift_regression import DriftRegression
 from .hyperparameters import (
     Quadratic,
     Sweeps,
     coefficient_sds,
     gibbs,
-    log_normal_integral,
     split_point,
-    with_mode_sds,
 )
 from .marginal import MarginalLikelihood
 
@@ -88,13 +88,15 @@ def _log_evidence_under(
 
     n_components = len(population.components)
     n = len(quadratic.at) - n_components  # The coefficients and the modes.
+    regression = DriftRegression(quadratic.information[:n, :n], population.n_rounds)
     log_integrals = []
     for scales in np.exp(log_scales):
         of_components, of_slopes, of_drift = np.split(scales, [n_components, -len(SCALE_SITES)])
         origin = np.r_[np.zeros(n), np.log1p(of_components**2)]
         slope = quadratic.score - quadratic.information @ (origin - quadratic.at)
-        sds = with_mode_sds(coefficient_sds(population, of_slopes), population.n_rounds, of_drift)
-        integral = log_normal_integral(slope[:n], quadratic.information[:n, :n], sds)
+        factors = SHOCK_FREEDOM / rng.chisquare(SHOCK_FREEDOM, population.n_rounds)
+        sds = coefficient_sds(population, of_slopes)
+        integral = regression.log_integral(slope[:n], sds, of_drift.clip(max=1), factors)
         log_integrals.append(quadratic(origin) + integral)
     return _log_mean_exp(log_integrals + log_prior - proposal.logpdf(log_scales))
 

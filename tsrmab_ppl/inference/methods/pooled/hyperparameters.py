@@ -8,8 +8,6 @@ those, even where a variance may be 0, as it is not in a scale or its logarithm.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +17,14 @@ from scipy.linalg import lapack
 
 from ....base.arrays import Array
 from ....priors.hierarchical import LOC_SD, Population
-from ....priors.trend import SCALE_SITES, log_density_of_log_scales, mode_sds, trend_basis
+from ....priors.trend import (
+    SCALE_SITES,
+    SHOCK_SITE,
+    mode_sds,
+    trend_basis,
+)
 from .arm_integrals import ArmIntegrals
+from .drift_regression import DriftRegression, DriftState, modes_of_shocks
 from .trend_information import TrendInformation
 
 _GRID_EDGES = np.linspace(0, 1, 65)
@@ -36,11 +40,8 @@ _MOST_SCALE = 6.0
 _FIRST_SLOPE_SCALE = 0.3
 
 
-_FIRST_DRIFT_SCALES = (0.1, 0.02)
+_FIRST_DRIFT_SCALES = (0.1, 0.02, 0.1)
 """With the last, where the sweeps start: scales that matter, since tiny ones are slow to leave."""
-_DRIFT_SCALE_STEPS = (0.5, 4.0)
-"""A proposal for the log of a drift's scale has one of these standard deviations. The first suits a
-clear drift, and the second crosses the flat prior where there is none."""
 
 
 class Parts(NamedTuple):
@@ -69,6 +70,7 @@ class Sweeps(NamedTuple):
     points: Float[np.ndarray, "sweep coordinate"]
     slope_scales: Float[np.ndarray, "sweep group"]
     drift_scales: Float[np.ndarray, "sweep scale"]
+    shocks: Float[np.ndarray, "sweep round"]
 
     def take(self, index: slice) -> Sweeps:
         return Sweeps(*(values[index] for values in self))
@@ -88,7 +90,9 @@ def as_sites(population: Population, sweeps: Sweeps) -> dict[str, Array]:
         sites["slope_offset"] = slopes / sweeps.slope_scales[:, population.slope_groups]
     if population.n_rounds:
         sites |= dict(zip(SCALE_SITES, sweeps.drift_scales.T, strict=True))
-        sites["drift_offset"] = parts.modes / mode_sds(sweeps.drift_scales, population.n_rounds)
+        of_walk = parts.modes - sweeps.shocks @ modes_of_shocks(population.n_rounds).T
+        sites["drift_offset"] = of_walk / mode_sds(sweeps.drift_scales, population.n_rounds)
+        sites[SHOCK_SITE] = sweeps.shocks / sweeps.drift_scales[:, -1:]
         sites["trend"] = parts.trend
     return sites
 
@@ -165,21 +169,6 @@ def coefficient_sds(population: Population, slope_scales: np.ndarray) -> np.ndar
     return np.hstack([of_means, slope_scales[population.slope_groups]]).ravel()
 
 
-def with_mode_sds(of_coefficients: np.ndarray, n_rounds: int, drift_scales: np.ndarray) -> Array:
-    if not n_rounds:
-        return of_coefficients
-    return np.concatenate([of_coefficients, mode_sds(drift_scales, n_rounds)])
-
-
-def log_normal_integral(linear: np.ndarray, information: np.ndarray, prior_sd: Array) -> float:
-    """log E[exp(linear . x - x . information . x / 2)], for independent x ~ Normal(0, prior_sd)."""
-    precision = np.outer(prior_sd, prior_sd) * information + np.eye(len(linear))
-    root = np.linalg.cholesky(precision)
-    # LAPACK's own routines: SciPy's wrappers would take longer than the arithmetic does.
-    whitened, _ = lapack.dtrtrs(root, prior_sd * linear, lower=True)
-    return whitened @ whitened / 2 - np.log(root.diagonal()).sum()
-
-
 def gibbs(
     population: Population, likelihood: Quadratic, n_sweeps: int, rng: np.random.Generator
 ) -> Sweeps:
@@ -196,18 +185,17 @@ def gibbs(
 
     point = likelihood.at.copy()
     slope_scales = np.full(len(group_sizes), _FIRST_SLOPE_SCALE)
-    drift_scales = np.array(_FIRST_DRIFT_SCALES if population.n_rounds else ())
+    n_rounds = population.n_rounds
+    drift = DriftState(np.array(_FIRST_DRIFT_SCALES if n_rounds else ()), np.zeros(n_rounds))
+    regression = DriftRegression(information[:n, :n], n_rounds) if n_rounds else None
     rows = []
     for _ in range(n_sweeps):
         given_variances = linear[:n] - information[:n, n:] @ point[n:]
-        sds_under = partial(
-            with_mode_sds, coefficient_sds(population, slope_scales), population.n_rounds
-        )
-        if population.n_rounds:
-            integral = partial(log_normal_integral, given_variances, information[:n, :n])
-            drift_scales = _draw_drift_scales(drift_scales, integral, sds_under, rng)
-        precision = information[:n, :n] + np.diag(sds_under(drift_scales) ** -2)
-        point[:n] = _draw_normal(given_variances, precision, rng)
+        sds = coefficient_sds(population, slope_scales)
+        if regression:
+            point[:n], drift = regression.sweep(given_variances, sds, drift, rng)
+        else:
+            point[:n] = _draw_normal(given_variances, information[:n, :n] + np.diag(sds**-2), rng)
         for j in range(n, len(point)):
             point[j] = 0  # So that the product below is over the other coordinates.
             point[j] = _draw_log_variance(
@@ -217,29 +205,8 @@ def gibbs(
             slopes = split_point(population, point).coefficients[:, 1:]
             sums_of_squares = np.bincount(group.ravel(), slopes.ravel() ** 2)
             slope_scales = _draw_slope_scales(sums_of_squares, group_sizes, rng)
-        rows.append((point.copy(), slope_scales, drift_scales))
+        rows.append((point.copy(), slope_scales, *drift))
     return Sweeps(*map(np.array, zip(*rows, strict=True)))
-
-
-def _draw_drift_scales(
-    scales: np.ndarray,
-    log_integral: Callable[[Array], float],
-    sds_under: Callable[[np.ndarray], Array],
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """A Metropolis step for each. The trend is integrated out, or small scales would trap it."""
-
-    at_scales = log_integral(sds_under(scales))
-    for direction in np.eye(len(scales)):
-        step = _DRIFT_SCALE_STEPS[rng.integers(2)] * rng.standard_normal()
-        threshold = at_scales + np.log(rng.random())
-        proposal = scales * np.exp(step * direction)
-        if np.isinf(log_density_of_log_scales(proposal)):  # Elsewhere it is constant.
-            continue
-        at_proposal = log_integral(sds_under(proposal))
-        if at_proposal > threshold:
-            scales, at_scales = proposal, at_proposal
-    return scales
 
 
 def _draw_normal(linear: np.ndarray, precision: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -15,6 +15,7 @@ from ....model.drift import panel_of
 from ....model.history import History, of_arms, of_chosen_arms
 from ....priors.checked import CheckedPrior
 from ....priors.hierarchical import under_trend
+from ....priors.trend import drift_of
 from ...fit import FitError
 from .arm_integrals import ArmBlock, ArmIntegrals, standard_points
 from .hyperparameters import Quadratic, Sweeps, expand, gibbs, split_point
@@ -282,4 +283,6 @@ class MarginalLikelihood:
         seeds = rng.integers(2**63, size=len(self._blocks))
         by_block = in_threads(draw_block, zip(self._blocks, seeds, strict=True))
         arms = jax.tree.map(lambda *values: np.concatenate(values, axis=1), *by_block)
-        return under_trend(arms, trends, sweeps.drift_scales) if trends.size else arms
+        if not trends.size:
+            return arms
+        return under_trend(arms, drift_of(trends, sweeps.drift_scales, sweeps.shocks))

@@ -1,0 +1,172 @@
+"""What a funder is told: by a lottery if there was one, and else by the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import astuple
+from typing import NamedTuple, TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from ..base.checks import as_rng
+from ..inference.fitted import AnyPosterior
+from ..inference.posterior import Posterior, effect_of_pulls
+from ..inference.tabular_effects import effects_by_state
+from ..inference.tabular_posterior import TabularPosterior
+from ..model.arms import at_present, of_some_arms
+from ..model.chains import NO_READING
+from ..model.history import History, action_labels, arm_labels
+from ..model.tabular_history import state_set_of
+from ..planning.futures import n_futures_for, planners_for
+from ..planning.goal import at_their_start
+from ..planning.reach import roster_levels
+from ..planning.request import Request
+from .evaluate import Evidence
+from .power import LEAD, Pilots, worth_of_readings
+from .rules import LAPSED, LIST_NAMES, LOGGED, NAMES
+from .scores import LEVEL, Estimate
+
+_FEWEST_TO_COMPARE = 20
+"""Of pulls, and of rests, in a group whose response is shown."""
+_RESPONSE_DRAWS = 200
+
+_Members: TypeAlias = Bool[np.ndarray, "group arm"]
+"""The arms that count while they are lapsed, and those that count while they are not."""
+
+
+class Response(NamedTuple):
+    """What a group earns after a pull, for each of its members; and how much of that it adds."""
+
+    after_pull: float
+    effect: Estimate
+
+
+class Findings(NamedTuple):
+    n_rounds: int
+    """That were randomised; 0 if the findings are the model's."""
+    ahead: int
+    pulls: float
+    """In an average round."""
+    per_pull: dict[str, Estimate]
+    """Of the pulls that were made, by action. An empty name stands for all."""
+    gains: dict[str, Estimate]
+    """By policy, in an average round."""
+    lead: Estimate | None
+    """Of our list over pulling the lapsed."""
+    by_state: dict[str, Response]
+    by_roster: dict[str, dict[str, Response]]
+    """Among the lapsed, by column and level."""
+    pilot: pd.DataFrame | None = None
+
+
+def by_lottery(evidence: Evidence, roster: pd.DataFrame | None) -> Findings:
+    """Each group's response is that of its members who were pulled."""
+    tally = evidence.tallies[LOGGED]
+
+    def response(members: _Members) -> Response | None:
+        n_pulls, n_rests = np.sum(tally.pulls * members), np.sum(tally.rests * members)
+        if min(n_pulls, n_rests) < _FEWEST_TO_COMPARE:
+            return None
+        after_pull = np.sum(tally.earned_after_pulls * members) / n_pulls
+        return Response(after_pull, tally.scores.among(members).per(n_pulls))
+
+    ours = [name for name in LIST_NAMES if name in evidence.tallies]
+    return Findings(
+        evidence.n_rounds,
+        evidence.trial.ahead,
+        tally.pulls.sum() / evidence.n_rounds,
+        {"": tally.scores.per(tally.pulls.sum())},
+        {name: evidence.gain(name) for name in evidence.tallies},
+        evidence.difference(ours[0], LAPSED) if ours and LAPSED in evidence.tallies else None,
+        *_responses(response, evidence.trial.history, roster),
+    )
+
+
+def by_model(
+    posterior: AnyPosterior,
+    request: Request,
+    pilots: Pilots,
+    state_rewards: Sequence[float] | None,
+    roster: pd.DataFrame | None,
+) -> Findings:
+    history, pilot = posterior.internal.log, pilots.table()
+    expected = {
+        str(name): Estimate(*row)
+        for name, *row in pilot[["gain", "se", "low", "high"]].itertuples()
+    }
+    per_pull = {}
+    for action, name in enumerate(action_labels(history)[1:], start=1):
+        if state_rewards is None:
+            effect = effect_of_pulls(cast(Posterior, posterior), action)
+        else:
+            effect = effects_by_state(cast(TabularPosterior, posterior), state_rewards, action)[2]
+        if effect:
+            per_pull[name if history.n_actions > 2 else ""] = Estimate(*astuple(effect))
+    return Findings(
+        0,
+        1,
+        pilots.pulls,
+        per_pull,
+        {name: gain for name, gain in expected.items() if name in NAMES and name != LOGGED},
+        expected[LEAD],
+        *_responses(_modelled_response(posterior, request), history, roster),
+        pilot,
+    )
+
+
+def _modelled_response(
+    posterior: AnyPosterior, request: Request
+) -> Callable[[_Members], Response | None]:
+    """Of the members as they are now, each to the action that suits it best."""
+    method, fit, history = fitted = posterior.internal
+    family, occasion, free = method.prior.family, request.occasion, request.occasion.free
+    (planner,) = planners_for(fitted, request, [occasion])
+    draws = at_present(fit.sample(n_futures_for(method.prior, _RESPONSE_DRAWS), as_rng(0)))
+    draws = at_their_start(draws, method.prior, history, occasion.turn.rules.episode_length)
+    belief = family.belief_in_round(draws, history, occasion.episode, int(occasion.turn.time))
+    draws, belief = of_some_arms(draws, free), belief[:, free]
+    worth = worth_of_readings(planner.goal, family, planner.assumed)
+    at_rest, *after_pulls = (
+        np.sum(
+            family.reading_distribution(draws, family.advance(draws, belief, a)) * worth, axis=-1
+        )
+        for a in map(np.array, range(history.n_actions))
+    )
+    best = np.mean(after_pulls, axis=1).argmax(axis=0)
+    after_pull = np.take_along_axis(np.array(after_pulls), best[None, None], axis=0)[0]
+    is_lapsed = planner.is_lapsed(planner.last_reading)
+    is_open = ~np.isin(planner.last_reading, (NO_READING, *state_set_of(history).final))
+
+    def response(members: _Members) -> Response | None:
+        counted = np.where(is_lapsed, *members[:, free]) & is_open
+        if counted.sum() < _FEWEST_TO_COMPARE:
+            return None
+        by_draw = (after_pull - at_rest)[:, counted].mean(axis=1)
+        low, high = np.quantile(by_draw, [1 - LEVEL, LEVEL]).tolist()
+        effect = Estimate(by_draw.mean(), by_draw.std(), low, high)
+        return Response(after_pull[:, counted].mean(), effect)
+
+    return response
+
+
+def _responses(
+    response: Callable[[_Members], Response | None], history: History, roster: pd.DataFrame | None
+) -> tuple[dict[str, Response], dict[str, dict[str, Response]]]:
+    everyone, nobody = np.ones(history.n_arms, dtype=bool), np.zeros(history.n_arms, dtype=bool)
+    states = {"lapsed": np.array([everyone, nobody]), "engaged": np.array([nobody, everyone])}
+    by_state = {name: found for name, members in states.items() if (found := response(members))}
+
+    by_roster = {}
+    # Those who are off the roster have left, which is an outcome. So they are in no level.
+    for column, levels in () if roster is None else roster_levels(roster):
+        of_arms = levels.reindex(arm_labels(history))
+        by_level = {
+            str(level): found
+            for level in levels.sort_values().unique()
+            if (found := response(np.array([of_arms == level, nobody])))
+        }
+        if len(by_level) > 1:
+            by_roster[column] = by_level
+    return by_state, by_roster
