@@ -2,7 +2,7 @@
 
 python benchmarks/forecasts.py [DATA]     DATA has trials/drinkless.csv and panels/ctn27.csv
 
-It needs statsmodels. Each release runs this same file, in a process of its own.
+It needs statsmodels 0.15. Each release runs this same file, in a process of its own.
 """
 
 import os
@@ -66,7 +66,9 @@ def damped_trends(data: str | None) -> pd.DataFrame:
             totals = np.nansum(readings[:, is_known], axis=1)
             past = pd.Series(totals[:cut] / n_known[:cut] * n_known[cut - 1])
             fit = ETSModel(past, trend="add", damped_trend=True).fit(disp=False)
-            paths = fit.simulate(ahead, anchor="end", repetitions=2000, random_state=0)
+            paths = fit.simulate(
+                ahead, anchor="end", repetitions=2000, rng=np.random.default_rng(0)
+            )
             sums = paths.to_numpy().clip(0).sum(axis=0)
             low, high = np.quantile(sums, [0.05, 0.95])
             rows.append((totals[cut : cut + ahead].sum(), sums.mean(), low, high, name))
@@ -85,6 +87,7 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def main(data: str | None) -> None:
+    peer = damped_trends(data)
     with tempfile.TemporaryDirectory() as folder:
         sources = {"now": ROOT, RELEASE: checkout(RELEASE, Path(folder))}
         children = [
@@ -97,7 +100,7 @@ def main(data: str | None) -> None:
         if sum(abs(child.wait()) for child in children):
             sys.exit("a release failed")
         tables = {name: pickle.loads(Path(folder, f"{name}.pkl").read_bytes()) for name in sources}
-    tables["damped trend"] = damped_trends(data)
+    tables["damped trend"] = peer
     print(tables["now"].round().to_string())
     results = pd.concat({name: summary(table) for name, table in tables.items()}, axis=1)
     print(results.round(2).to_string())

@@ -60,6 +60,8 @@ def print_backtest(table: "pd.DataFrame", counts_reward: bool) -> None:
         }
     )
     for suffix, action in table.attrs["effects"].items():
+        if table[f"effect_all{suffix}"].isna().all():
+            continue
         say()
         say(f"What {action} added to P(good) in those rounds, by the randomisation alone")
         headings = {

@@ -33,7 +33,7 @@ def _apply(context: typer.Context, path: Path | None) -> Path | None:
         if _NAME in (parameters := {parameter.name: parameter for parameter in each.params})
     }
     settings = _read(path)
-    tables = {
+    tables: dict[str, Any] = {
         name: settings.pop(name) for name in by_command if isinstance(settings.get(name), dict)
     }
     of_any = {name: x for parameters in by_command.values() for name, x in parameters.items()}

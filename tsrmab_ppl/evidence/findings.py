@@ -19,13 +19,14 @@ from ..model.arms import at_present, of_some_arms
 from ..model.chains import NO_READING
 from ..model.history import History, action_labels, arm_labels
 from ..model.tabular_history import state_set_of
+from ..planning.forecast import simulate_futures
 from ..planning.futures import n_futures_for, planners_for
 from ..planning.goal import at_their_start
 from ..planning.reach import roster_levels
 from ..planning.request import Request
 from .evaluate import Evidence
-from .power import LEAD, Pilots, worth_of_readings
-from .rules import LAPSED, LIST_NAMES, LOGGED, NAMES
+from .power import Pilots, worth_of_readings
+from .rules import LAPSED, LIST_NAMES, LOGGED, RANDOM
 from .scores import LEVEL, Estimate
 
 _FEWEST_TO_COMPARE = 20
@@ -45,7 +46,7 @@ class Response(NamedTuple):
 
 class Findings(NamedTuple):
     n_rounds: int
-    """That were randomised; 0 if the findings are the model's."""
+    """That were randomised; or by the model, for which each policy would be followed."""
     ahead: int
     pulls: float
     """In an average round."""
@@ -59,6 +60,7 @@ class Findings(NamedTuple):
     by_roster: dict[str, dict[str, Response]]
     """Among the lapsed, by column and level."""
     pilot: pd.DataFrame | None = None
+    """Only the model's findings have one."""
 
 
 def by_lottery(evidence: Evidence, roster: pd.DataFrame | None) -> Findings:
@@ -88,14 +90,19 @@ def by_model(
     posterior: AnyPosterior,
     request: Request,
     pilots: Pilots,
+    seed: int,
     state_rewards: Sequence[float] | None,
     roster: pd.DataFrame | None,
 ) -> Findings:
-    history, pilot = posterior.internal.log, pilots.table()
-    expected = {
-        str(name): Estimate(*row)
-        for name, *row in pilot[["gain", "se", "low", "high"]].itertuples()
-    }
+    """The policies are compared as `forecast` does, each followed for the pilot's length."""
+    history, rounds = posterior.internal.log, pilots.rounds
+    requests = {request.occasion.budget.total: request._replace(lottery=0.0)}
+    n_futures = n_futures_for(posterior.internal.method.prior, _RESPONSE_DRAWS)
+    futures = simulate_futures(posterior, requests, rounds, seed, n_futures)
+
+    def a_round(policy: str, other: str = "none") -> Estimate:
+        return _summarised(futures.lead_of(policy, other) / rounds)
+
     per_pull = {}
     for action, name in enumerate(action_labels(history)[1:], start=1):
         if state_rewards is None:
@@ -105,15 +112,20 @@ def by_model(
         if effect:
             per_pull[name if history.n_actions > 2 else ""] = Estimate(*astuple(effect))
     return Findings(
-        0,
+        rounds,
         1,
         pilots.pulls,
         per_pull,
-        {name: gain for name, gain in expected.items() if name in NAMES and name != LOGGED},
-        expected[LEAD],
+        {policy: a_round(policy) for policy in ("whittle", LAPSED, RANDOM)},
+        a_round("whittle", LAPSED),
         *_responses(_modelled_response(posterior, request), history, roster),
-        pilot,
+        pilots.table(),
     )
+
+
+def _summarised(draws: np.ndarray) -> Estimate:
+    low, high = np.quantile(draws, [1 - LEVEL, LEVEL]).tolist()
+    return Estimate(float(draws.mean()), float(draws.std()), low, high)
 
 
 def _modelled_response(
@@ -143,9 +155,7 @@ def _modelled_response(
         counted = np.where(is_lapsed, *members[:, free]) & is_open
         if counted.sum() < _FEWEST_TO_COMPARE:
             return None
-        by_draw = (after_pull - at_rest)[:, counted].mean(axis=1)
-        low, high = np.quantile(by_draw, [1 - LEVEL, LEVEL]).tolist()
-        effect = Estimate(by_draw.mean(), by_draw.std(), low, high)
+        effect = _summarised((after_pull - at_rest)[:, counted].mean(axis=1))
         return Response(after_pull[:, counted].mean(), effect)
 
     return response

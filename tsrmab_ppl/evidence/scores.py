@@ -32,6 +32,8 @@ _ROUNDS_FOR_LEVEL = 4
 _ROUNDS_FOR_EFFECT = 30
 _ROUNDS_FOR_OWN = 6
 """Each mean is shrunk toward 0 as if by so many more rounds. They affect only the variance."""
+_N_CHANGES = 3
+"""Down, none and up."""
 
 
 class Estimate(NamedTuple):
@@ -121,7 +123,8 @@ class _RunningMeans:
 class Guesser:
     """Guesses of each arm's outcome, from the rounds whose outcomes were known by then:
 
-        m[a] = start + level[reading] + effect[reading, a] + slope * own[arm].
+        m[a] = start + level[reading] + course[reading, its change] + effect[reading, a]
+           + slope * own[arm].
 
     The start is halfway between what the arm earns now and the middle of its rewards. Each further
     term is a running mean of what those before it leave.
@@ -132,6 +135,7 @@ class Guesser:
         self._trial = trial
         self._middle = (trial.rewards[:, 0].min(axis=1) + trial.rewards[:, 0].max(axis=1)) / 2
         self._level = _RunningMeans(n_values + 1, _ROUNDS_FOR_LEVEL)
+        self._course = _RunningMeans((n_values + 1) * _N_CHANGES, _ROUNDS_FOR_EFFECT)
         self._effect = _RunningMeans((n_values + 1) * self._n_actions, _ROUNDS_FOR_EFFECT)
         self._own = _RunningMeans(n_arms, _ROUNDS_FOR_OWN)
         self._products = np.zeros(2)
@@ -147,7 +151,12 @@ class Guesser:
         shown = self._trial.reading[time] - NO_READING
         slope = np.clip(self._products[0] / (self._products[1] + 1e-12), 0, 1)
         at_any = self._start(time) + self._level.means[shown] + slope * self._own.means
+        at_any += self._course.means[self._course_of(time)]
         return at_any[:, None] + self._effect.means.reshape(-1, self._n_actions)[shown]
+
+    def _course_of(self, time: int) -> Int[np.ndarray, " arm"]:
+        before, now = self._trial.reading[[max(time - 1, 0), time]].astype(int)
+        return (now - NO_READING) * _N_CHANGES + 1 + np.sign(now - before)
 
     def _start(self, time: int) -> Float[np.ndarray, " arm"]:
         """This round's own action is not yet drawn, so the reward is that at rest."""
@@ -163,6 +172,7 @@ class Guesser:
         residual = (trial.outcome(time) - self._start(time))[arms]
         for term, group in (
             (self._level, shown),
+            (self._course, self._course_of(time)[arms]),
             (self._effect, shown * self._n_actions + trial.drawn[time, arms]),
         ):
             term.add(group, residual)

@@ -119,10 +119,14 @@ class SimulatedFutures(NamedTuple):
     def list_name(self) -> str:
         return "lagrangian" if self.of_costs else "whittle"
 
-    def lead_over(self, policy: str) -> tuple[float, float, float]:
-        """The list's total less another policy's, at the largest budget, with its 90% interval."""
+    def lead_of(self, policy: str, other: str) -> Float[np.ndarray, " future"]:
+        """One total less another, at the largest budget."""
         totals = dict(zip(FORECAST_POLICIES, self.rewards[:, -1].sum(axis=1), strict=True))
-        lead = totals["whittle"] - totals[policy]
+        return totals[policy] - totals[other]
+
+    def lead_over_lapsed(self) -> tuple[float, float, float]:
+        """The list's, with its 90% interval."""
+        lead = self.lead_of("whittle", "lapsed")
         low, high = np.quantile(lead, [0.05, 0.95]).tolist()
         return float(lead.mean()), low, high
 

@@ -58,7 +58,7 @@ def _with_range(estimate: Estimate, times: float = 1) -> str:
 
 def answers(findings: Findings, history: History) -> list[tuple[str, str, str]]:
     """Each question, its answer in a few words, and the figures behind that."""
-    words, is_shown = Words.of(history), bool(findings.n_rounds)
+    words, is_shown = Words.of(history), findings.pilot is None
     unit = "more reward" if history.state_set else "more engaged members"
     when = f"the next {words.round}"
     if findings.ahead > 1:
@@ -88,6 +88,12 @@ def answers(findings: Findings, history: History) -> list[tuple[str, str, str]]:
             f"{source} that, for the same effort, each {words.round}'s list brings "
             f"{_with_range(lead)} {unit} in {when} than choosing among the lapsed at random."
         )
+        if not is_shown:
+            figures = (
+                f"{source} that over {counted(findings.n_rounds, words.round)}, with the same "
+                f"budget, the list would bring {_with_range(lead)} {unit} in an average "
+                f"{words.round} than choosing among the lapsed at random."
+            )
         question = f"Does the list beat {words.call}ing the lapsed?"
         found.append((question, verdicts[1 - _sign(lead)], figures))
     return found
@@ -97,8 +103,8 @@ def what_a_pilot_needs(pilot: pd.DataFrame, words: Words) -> list[str]:
     """From the table of `power`."""
     claims = {
         LOGGED: f"that {words.call}s work",
-        LEAD: f"that the list beats {words.call}ing the lapsed",
-        "whittle - random": f"that the list beats {words.call}ing at random",
+        LEAD: f"that a {words.round}'s list beats {words.call}ing the lapsed",
+        "whittle - random": f"that it beats {words.call}ing at random",
     }
     rounds, arms = counted(pilot.attrs["rounds"], words.round), pilot.attrs["arms"]
     sentences = []

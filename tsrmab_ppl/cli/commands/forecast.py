@@ -149,7 +149,7 @@ def _headline(futures: "SimulatedFutures", table: "pd.DataFrame", period: str) -
     listed = table.loc[(futures.list_name, budget), ["gain_mean", "gain_low", "gain_high"]]
     return (
         f"With a budget of {budget:,}, the list gains {_with_interval(*listed)} {period}. That is "
-        f"{_with_interval(*futures.lead_over('lapsed'))} more than calling the lapsed."
+        f"{_with_interval(*futures.lead_over_lapsed())} more than calling the lapsed."
     )
 
 

@@ -201,13 +201,13 @@ def _warn_if_max_wait_is_dear(advice: "pd.DataFrame") -> None:
 def _print_prices(advice: "pd.DataFrame", counts_reward: bool) -> None:
     if "gain" not in advice.attrs:
         return
-    unit = "in reward" if counts_reward else "good states"
+    unit = "in reward" if counts_reward else "good readings"
     sentences = [f"The list is expected to gain {advice.attrs['gain']:z,.1f} {unit}."]
     if "lottery_cost" in advice.attrs:
         n_by_lot = (advice["pull"] & ~advice["listed"]).sum()
         sentences.append(
             f"The lottery is expected to cost {advice.attrs['lottery_cost']:z,.1f} of that, and "
-            f"has put {n_by_lot:,} others on the list."
+            f"has swapped in {n_by_lot:,} others."
         )
     if "max_wait_cost" in advice.attrs:
         sentences.append(
