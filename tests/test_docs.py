@@ -29,10 +29,10 @@ def slow_if(is_long, value):
 
 
 def by_length(line):
-    """A forecast with drift makes four fits."""
-    if "--drift" in line and line.startswith("forecast"):
+    """The example's settings have drift, with which some commands make several fits."""
+    if "--settings" in line and line.startswith(("forecast", "evaluate")):
         return pytest.param(line, marks=pytest.mark.long)
-    return slow_if("--drift" in line, line)
+    return slow_if("--settings" in line, line)
 
 
 @pytest.fixture

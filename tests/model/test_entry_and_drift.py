@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from numpyro import handlers
 from numpyro.infer.util import log_density
+from scipy import stats
 from scipy.special import expit, logit
 
 import tsrmab_ppl as tp
 from tsrmab_ppl.base.arrays import float64
 from tsrmab_ppl.inference.hidden_states import smooth
+from tsrmab_ppl.inference.methods.pooled.drift_regression import DriftRegression, DriftState
 from tsrmab_ppl.model.arms import Drift, with_drift
 from tsrmab_ppl.model.counts import counts_of
 from tsrmab_ppl.model.program import for_arms
@@ -179,3 +181,37 @@ def test_a_future_continues_the_steps_as_their_joint_normal_law_says():
         variance / n_draws
     )
     assert abs(shift[-1].var() / variance - 1) < 4 * np.sqrt(2 / n_draws)
+
+
+def test_the_pooled_step_for_a_trend_meets_importance_sampling_from_its_prior():
+    """Five rounds are read directly, with noise, and one of them is a holiday."""
+    n_rounds, seen, precision = 5, np.array([0.1, 0.2, -0.9, 0.3, 0.3]), 25
+    rng, n_draws = np.random.default_rng(0), 400_000
+    step, rate, shock = np.exp(rng.uniform(np.log(1e-5), np.log([0.3, 0.08, 1]), (n_draws, 3))).T
+    lags = np.abs(np.subtract.outer(*[np.arange(n_rounds)] * 2))
+    rates = rate[:, None] * rng.multivariate_normal(np.zeros(n_rounds), DAMPING**lags, n_draws)
+    shocks = shock[:, None] * rng.standard_t(3, rates.shape)
+    trend = rng.normal(rates, step[:, None]).cumsum(axis=1) + shocks
+    trend -= trend.mean(axis=1, keepdims=True)
+    weights = np.exp(-precision * ((trend - seen) ** 2).sum(axis=1) / 2)
+    expected = np.average(np.c_[trend, shocks], axis=0, weights=weights)
+
+    basis = trend_basis(n_rounds)
+    regression = DriftRegression(precision * basis.T @ basis, n_rounds)
+    state, draws = DriftState(np.full(3, 0.05), np.zeros(5)), []
+    for _ in range(4000):
+        modes, state = regression.sweep(precision * seen @ basis, np.empty(0), state, rng)
+        draws.append(np.r_[basis @ modes, state.shocks])
+    by_batch = np.reshape(draws, (20, -1, 10)).mean(axis=1)
+    of_weights = np.std(draws, axis=0) * np.linalg.norm(weights) / weights.sum()
+    se = np.hypot(by_batch.std(axis=0) / np.sqrt(20), of_weights)
+    assert (np.abs(by_batch.mean(axis=0) - expected) < 4 * se).all() and expected[7] < -0.5
+
+
+def test_future_shocks_pass_and_have_heavy_tails():
+    drift = Drift(
+        np.zeros((40_000, 4)), np.tile([1e-9, 1e-9, 0.1], (40_000, 1)), np.zeros((40_000, 4))
+    )
+    shift = future_shift(drift, 9, np.random.default_rng(0))
+    for later in shift[[1, -1]]:
+        assert stats.kstest(later / 0.1, stats.t(3).cdf).pvalue > 0.001

@@ -52,3 +52,19 @@ def test_only_the_arms_that_take_part_earn_and_only_the_available_are_pulled():
 def test_bad_requests_are_refused(budget, options, cause):
     with pytest.raises(ValueError, match=cause):
         tp.forecast(tp.infer(tp.History([[1, 0, 1]]), tp.GridPrior()), budget, 3, **options)
+
+
+def test_calling_the_lapsed_calls_nobody_else_and_meets_its_closed_form():
+    history = tp.History([[1, 0, 0], [0, 1, 0]], pulled=[[0, 1, 0], [0, 0, 0]])
+    posterior = tp.infer(history, tp.FinitePrior(POINT))
+    table = tp.forecast(posterior, [1, 3], 2, draws=20_000, earn="all", see="all")["gain_mean"]
+    assert table["lapsed", 1] == pytest.approx(0.4, abs=0.02)
+    assert table["lapsed", 3] == pytest.approx(2 * 0.4, abs=0.02)
+    assert table["random", 3] == pytest.approx(2 * 0.4 + 0.2, abs=0.02)
+
+
+def test_a_lottery_of_the_whole_budget_makes_the_list_random():
+    history = tp.History([[1, 0, 0], [0, 1, 0]], pulled=[[0, 1, 0], [0, 0, 0]])
+    posterior = tp.infer(history, tp.FinitePrior(POINT))
+    table = tp.forecast(posterior, 1, 2, draws=1500, earn="all", see="all", lottery=1)
+    assert table["gain_mean"]["whittle", 1] == pytest.approx(1 / 3, abs=3 * 0.47 / 1500**0.5)

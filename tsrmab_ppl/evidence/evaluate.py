@@ -46,7 +46,7 @@ from .trial import NOT_RECORDED, Trial, as_trial
 DEFAULT_POLICIES = (LOGGED, "whittle", LAPSED, RANDOM)
 _CLEAR_Z = 3.5
 """As for the other checks of a randomisation."""
-_LEAST_COVER = 0.8
+_LEAST_COVER = 2 / 3
 """A rule is not flagged if the weights stand for this share of its pulls."""
 
 
@@ -161,8 +161,10 @@ class Tally:
     scores: Scores
     pulls: Float[np.ndarray, "group arm"]
     """Among the randomised."""
+    asked: Float[np.ndarray, "action arm"]
+    """How often the policy takes each action."""
     weights: Float[np.ndarray, "action arm"]
-    """Less the pulls that they should stand for."""
+    """Of the rounds that drew it. On average they add up to the same."""
     earned_after_pulls: Float[np.ndarray, "group arm"]
     rests: Float[np.ndarray, "group arm"]
     """Those that show what would have happened without its pulls."""
@@ -171,8 +173,8 @@ class Tally:
     @classmethod
     def empty(cls, history: History) -> Tally:
         guessed, correction, pulls, earned, rests = np.zeros((5, 2, history.n_arms))
-        weights = np.zeros((history.n_actions, history.n_arms))
-        return cls(Scores(guessed, correction), pulls, weights, earned, rests)
+        asked, weights = np.zeros((2, history.n_actions, history.n_arms))
+        return cls(Scores(guessed, correction), pulls, asked, weights, earned, rests)
 
     def add(self, lot: Lot, rule: ActionChances | None, is_lapsed: np.ndarray) -> None:
         in_group = np.array([is_lapsed, ~is_lapsed]) & lot.is_randomised
@@ -183,7 +185,8 @@ class Tally:
         self.earned_after_pulls += in_group * (lot.drawn > 0) * lot.outcome
         self.rests += in_group * (lot.drawn == 0)
         if rule is not None:
-            self.weights += (as_drawn * lot.weights_of(rule)[:, None] - rule).T * lot.is_randomised
+            self.asked += rule.T * lot.is_randomised
+            self.weights += as_drawn.T * lot.weights_of(rule)
 
 
 @dataclass(frozen=True)
@@ -271,9 +274,10 @@ def _doubts(evidence: Evidence, rules: dict[str, Rule | None]) -> Iterator[str]:
                 "not randomise in that round. "
                 + ("Its gain leaves those out." if is_fixed else "It is judged among the others.")
             )
-        for action, errors in enumerate(tally.weights[1:], start=1):
+        for action in range(1, len(actions)):
+            errors = tally.weights[action] - tally.asked[action]
             shortfall = -errors.sum()
-            is_large = shortfall > (1 - _LEAST_COVER) * tally.pulls.sum() / (len(actions) - 1)
+            is_large = shortfall > (1 - _LEAST_COVER) * tally.asked[action].sum()
             if is_large and shortfall > _CLEAR_Z * np.linalg.norm(errors):
                 yield (
                     f"The log seldom or never drew {an_action(actions, action)} where the policy "

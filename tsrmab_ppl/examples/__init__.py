@@ -9,6 +9,7 @@ FILES = {
     "calls": "calls.csv",
     "programme": "programme.csv",
     "roster": "roster.csv",
+    "settings": "programme.toml",
 }
 
 
@@ -17,7 +18,8 @@ def example(name: str) -> Path:
 
     Args:
         name: "visits", a log of which site was checked when, and what was found; "calls", a small
-            weekly log of patients and calls; or "programme", a larger one, with its "roster".
+            weekly log of patients and calls; or "programme", a larger one, with its "roster" and
+            the "settings" for the command.
     """
     if not isinstance(name, str) or name not in FILES:
         raise ValueError(f"name must be one of {', '.join(FILES)}, not {name!r}")
