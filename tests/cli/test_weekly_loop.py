@@ -114,6 +114,7 @@ def test_calls_that_depart_from_the_lot_are_judged_as_drawn(command, programme):
     result = week(command, "evaluate")
     assert result["policies"] == as_drawn["policies"]
     assert "the log lacks 8" in result["warnings"][0]
+    assert "Do not share this page" in text_of("results/funder.html")
 
 
 @pytest.mark.parametrize(
@@ -160,7 +161,10 @@ def test_the_call_list_shows_how_long_and_leaves_notes_to_the_analyst(command, p
     for k in np.flatnonzero(np.isin(IDS[:58], listed) & ~programme.states[-1][:58]):
         n_weeks = np.r_[np.array(programme.states)[::-1, k], True].argmax()
         assert f"{IDS[k]} no {n_weeks} week" in page
-    assert "Next in line" not in page and "long form" not in page
+    assert sorted(listed, key=lambda name: page.find(name.replace("<b>", "&lt;b"))) == sorted(
+        listed
+    )
+    assert "adds" not in page and "Next in line" not in page and "long form" not in page
     assert "long form" in text_of("results/notes.html")
 
 

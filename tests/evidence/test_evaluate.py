@@ -17,7 +17,7 @@ def test_a_score_is_unbiased_over_the_lot_whatever_the_guesses():
     of_rule = of_log = 0
     for a in range(3):
         lot = Lot(np.ones(5, bool), np.full(5, a), chances[:, a], guess, outcomes[:, a])
-        for_rule, for_log = lot.scores_of(rule), lot.scores_of_log()
+        for_rule, for_log = lot.scores_of(rule), lot.scores_of(None)
         of_rule += chances[:, a] * (for_rule.guessed + for_rule.correction)
         of_log += chances[:, a] * (for_log.guessed + for_log.correction)
     effects = outcomes - outcomes[:, :1]
@@ -167,6 +167,8 @@ def test_a_gain_does_not_reach_across_a_reset(history):
         ({"ahead": 8}, "8 more rounds"),
         ({"rewards": [0, 1]}, "tabular"),
         ({"budget": 0}, "budget"),
+        ({"budget": {"A": 3, "B": 1}, "by": ["A"] * 120}, "a budget for 'B'"),
+        ({"method": "guess"}, "method must be one of"),
         ({"prior": tp.BetaPrior()}, "action_dependent"),
     ],
 )
@@ -180,3 +182,31 @@ def test_logs_that_cannot_show_a_gain_are_refused(history):
         tp.evaluate(changed(history, chance=None))
     with pytest.raises(ValueError, match="reads few arms"):
         tp.evaluate(changed(history, rewards=np.where(history.pulled, history.rewards, np.nan)))
+
+
+def test_the_log_does_not_differ_from_its_own_rule(history):
+    table = tp.evaluate(history, ["logged", {"its chances": np.nan_to_num(history.chance)}])
+    assert table["difference"]["logged"] == pytest.approx(0, abs=1e-12)
+
+
+def test_readings_that_a_pull_brings_about_are_flagged(history):
+    is_read = history.pulled | (np.random.default_rng(0).random(history.shape) < 0.7)
+    with pytest.warns(tp.InferenceWarning, match="reading in its own round likelier"):
+        tp.evaluate(changed(history, rewards=np.where(is_read, history.rewards, np.nan)), "logged")
+
+
+def test_a_list_whose_members_hardly_ever_rest_is_flagged():
+    rng, chance = np.random.default_rng(0), np.tile(np.repeat([0.99, 0.02], [10, 90]), (8, 1))
+    log = tp.History(
+        rng.random((8, 100)) < 0.5, pulled=rng.random((8, 100)) < chance, chance=chance
+    )
+    for policy in ("logged", {"list": chance > 0.5}):
+        with pytest.warns(tp.InferenceWarning, match="seldom or never drew a rest"):
+            tp.evaluate(log, policy)
+
+
+def test_what_an_action_itself_earns_is_left_out_aloud(history):
+    log = tabular.History(history.rewards, history.pulled, chance=history.chance)
+    with pytest.warns(UserWarning, match="depend on the action"):
+        table = tp.evaluate(log, SIMPLE, rewards=[[0, 1], [-0.5, 0.5]])
+    np.testing.assert_allclose(table["gain"], tp.evaluate(history, SIMPLE)["gain"])

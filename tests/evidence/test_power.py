@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import tsrmab_ppl as tp
+from tsrmab_ppl import tabular
 from tsrmab_ppl.plots.funder import Words, what_a_pilot_needs
 from tsrmab_ppl.policies.budget import Limits, as_budget_of
 from tsrmab_ppl.policies.lottery import plan_lottery
@@ -67,3 +68,24 @@ def test_it_says_when_nothing_can_be_shown():
 def test_bad_input(budget, options, cause):
     with pytest.raises(ValueError, match=cause):
         tp.power(known(0.2, 0.7, 0.3, 0.7), budget, ROUNDS, **{"lottery": 0.2} | options)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_rounds_that_end_an_episode_show_nothing():
+    posterior, options = known(0.5, 0.5, 0.7, 0.7), {"lottery": 0.4, "draws": 10}
+    whole, halved = (tp.power(posterior, BUDGET, 8, episode_length=x, **options) for x in (None, 2))
+    assert halved["se"]["logged"] / whole["se"]["logged"] == pytest.approx(2**0.5, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("max_wait", [None, 12])
+def test_no_policy_spends_a_pull_on_an_arm_in_a_final_state(max_wait):
+    rng, is_dead = np.random.default_rng(0), np.arange(24) < 12
+    states = np.where(is_dead, 0, rng.integers(1, 3, (6, 24)))
+    pulled = ~is_dead & (rng.random((6, 24)) < 0.5) & (np.arange(6) < 5)[:, None]
+    prior = tabular.DirichletPrior(3, [[1, 1, 1], [0, 1, 1], [0, 1, 1]])
+    posterior = tabular.infer(tabular.History(states, pulled, final=[0]), prior)
+    pays_the_living = {"rewards": [[0, 0.5, 1], [0, 1.5, 2]], "max_wait": max_wait}
+    table = tp.forecast(posterior, 3, 1, draws=20, lottery=0.5, **pays_the_living)
+    np.testing.assert_allclose(table["gain_mean"].drop("none"), 3)
+    assert tp.power(posterior, 3, 2, lottery=0.5, draws=4, **pays_the_living).attrs["arms"] == 12

@@ -40,6 +40,14 @@ class Inputs(NamedTuple):
     """From `--state`."""
     costs: dict[str, float] | None = None
     roster_texts: "pd.DataFrame | None" = None
+    covariate_names: tuple[str, ...] = ()
+
+    @property
+    def traits(self) -> "pd.DataFrame | None":
+        """The roster's columns that describe its members, but for outcomes such as having left."""
+        design = self.checked_prior().design
+        names = [name for name in self.covariate_names if not (design and name in design.left_out)]
+        return None if self.roster_texts is None else self.roster_texts.filter(names)
 
     def roster_columns(self, flag: str, names: list[str]) -> "pd.DataFrame":
         """As text, with a row for each arm."""
@@ -126,6 +134,7 @@ def read_inputs(
             # Even with no columns, covariates select the form of the hierarchical prior in which
             # a pull adds an effect to the arm's own logits.
             covariates = pd.DataFrame(index=history.arm_names)
+    names = () if covariates is None else tuple(covariates)
     for sentence in history.notes:
         note(sentence)
     if states:
@@ -133,7 +142,15 @@ def read_inputs(
         prior = build_tabular_prior(shared, len(states.rewards), history.n_actions, covariates)
         rewards = list(states.rewards.values())
         return Inputs(
-            history, for_arms(prior, history), on_roster, barred, contacts, rewards, costs, texts
+            history,
+            for_arms(prior, history),
+            on_roster,
+            barred,
+            contacts,
+            rewards,
+            costs,
+            texts,
+            names,
         )
     if history.n_actions > 2 and not (shared["prior"] or shared["model"] or shared["drift"]):
         default_prior = "hierarchical"
@@ -146,7 +163,7 @@ def read_inputs(
         history = with_entry(history, "given")
     elif shared["entry"] is None:
         history = _with_entry_that_fits(history, prior)
-    return Inputs(history, prior, on_roster, barred, contacts, None, costs, texts)
+    return Inputs(history, prior, on_roster, barred, contacts, None, costs, texts, names)
 
 
 def lots_file(shared: flags.Shared, out: Path | None) -> Path | None:

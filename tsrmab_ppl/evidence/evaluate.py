@@ -9,7 +9,7 @@ from itertools import permutations
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from ..base.checks import as_count, as_numbers, as_optional_count, as_seed, counted
@@ -23,7 +23,7 @@ from ..model.history import History, action_labels
 from ..model.program import Prior
 from ..model.state_labels import StateOrder, warn_if_unmatched
 from ..model.tabular_arms import Rewards, as_rewards
-from ..model.tabular_history import AnyHistory, as_log, require_states, state_set_of
+from ..model.tabular_history import AnyHistory, as_log, require_states
 from ..policies.budget import Amount
 from ..priors import tabular as tabular_priors
 from ..priors.beta import BetaPrior
@@ -32,7 +32,6 @@ from .rules import (
     LAPSED,
     LOGGED,
     RANDOM,
-    ActionChances,
     OurList,
     OwnRule,
     Policies,
@@ -40,14 +39,11 @@ from .rules import (
     Rule,
     as_entries,
 )
-from .scores import Estimate, Guesser, Lot, Scores
-from .trial import NOT_RECORDED, Trial, as_trial
+from .scores import Estimate, Guesser, Lot
+from .sums import Sums
+from .trial import NOT_RECORDED, Trial, as_trial, doubt_on_who_is_read
 
 DEFAULT_POLICIES = (LOGGED, "whittle", LAPSED, RANDOM)
-_CLEAR_Z = 3.5
-"""As for the other checks of a randomisation."""
-_LEAST_COVER = 2 / 3
-"""A rule is not flagged if the weights stand for this share of its pulls."""
 
 
 def evaluate(
@@ -83,7 +79,7 @@ def evaluate(
             array is a mask or probabilities by (round, arm), and must use nothing from after each
             round's readings. With several actions it has their numbers, or an axis of them.
         budget: For the named policies. By default, what each round's lot was to spend.
-        prior: For refitting our list. By default each arm has a flat prior of its own.
+        prior: For refitting our list, and nothing else. By default each arm has a flat one.
         ahead: Count so many rounds after the pulls, in which the log's own policy goes on.
         baseline: For the differences. By default "lapsed" if it is there, or else the last policy.
         rewards: For tabular arms, by reading. A gain then counts these.
@@ -154,55 +150,20 @@ def rounds_left_out(trial: Trial) -> str:
     )
 
 
-@dataclass
-class Tally:
-    """Of one policy, over the rounds so far. Its groups are the lapsed, and then the others."""
-
-    scores: Scores
-    pulls: Float[np.ndarray, "group arm"]
-    """Among the randomised."""
-    asked: Float[np.ndarray, "action arm"]
-    """How often the policy takes each action."""
-    weights: Float[np.ndarray, "action arm"]
-    """Of the rounds that drew it. On average they add up to the same."""
-    earned_after_pulls: Float[np.ndarray, "group arm"]
-    rests: Float[np.ndarray, "group arm"]
-    """Those that show what would have happened without its pulls."""
-    n_unrandomised: float = 0.0
-
-    @classmethod
-    def empty(cls, history: History) -> Tally:
-        guessed, correction, pulls, earned, rests = np.zeros((5, 2, history.n_arms))
-        asked, weights = np.zeros((2, history.n_actions, history.n_arms))
-        return cls(Scores(guessed, correction), pulls, asked, weights, earned, rests)
-
-    def add(self, lot: Lot, rule: ActionChances | None, is_lapsed: np.ndarray) -> None:
-        in_group = np.array([is_lapsed, ~is_lapsed]) & lot.is_randomised
-        as_drawn = np.eye(len(self.weights))[lot.drawn]
-        scores = lot.scores_of_log() if rule is None else lot.scores_of(rule)
-        self.scores += scores.among(in_group)
-        self.pulls += in_group * (1 - (as_drawn if rule is None else rule)[:, 0])
-        self.earned_after_pulls += in_group * (lot.drawn > 0) * lot.outcome
-        self.rests += in_group * (lot.drawn == 0)
-        if rule is not None:
-            self.asked += rule.T * lot.is_randomised
-            self.weights += as_drawn.T * lot.weights_of(rule)
-
-
 @dataclass(frozen=True)
 class Evidence:
     trial: Trial
-    tallies: dict[str, Tally]
+    by_policy: dict[str, Sums]
 
     @property
     def n_rounds(self) -> int:
         return int(self.trial.is_judged.sum())
 
     def gain(self, policy: str) -> Estimate:
-        return self.tallies[policy].scores.per(self.n_rounds)
+        return self.by_policy[policy].scores.per(self.n_rounds)
 
     def difference(self, policy: str, other: str) -> Estimate:
-        return (self.tallies[policy].scores - self.tallies[other].scores).per(self.n_rounds)
+        return (self.by_policy[policy].scores - self.by_policy[other].scores).per(self.n_rounds)
 
     def table(self, baseline: str) -> pd.DataFrame:
         """As `evaluate` returns it."""
@@ -210,13 +171,13 @@ class Evidence:
         rows = [
             self.gain(name)._asdict()
             | dict(zip(paired, self.difference(name, baseline), strict=True))
-            | {"pulls": tally.pulls.sum() / self.n_rounds, "unrandomised": tally.n_unrandomised}
-            for name, tally in self.tallies.items()
+            | {"pulls": sums.pulls.sum() / self.n_rounds, "unrandomised": sums.n_unrandomised}
+            for name, sums in self.by_policy.items()
         ]
-        table = pd.DataFrame(rows, pd.Index(list(self.tallies), name="policy"))
+        table = pd.DataFrame(rows, pd.Index(list(self.by_policy), name="policy"))
         differences = [
             {"policy": policy, "baseline": other, **self.difference(policy, other)._asdict()}
-            for policy, other in permutations(self.tallies, 2)
+            for policy, other in permutations(self.by_policy, 2)
         ]
         table.attrs = {
             "rounds": self.n_rounds,
@@ -231,59 +192,53 @@ def weigh(trial: Trial, question: Question, progress: ProgressChoice = None) -> 
     """Go through the rounds in order, so that nothing can use a later one."""
     history = trial.history
     rules = {name: question.rule_for(name, trial) for name in question.entries}
-    evidence = Evidence(trial, {name: Tally.empty(history) for name in rules})
+    evidence = Evidence(trial, {name: Sums(history.n_arms, history.n_actions) for name in rules})
     guesser = Guesser(trial)
     with showing(progress, "Evaluating") as shown:
-        for done, (choice, is_rested) in enumerate(question.choices(trial), start=1):
+        for done, (choice, may_act) in enumerate(question.choices(trial), start=1):
             time = choice.time
             is_randomised = trial.is_randomised(time)
             drawn, propensity = trial.drawn[time].astype(int), trial.propensity[time]
             lot = Lot(is_randomised, drawn, propensity, guesser.guess(time), trial.outcome(time))
-            could_be_pulled = is_rested & (is_randomised | _seems_eligible(trial, time))
+            could_be_pulled = may_act & (is_randomised | _seems_eligible(trial, time))
 
             for name, rule in rules.items():
-                tally = evidence.tallies[name]
-                chances = None if rule is None else rule(choice, is_rested & is_randomised)
-                tally.add(lot, chances, choice.is_lapsed)
+                sums = evidence.by_policy[name]
+                chances = None if rule is None else rule(choice, may_act & is_randomised)
+                sums.add(lot, chances, choice.is_lapsed)
                 if rule is None:
-                    tally.n_unrandomised += np.count_nonzero(drawn[~is_randomised])
+                    sums.n_unrandomised += np.count_nonzero(drawn[~is_randomised])
                 elif not is_randomised.all():
-                    tally.n_unrandomised += rule(choice, could_be_pulled)[~is_randomised, 1:].sum()
+                    sums.n_unrandomised += rule(choice, could_be_pulled)[~is_randomised, 1:].sum()
             shown.progress(done, evidence.n_rounds)
 
-    for doubt in [*doubts_on_randomisation(history), *_doubts(evidence, rules)]:
+    on_lots = *doubts_on_randomisation(history), doubt_on_who_is_read(trial)
+    for doubt in filter(None, [*on_lots, *_doubts(evidence, rules)]):
         warnings.warn(doubt, InferenceWarning, stacklevel=3)
     return evidence
 
 
 def _seems_eligible(trial: Trial, time: int) -> Bool[np.ndarray, " arm"]:
-    """A lottery's record says who was. Otherwise it is any arm that is read and can change."""
-    reading = trial.reading[time]
-    is_open = (reading != NO_READING) & ~np.isin(reading, state_set_of(trial.history).final)
-    return is_open & (trial.listed[time] == NOT_RECORDED).all()
+    """A lottery's record says who was. Otherwise it is any arm that is read."""
+    return (trial.reading[time] != NO_READING) & (trial.listed[time] == NOT_RECORDED).all()
 
 
 def _doubts(evidence: Evidence, rules: dict[str, Rule | None]) -> Iterator[str]:
     actions = action_labels(evidence.trial.history)
     for name, rule in rules.items():
-        tally = evidence.tallies[name]
-        if n_pulls := round(tally.n_unrandomised):
+        sums = evidence.by_policy[name]
+        if n_pulls := round(sums.n_unrandomised):
             is_fixed = rule is None or isinstance(rule, OwnRule)
             yield (
                 f"The policy {name!r} makes {counted(n_pulls, 'pull')} of arms that the log did "
                 "not randomise in that round. "
                 + ("Its gain leaves those out." if is_fixed else "It is judged among the others.")
             )
-        for action in range(1, len(actions)):
-            errors = tally.weights[action] - tally.asked[action]
-            shortfall = -errors.sum()
-            is_large = shortfall > (1 - _LEAST_COVER) * tally.asked[action].sum()
-            if is_large and shortfall > _CLEAR_Z * np.linalg.norm(errors):
-                yield (
-                    f"The log seldom or never drew {an_action(actions, action)} where the policy "
-                    f"{name!r} takes one: about {shortfall:,.0f} of those have nothing to stand "
-                    "for them. Its gain and its interval cannot be trusted."
-                )
+        if lacking := [an_action(actions, action) for action in sums.unsupported()]:
+            yield (
+                f"The log seldom or never drew {' or '.join(lacking)} where the policy {name!r} "
+                "pulls. Until it has more of those, that gain and its interval cannot be trusted."
+            )
         if isinstance(rule, OurList) and rule.n_doubtful_fits:
             yield (
                 f"Of the {counted(rule.n_fits, 'fit')} behind {name!r}, {rule.n_doubtful_fits} "

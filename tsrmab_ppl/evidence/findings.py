@@ -18,9 +18,8 @@ from ..inference.tabular_posterior import TabularPosterior
 from ..model.arms import at_present, of_some_arms
 from ..model.chains import NO_READING
 from ..model.history import History, action_labels, arm_labels
-from ..model.tabular_history import state_set_of
 from ..planning.forecast import simulate_futures
-from ..planning.futures import n_futures_for, planners_for
+from ..planning.futures import could_be_pulled, n_futures_for, planners_for
 from ..planning.goal import at_their_start
 from ..planning.reach import roster_levels
 from ..planning.request import Request
@@ -65,23 +64,23 @@ class Findings(NamedTuple):
 
 def by_lottery(evidence: Evidence, roster: pd.DataFrame | None) -> Findings:
     """Each group's response is that of its members who were pulled."""
-    tally = evidence.tallies[LOGGED]
+    sums = evidence.by_policy[LOGGED]
 
     def response(members: _Members) -> Response | None:
-        n_pulls, n_rests = np.sum(tally.pulls * members), np.sum(tally.rests * members)
+        n_pulls, n_rests = np.sum(sums.pulls * members), np.sum(sums.rests * members)
         if min(n_pulls, n_rests) < _FEWEST_TO_COMPARE:
             return None
-        after_pull = np.sum(tally.earned_after_pulls * members) / n_pulls
-        return Response(after_pull, tally.scores.among(members).per(n_pulls))
+        after_pull = np.sum(sums.earned_after_pulls * members) / n_pulls
+        return Response(after_pull, sums.scores.among(members).per(n_pulls))
 
-    ours = [name for name in LIST_NAMES if name in evidence.tallies]
+    ours = [name for name in LIST_NAMES if name in evidence.by_policy]
     return Findings(
         evidence.n_rounds,
         evidence.trial.ahead,
-        tally.pulls.sum() / evidence.n_rounds,
-        {"": tally.scores.per(tally.pulls.sum())},
-        {name: evidence.gain(name) for name in evidence.tallies},
-        evidence.difference(ours[0], LAPSED) if ours and LAPSED in evidence.tallies else None,
+        sums.pulls.sum() / evidence.n_rounds,
+        {"": sums.scores.per(sums.pulls.sum())},
+        {name: evidence.gain(name) for name in evidence.by_policy},
+        evidence.difference(ours[0], LAPSED) if ours and LAPSED in evidence.by_policy else None,
         *_responses(response, evidence.trial.history, roster),
     )
 
@@ -101,7 +100,7 @@ def by_model(
     futures = simulate_futures(posterior, requests, rounds, seed, n_futures)
 
     def a_round(policy: str, other: str = "none") -> Estimate:
-        return _summarised(futures.lead_of(policy, other) / rounds)
+        return _summarised(futures.lead_of(policy, other)[0] / rounds)
 
     per_pull = {}
     for action, name in enumerate(action_labels(history)[1:], start=1):
@@ -149,7 +148,7 @@ def _modelled_response(
     best = np.mean(after_pulls, axis=1).argmax(axis=0)
     after_pull = np.take_along_axis(np.array(after_pulls), best[None, None], axis=0)[0]
     is_lapsed = planner.is_lapsed(planner.last_reading)
-    is_open = ~np.isin(planner.last_reading, (NO_READING, *state_set_of(history).final))
+    is_open = could_be_pulled(planner) & (planner.last_reading != NO_READING)
 
     def response(members: _Members) -> Response | None:
         counted = np.where(is_lapsed, *members[:, free]) & is_open
@@ -177,6 +176,5 @@ def _responses(
             for level in levels.sort_values().unique()
             if (found := response(np.array([of_arms == level, nobody])))
         }
-        if len(by_level) > 1:
-            by_roster[column] = by_level
+        by_roster[column] = by_level
     return by_state, by_roster

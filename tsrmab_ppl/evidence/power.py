@@ -34,18 +34,20 @@ from ..planning.futures import (
     Futures,
     Planner,
     PlayedRound,
+    could_be_pulled,
     draw_futures,
     n_futures_for,
     planners_for,
 )
 from ..planning.goal import Goal
 from ..planning.request import Request
+from ..planning.tabular_goal import rewards_for
 from ..policies.budget import Amount
 from ..policies.lottery import as_lottery
 from ..priors.checked import CheckedPrior
 from .rules import LAPSED, LOGGED, RANDOM
 from .scores import LEVEL
-from .trial import require_all_read
+from .trial import check_rewards, require_all_read
 
 ENOUGH_POWER = 0.8
 MOST_ROUNDS_NEEDED = 520
@@ -137,6 +139,8 @@ def as_pilot(
     if not as_lottery(options["lottery"]):
         raise ValueError("with a lottery of 0 a pilot shows nothing; give a share such as 0.2")
     require_all_read(history, "a pilot")
+    if history.state_set:
+        check_rewards(rewards_for(options["rewards"], history, prior, prior.outline.n_states))
     first, *others = as_requests(history, prior, budget, *arguments, **options).values()
     if others:
         raise ValueError("power takes one budget")
@@ -157,7 +161,7 @@ class Pilots:
     def power(self, contrast: int, rounds: float) -> float:
         """Where nothing is randomised, or two rules are the same, nothing can be shown."""
         gain, se = self.gain[contrast], np.sqrt(self.variance[contrast] / rounds)
-        z = np.divide(gain, se, out=np.full(len(se), -np.inf), where=se > 0)
+        z = np.divide(gain, se, out=np.full(len(se), -np.inf), where=(se > 0) & (se < np.inf))
         return float(special.ndtr(z - special.ndtri(LEVEL)).mean())
 
     def rounds_needed(self, contrast: int) -> float:
@@ -198,13 +202,21 @@ def simulate_pilots(
     by_block = draw_futures(fitted, request, min(rounds, _LONGEST_PLAYED), n_futures, as_rng(seed))
     (planner,) = planners_for(fitted, request, [request.occasion])
     worth = worth_of_readings(planner.goal, planner.family, planner.assumed)
+    episode_length = request.occasion.turn.rules.episode_length
 
     def averages(futures: Futures) -> Float[np.ndarray, "3 contrast future"]:
-        played_rounds = futures.play("whittle", planner)
-        return np.mean([_moments(planner, worth, played) for played in played_rounds], axis=0)
+        """An episode's last round has no next one, and so shows nothing."""
+        judged = (x for x in futures.play("whittle", planner) if x.turn.round + 1 != episode_length)
+        by_round = [_moments(planner, worth, played) for played in judged]
+        if not by_round:
+            raise ValueError("no round of this pilot has a next one in its episode")
+        gain, variance, pulls = np.mean(by_round, axis=0)
+        return np.array([gain, variance * len(futures.shift) / len(by_round), pulls])
 
     gain, variance, pulls = np.concatenate(in_threads(averages, by_block), axis=-1)
-    return Pilots(gain, variance, rounds, len(request.occasion.free), float(pulls[0].mean()))
+    return Pilots(
+        gain, variance, rounds, int(could_be_pulled(planner).sum()), float(pulls[0].mean())
+    )
 
 
 def worth_of_readings(
@@ -257,10 +269,11 @@ def _moments(
         guess = np.array([np.bincount(reading, x) / n_alike for x in mean[f].T]).T[reading]
         squared_error = mean_square[f] - 2 * guess * mean[f] + guess**2
         cost = np.divide(squared_error, chances, out=np.zeros(chances.shape), where=chances > 0)
+        is_unseen = (weights * (chances == 0)).any(axis=(1, 2))
         by_future.append(
             [
                 np.tensordot(weights, mean[f], 2),
-                np.tensordot(weights**2, cost, 2),
+                np.where(is_unseen, np.inf, np.tensordot(weights**2, cost, 2)),
                 -weights[..., 0].sum(axis=1),
             ]
         )

@@ -10,11 +10,13 @@ import pandas as pd
 from jaxtyping import Bool
 
 from ..base.checks import as_choice, as_count
+from ..base.labels import label_text
 from ..model.actions import as_costs
 from ..model.chains import NO_READING
 from ..model.history import action_labels, arm_labels
-from ..planning.reach import LapsedReadings
-from ..policies.budget import Amount, Budget, Share, as_budget_of, as_groups
+from ..model.tabular_history import state_set_of
+from ..planning.reach import ReadingSet
+from ..policies.budget import Amount, Budget, Share, as_budget_of, as_groups, require_groups
 from ..policies.tabular_mappings import require_costs
 from .rules import (
     LAPSED,
@@ -58,11 +60,11 @@ class Question:
         return {LAPSED: among_lapsed, RANDOM: at_random, LOGGED: None}[entry]
 
     def choices(self, trial: Trial) -> Iterator[tuple[Choice, Bool[np.ndarray, " arm"]]]:
-        """For each round that is judged, with the arms that are not in a cooldown."""
+        """For each round that is judged, with the arms that are in no cooldown or final state."""
         history = trial.history
         budget = self._checked_budget(trial)
         at_best = trial.rewards.max(axis=1)
-        is_lapsed = LapsedReadings.of(history, at_best < at_best.max(axis=1, keepdims=True))
+        is_lapsed = ReadingSet.lapsed(history, at_best < at_best.max(axis=1, keepdims=True))
         cooldown = as_count("cooldown", self.cooldown, least=0)
         last_reading = np.full(history.n_arms, NO_READING)
         for time, is_judged in enumerate(trial.is_judged):
@@ -72,7 +74,8 @@ class Question:
                 of_round = self._as_the_lot(budget, trial, time) if self.budget is None else budget
                 recent = slice(time - min(cooldown, time % history.shape[1]), time)
                 is_rested = trial.taken[recent].sum(axis=0) == 0
-                yield Choice(time, of_round, is_lapsed(last_reading)), is_rested
+                is_final = np.isin(last_reading, state_set_of(history).final)
+                yield Choice(time, of_round, is_lapsed(last_reading)), is_rested & ~is_final
 
     def _checked_budget(self, trial: Trial) -> Budget:
         history = trial.history
@@ -95,6 +98,7 @@ class Question:
             return Budget((Share(0, np.ones(history.n_arms, dtype=bool)),), costs)
         if groups is not None and isinstance(self.budget, Mapping | pd.Series):
             # An arm that has left may be in no group, and is then not judged.
+            require_groups(map(label_text, self.budget.keys()), groups)
             return as_budget_of({"": 0} | dict(self.budget), history.n_arms, costs, groups)
         return as_budget_of(self.budget, history.n_arms, costs, groups)
 

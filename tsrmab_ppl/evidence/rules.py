@@ -17,9 +17,9 @@ from ..base.arrays import Array
 from ..base.checks import as_choice, as_numbers, as_probabilities, as_rng, require, require_type
 from ..base.labels import by_label, require_rounds_in_order
 from ..inference.checks.convergence import FOR_ONE_DRAW
-from ..inference.methods.table import MethodChoice
+from ..inference.methods.table import MethodChoice, as_method
 from ..model.actions import as_actions
-from ..model.arms import Parameters
+from ..model.arms import Parameters, for_each_arm
 from ..model.chains import NO_READING
 from ..model.history import History, arm_labels, history_at_choice, rounds_played
 from ..model.program import Prior, for_arms
@@ -31,7 +31,6 @@ from ..policies.budget import Budget
 from ..policies.limits import Turn
 from ..policies.ranking import settle
 from ..policies.tabular_mappings import DEFAULT_POLICY
-from ..priors.checked import CheckedPrior
 from ..priors.trend import FEWEST_ROUNDS
 from .trial import NOT_RECORDED, Trial
 
@@ -144,7 +143,9 @@ class OurList:
     def __init__(self, trial: Trial, refits: Refits, uses_record: bool) -> None:
         self._trial, self._refits, self._uses_record = trial, refits, uses_record
         self._prior = for_arms(refits.prior, trial.history)
-        self._checked = CheckedPrior(self._prior, trial.history.n_arms, trial.history.state_set)
+        draws, chains, warmup = refits.length
+        arguments = trial.history.n_arms, refits.method, draws, chains, warmup
+        self._checked = as_method(self._prior, *arguments, state_set=trial.history.state_set).prior
         self._checked.require_reaction()
         self._n_read_rounds = (trial.reading != NO_READING).any(axis=1).cumsum()
         self._rng = as_rng(refits.seed)
@@ -196,6 +197,8 @@ class OurList:
         belief = method.prior.family.belief_in_round(assumed, past, *divmod(time, history.shape[1]))
         rules = Rules(history.n_arms, 1, None, earn="all", see="all")
         rewards = self._trial.rewards if history.state_set else None
+        if rewards is not None and method.prior.noisy:  # A hidden state earns its mean reading's.
+            rewards = np.einsum("ksv,kav->kas", for_each_arm(assumed)["emissions"], rewards)
         goal = goal_for(past, method.prior, DEFAULT_POLICY, rewards, rules, 1, choice.budget.costs)
         n_rounds_on = self._refits.every or (_GROWTH_BETWEEN_FITS - 1) * self._n_read_rounds[time]
         return _Known(

@@ -49,18 +49,25 @@ class Scores:
 
     guessed: Float[np.ndarray, "*group arm"]
     correction: Float[np.ndarray, "*group arm"]
+    guess_variance: Float[np.ndarray, "*group arm"] | float = 0.0
+    """A bound, where the guessed gains depend on the lot too."""
 
     def __add__(self, other: Scores) -> Scores:
-        return Scores(self.guessed + other.guessed, self.correction + other.correction)
+        variance = self.guess_variance + other.guess_variance
+        return Scores(self.guessed + other.guessed, self.correction + other.correction, variance)
 
     def __sub__(self, other: Scores) -> Scores:
-        return Scores(self.guessed - other.guessed, self.correction - other.correction)
+        if other is self:
+            return Scores(0 * self.guessed, 0 * self.correction)
+        return self + Scores(-other.guessed, -other.correction, other.guess_variance)
 
     def among(self, is_counted: Bool[np.ndarray, "*group arm"]) -> Scores:
-        return Scores(self.guessed * is_counted, self.correction * is_counted)
+        return Scores(
+            *(part * is_counted for part in (self.guessed, self.correction, self.guess_variance))
+        )
 
     def per(self, count: float) -> Estimate:
-        """The total over `count`. Only the corrections depend on their round's lot.
+        """The total over `count`. Its error comes from the corrections.
 
         The error is clustered by arm. A few large weights leave it uncertain, so the interval takes
         Student's t with Satterthwaite's degrees of freedom.
@@ -71,7 +78,7 @@ class Scores:
         if not len(squares):
             return Estimate(gain, 0.0, gain, gain)
         freedom = max(min(3 * squares.sum() ** 2 / np.sum(squares**2), len(squares) - 1), 1)
-        se = float(np.sqrt(squares.sum())) / count
+        se = float(np.sqrt(squares.sum() + np.sum(self.guess_variance))) / count
         margin = se * float(special.stdtrit(freedom, LEVEL))
         return Estimate(gain, se, gain - margin, gain + margin)
 
@@ -85,23 +92,22 @@ class Lot(NamedTuple):
     guess: Float[np.ndarray, "arm action"]
     outcome: Float[np.ndarray, " arm"]
 
-    def weights_of(self, rule: Float[np.ndarray, "arm action"]) -> Float[np.ndarray, " arm"]:
-        of_drawn = np.where(self.drawn, rule[range(len(rule)), self.drawn], rule[:, 0] - 1)
-        return np.where(self.is_randomised, of_drawn / self.propensity, 0)
+    def weights_of(self, rule: Float[np.ndarray, "arm action"] | None) -> Float[np.ndarray, " arm"]:
+        """None stands for the lot's own rule, for which r[A] = p."""
+        asked = self.propensity if rule is None else rule[range(len(rule)), self.drawn]
+        return np.where(self.is_randomised, (asked - (self.drawn == 0)) / self.propensity, 0)
 
-    def scores_of(self, rule: Float[np.ndarray, "arm action"]) -> Scores:
-        return self._scores(rule, self.weights_of(rule))
-
-    def scores_of_log(self) -> Scores:
-        """The log's own rule is the lot's: r[A] = p. Its guessed gains are those of its pulls."""
-        weights = np.where(self.drawn, 1, 1 - 1 / self.propensity)
-        as_drawn = np.eye(self.guess.shape[1])[self.drawn]
-        return self._scores(as_drawn, np.where(self.is_randomised, weights, 0))
-
-    def _scores(self, rule: np.ndarray, weights: np.ndarray) -> Scores:
-        guessed = (rule * (self.guess - self.guess[:, :1])).sum(axis=1)
-        residual = self.outcome - self.guess[range(len(rule)), self.drawn]
-        return Scores(guessed * self.is_randomised, weights * residual)
+    def scores_of(self, rule: Float[np.ndarray, "arm action"] | None) -> Scores:
+        arm, gains = range(len(self.drawn)), self.guess - self.guess[:, :1]
+        correction = self.weights_of(rule) * (self.outcome - self.guess[arm, self.drawn])
+        if rule is not None:
+            return Scores((rule * gains).sum(axis=1) * self.is_randomised, correction)
+        if gains.shape[1] == 2:
+            chance = np.where(self.drawn, self.propensity, 1 - self.propensity)
+            return Scores(np.where(self.is_randomised, chance * gains[:, 1], 0), correction)
+        # The other actions' chances are not known. The drawn one's guessed gain has the right mean.
+        guessed = gains[arm, self.drawn] * self.is_randomised
+        return Scores(guessed, correction, np.nan_to_num(1 - self.propensity) * guessed**2)
 
 
 class _RunningMeans:
@@ -159,7 +165,6 @@ class Guesser:
         return (now - NO_READING) * _N_CHANGES + 1 + np.sign(now - before)
 
     def _start(self, time: int) -> Float[np.ndarray, " arm"]:
-        """This round's own action is not yet drawn, so the reward is that at rest."""
         trial, reading = self._trial, self._trial.reading[time]
         if_read = trial.rewards[range(len(reading)), 0, reading]
         now = np.where(reading == NO_READING, self._middle, if_read)

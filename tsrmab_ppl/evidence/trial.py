@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..base.checks import counted
+from ..inference.checks.randomisation import CLEAR_Z
 from ..model.chains import NO_READING
 from ..model.history import (
     History,
@@ -17,7 +19,7 @@ from ..model.history import (
     rounds_played,
     times_of,
 )
-from ..model.tabular_arms import Rewards, rewards_at
+from ..model.tabular_arms import Rewards
 from ..planning.one_step import reads_only_chosen_arms
 
 NOT_RECORDED = -1
@@ -47,9 +49,9 @@ class Trial(NamedTuple):
         return self.propensity[time] < 1
 
     def earned(self, time: int) -> Float[np.ndarray, " arm"]:
-        """Without a reading, an arm earns its least reward. So leaving is an outcome too."""
+        """The reward at rest, or without a reading the least. So leaving is an outcome too."""
         reading = self.reading[time]
-        if_read = rewards_at(self.rewards, reading.clip(0), self.taken[time])
+        if_read = self.rewards[range(len(reading)), 0, reading]
         return np.where(reading == NO_READING, self.rewards[:, 0].min(axis=1), if_read)
 
     def outcome(self, time: int) -> Float[np.ndarray, " arm"]:
@@ -64,6 +66,18 @@ def require_all_read(history: History, what: str) -> None:
         )
 
 
+def check_rewards(rewards: Rewards) -> None:
+    """A gain is in the states that follow, which are valued as at rest."""
+    if not np.ptp(rewards[:, 0], axis=1).any():
+        raise ValueError("a gain counts the rewards at rest, and these are the same in every state")
+    if (rewards != rewards[:, :1]).any():
+        warnings.warn(
+            "These rewards depend on the action. A gain counts those at rest, in the states that "
+            "follow; it leaves out what an action itself earns or costs.",
+            stacklevel=4,
+        )
+
+
 def as_trial(history: History, rewards: Rewards, ahead: int) -> Trial:
     if not is_randomised(history):
         raise ValueError(
@@ -72,6 +86,7 @@ def as_trial(history: History, rewards: Rewards, ahead: int) -> Trial:
             "what the model expects, and how long a pilot would take to show it"
         )
     require_all_read(history, "evaluate")
+    check_rewards(rewards)
     rounds = rounds_of(history, rounds_played(history))
     shape = rounds.reading.shape
     reading, taken = np.asarray(rounds.reading), np.asarray(rounds.action)
@@ -101,7 +116,24 @@ def _require_lots(trial: Trial) -> None:
     sides = is_lot & (trial.drawn > 0), is_lot & (trial.drawn == 0)
     if min(side.any(axis=0).sum() for side in sides) < 2:
         raise ValueError(
-            "evaluate needs pulls in at least two arms and rests in at least two, each with a "
-            f"chance strictly between 0 and 1 and {counted(trial.ahead, 'more round')} of readings "
-            f"after it; this log has {counted(int(is_lot.sum()), 'such round')}"
+            "there is too little to evaluate yet: record the calls that were drawn, add the next "
+            "readings, and try again. It takes two pulled and two resting arms that were drawn by "
+            f"lot, with {counted(trial.ahead, 'more round')} of readings after them"
         )
+
+
+def doubt_on_who_is_read(trial: Trial) -> str:
+    """A warning if the lot decides who has a reading in its own round.
+
+    If it does not, [rested] / p - 1 has mean 0 among the unread, and variance (1 - p) / p.
+    """
+    is_unread = trial.is_judged[:, None] & (trial.propensity < 1) & (trial.reading == NO_READING)
+    of_rests = trial.propensity[is_unread & (trial.drawn == 0)]
+    excess = np.sum(1 / of_rests) - is_unread.sum()
+    if excess <= CLEAR_Z * np.sqrt(np.sum((1 - of_rests) / of_rests**2)):
+        return ""
+    return (
+        "A pull makes a reading in its own round likelier, as if the call took it. The rules then "
+        "know something of the lot, and a missing reading is no outcome, so these gains cannot be "
+        "trusted. Keep only the readings that would have been taken without a pull."
+    )

@@ -119,16 +119,16 @@ class SimulatedFutures(NamedTuple):
     def list_name(self) -> str:
         return "lagrangian" if self.of_costs else "whittle"
 
-    def lead_of(self, policy: str, other: str) -> Float[np.ndarray, " future"]:
-        """One total less another, at the largest budget."""
-        totals = dict(zip(FORECAST_POLICIES, self.rewards[:, -1].sum(axis=1), strict=True))
+    def lead_of(self, policy: str, other: str) -> Float[np.ndarray, "budget future"]:
+        """One total less another."""
+        totals = dict(zip(FORECAST_POLICIES, self.rewards.sum(axis=2), strict=True))
         return totals[policy] - totals[other]
 
-    def lead_over_lapsed(self) -> tuple[float, float, float]:
-        """The list's, with its 90% interval."""
-        lead = self.lead_of("whittle", "lapsed")
-        low, high = np.quantile(lead, [0.05, 0.95]).tolist()
-        return float(lead.mean()), low, high
+    def leads_over_lapsed(self) -> dict[float, tuple[float, float, float]]:
+        """The list's at each budget, with its 90% interval."""
+        leads = self.lead_of("whittle", "lapsed")
+        rows = zip(leads.mean(axis=1), *np.quantile(leads, [0.05, 0.95], axis=1), strict=True)
+        return dict(zip(self.budgets, rows, strict=True))
 
     def table(self) -> pd.DataFrame:
         """As `forecast` returns it."""
@@ -219,7 +219,9 @@ def as_requests(
     """A checked request for each budget, in ascending order."""
     if as_count("rounds", rounds) > MOST_FORECAST_ROUNDS:
         raise ValueError(f"rounds must be at most {MOST_FORECAST_ROUNDS:,}, not {rounds:,}")
-    budgets = [budget] if isinstance(budget, Mapping) else list(np.ravel(np.array(budget, object)))
+    has_groups = isinstance(budget, pd.Series) and options.get("by") is not None
+    is_by_group = has_groups or isinstance(budget, Mapping)
+    budgets: list[Any] = [budget] if is_by_group else list(np.ravel(np.array(budget, object)))
     if not budgets:
         raise ValueError("budget is empty; give one, or a list of them")
     takes_part = (

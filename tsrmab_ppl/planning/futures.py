@@ -30,7 +30,7 @@ from ..priors.checked import CheckedPrior
 from ..priors.trend import future_shift
 from .doubts import warn_of_doubts
 from .goal import Goal, Occasion, Ranker, at_their_start
-from .reach import LapsedReadings, lapsed_readings, latest_readings
+from .reach import ReadingSet, lapsed_readings, latest_readings
 from .request import Request
 
 CELLS_AT_ONCE = 2**16
@@ -69,7 +69,9 @@ class Planner(NamedTuple):
     occasion: Occasion
     lottery: float
     last_reading: Int[np.ndarray, " arm"]
-    is_lapsed: LapsedReadings
+    is_lapsed: ReadingSet
+    is_finished: ReadingSet | None
+    """No policy pulls an arm that is seen to be past help."""
 
 
 class PlayedRound(NamedTuple):
@@ -82,6 +84,7 @@ class PlayedRound(NamedTuple):
     actions: Ints
     lotteries: list[Lottery]
     """One for each future, if the list has a lottery."""
+    turn: Turn
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,10 @@ class Futures:
             last_reading = reading if sees_all else last_reading
             is_lapsed = planner.is_lapsed(last_reading)
 
+            limited = turn
+            if planner.is_finished:
+                limited = turn.barring(planner.is_finished(last_reading).T)
+
             lotteries = []
             if policy == "whittle":
                 if sees_all:
@@ -128,20 +135,20 @@ class Futures:
                 scores = np.asarray(settle(planner.ranker(belief, reading if sees_all else logged)))
                 of_actions = () if budget.costs is None else budget.costs.shape[1:]
                 scores = np.broadcast_to(scores, shape + of_actions)
-                actions = budget.choose(turn, scores, exact=False)
+                actions = budget.choose(limited, scores, exact=False)
                 if planner.lottery:
-                    lotteries = _lotteries(planner, turn, scores, actions, is_lapsed)
+                    lotteries = _lotteries(planner, limited, scores, actions, is_lapsed)
                     actions = np.array([lottery.draw(lots) for lottery in lotteries])
             elif policy == "lapsed":
-                actions = budget.choose_among(turn, lots.random(shape), is_lapsed)
+                actions = budget.choose_among(limited, lots.random(shape), is_lapsed)
             elif policy == "random":
-                actions = budget.choose(turn, budget.at_random(lots.random(shape)), exact=False)
+                actions = budget.choose(limited, budget.at_random(lots.random(shape)), exact=False)
             elif policy == "round-robin":
-                actions = budget.choose(turn, rested, exact=False)
+                actions = budget.choose(limited, rested, exact=False)
             else:
                 actions = np.zeros(shape, dtype=bool)
 
-            yield PlayedRound(truth, state, reading, is_lapsed, actions, lotteries)
+            yield PlayedRound(truth, state, reading, is_lapsed, actions, lotteries, turn)
 
             turn = turn.after(actions.T > 0)
             logged = np.full_like(logged, NO_READING)
@@ -201,6 +208,9 @@ def planners_for(fitted: Fitted, request: Request, occasions: list[Occasion]) ->
     belief = family.belief_in_round(assumed, history, occasion.episode, int(occasion.turn.time))
     standing = request.goal.standing(fitted, np.asarray(family.by_state(belief)))
     is_lapsed = lapsed_readings(history, family.chains(assumed, history.n_actions), standing)
+    is_finished = None
+    if standing.is_past_help is not None and standing.is_past_help.any() and not method.prior.noisy:
+        is_finished = ReadingSet(standing.is_past_help[free])
     assumed, goal = of_some_arms(assumed, free), request.goal.for_arms(free)
     return [
         Planner(
@@ -213,6 +223,16 @@ def planners_for(fitted: Fitted, request: Request, occasions: list[Occasion]) ->
             request.lottery,
             latest_readings(history)[free],
             is_lapsed.for_arms(free),
+            is_finished,
         )
         for each in occasions
     ]
+
+
+def could_be_pulled(planner: Planner) -> Bool[np.ndarray, " arm"]:
+    """Those that are ever available, and are not past help as the futures start."""
+    available, is_finished = planner.occasion.turn.available, planner.is_finished
+    is_open = (
+        np.ones(len(planner.last_reading), bool) if available is None else available.any(axis=0)
+    )
+    return np.asarray(is_open & ~is_finished(planner.last_reading) if is_finished else is_open)

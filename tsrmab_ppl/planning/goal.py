@@ -75,6 +75,8 @@ class Standing(NamedTuple):
     """The states that earn less than the best one."""
     is_finished: Bool[np.ndarray, " arm"] | None = None
     """Whether an arm is in a state where no pull can help, now or ever."""
+    is_past_help: Bool[np.ndarray, "arm state"] | None = None
+    """Those states."""
 
 
 class Goal(Protocol):

@@ -98,8 +98,8 @@ def roster_levels(
             yield str(name), texts.replace("", "(blank)")
 
 
-class LapsedReadings(NamedTuple):
-    """Whom a programme would call lapsed, by an arm's last reading."""
+class ReadingSet(NamedTuple):
+    """Some values of each arm's reading, such as those that a programme would call lapsed."""
 
     table: Bool[np.ndarray, "arm value"]
 
@@ -107,24 +107,24 @@ class LapsedReadings(NamedTuple):
         n_arms, n_values = self.table.shape
         return self.table.take(np.arange(n_arms) * n_values + reading) & (reading != NO_READING)
 
-    def for_arms(self, arms: np.ndarray) -> LapsedReadings:
-        return LapsedReadings(self.table[arms])
+    def for_arms(self, arms: np.ndarray) -> ReadingSet:
+        return ReadingSet(self.table[arms])
 
     @classmethod
-    def of(cls, history: History, is_short_of_best: np.ndarray) -> LapsedReadings:
+    def lapsed(cls, history: History, is_short_of_best: np.ndarray) -> ReadingSet:
         """Nobody would call an arm in a final state."""
         n_values = is_short_of_best.shape[-1]
         is_final = np.isin(range(n_values), state_set_of(history).final)
         return cls(np.broadcast_to(is_short_of_best & ~is_final, (history.n_arms, n_values)).copy())
 
 
-def lapsed_readings(history: History, chains: Chains, standing: Standing) -> LapsedReadings:
+def lapsed_readings(history: History, chains: Chains, standing: Standing) -> ReadingSet:
     """A reading that may err stands for the state that gives it most often."""
     by_state = np.broadcast_to(standing.is_lapsed, (history.n_arms, chains.n_states))
     if chains.emissions is None:
-        return LapsedReadings.of(history, by_state)
+        return ReadingSet.lapsed(history, by_state)
     state = for_each_arm(chains)["emissions"].argmax(axis=1)
-    return LapsedReadings.of(history, np.take_along_axis(by_state, state, axis=1))
+    return ReadingSet.lapsed(history, np.take_along_axis(by_state, state, axis=1))
 
 
 def latest_readings(history: History) -> Int[np.ndarray, " arm"]:
@@ -134,9 +134,7 @@ def latest_readings(history: History) -> Int[np.ndarray, " arm"]:
     return latest
 
 
-def rounds_lapsed(
-    history: History, is_lapsed: LapsedReadings, time: int
-) -> Int[np.ndarray, " arm"]:
+def rounds_lapsed(history: History, is_lapsed: ReadingSet, time: int) -> Int[np.ndarray, " arm"]:
     """From the first of an arm's latest unbroken run of lapsed readings, up to and with `time`."""
     readings = history.readings
     times, lapsed = times_of(readings, history), is_lapsed.table[readings.arm, readings.reward]

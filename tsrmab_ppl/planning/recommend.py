@@ -275,12 +275,19 @@ def _lottery(
         share, budget, limits, listed, budget.merit(priority[None])[0], is_lapsed
     )
     has_budget = np.any([group.is_member for group in budget.shares if group.amount], axis=0)
-    is_certain = np.isin(lottery.chances()[:, 0], (0, 1))
-    if n_certain := int(np.sum(is_certain & has_budget & limits.may_rest & limits.may_act)):
+    chances, is_open = lottery.chances(), has_budget & limits.may_rest & limits.may_act
+    is_certain = np.isin(chances[:, 0], (0, 1))
+    if n_certain := int(np.sum(is_certain & is_open)):
         warnings.warn(
             f"The lottery cannot reach {counted(n_certain, 'arm')}: the budget that the limits "
             "leave pays for all of them, or for none. Their rounds will show nothing of what a "
             "pull does.",
+            stacklevel=4,
+        )
+    if n_lacking := int(np.sum(is_open & ~is_certain & (chances == 0).any(axis=1))):
+        warnings.warn(
+            f"The lottery cannot give every action to {counted(n_lacking, 'arm')}, because one "
+            "costs more than the budget for some arm. It will show little of that action.",
             stacklevel=4,
         )
     return lottery

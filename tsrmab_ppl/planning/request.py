@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from ..base.checks import as_choice, as_count, as_optional_count, counted, some
+from ..base.checks import as_choice, as_count, as_optional_count, counted
 from ..control.catalogue import learner_named
 from ..model.actions import Costs, as_costs
 from ..model.arms import require_two_actions
@@ -30,7 +30,7 @@ from ..model.memory import (
     round_to_decide,
 )
 from ..model.rules import Rules, check_setting
-from ..policies.budget import Amount, Budget, as_budget_of, as_groups
+from ..policies.budget import Amount, Budget, as_budget_of, as_groups, require_groups
 from ..policies.limits import Turn, as_available, waits_after
 from ..policies.lottery import as_lottery
 from ..policies.mappings import Policy, as_mapping
@@ -139,11 +139,8 @@ def _budget_for(
         None if costs is None else costs[free],
         None if groups is None else groups[free],
     )
-    known = set() if groups is None else set(groups)
-    if unknown := [x.name for x in budget.shares if x.name is not None and x.name not in known]:
-        raise ValueError(
-            f"there is a budget for {unknown[0]!r}, but the groups are {some(sorted(known - {''}))}"
-        )
+    if groups is not None:
+        require_groups((x.name for x in budget.shares if x.name is not None), groups)
     if not budget.total:
         raise ValueError("every group's budget is 0")
     return budget

@@ -110,7 +110,9 @@ class TabularGoal:
         at_best = rewards.max(axis=1)
         is_past_help = is_trapping(fitted.fit.mean()) & (at_best <= rewards[:, 0])
         is_finished = np.isclose((belief * is_past_help).sum(axis=1), 1, rtol=0, atol=1e-12)
-        return Standing(columns, at_best < at_best.max(axis=1, keepdims=True), is_finished)
+        return Standing(
+            columns, at_best < at_best.max(axis=1, keepdims=True), is_finished, is_past_help
+        )
 
     def _indices(self, chains: Chains) -> tuple[Float[np.ndarray, "*batch arm state"], np.ndarray]:
         """With whether each arm's is a true Whittle index; NaN under the myopic policy."""

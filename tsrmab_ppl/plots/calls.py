@@ -57,7 +57,8 @@ def render_calls(
     is_called = members["pull"]
     scores_high_enough = members["on_merit"]
     is_under_no_limit = members["limit"] == ""
-    calls = members[is_called]
+    # A caller who could tell who was drawn by lot might skip them. So the page shows no ranking.
+    calls = members[is_called].sort_index() if request.lottery else members[is_called]
     passed_over = members[~is_called & ~members["listed"] & scores_high_enough]
     next_in_line = members[~is_called & ~scores_high_enough & is_under_no_limit]
     is_left_out = ~np.isin(range(history.n_arms), occasion.free)
@@ -81,6 +82,7 @@ def render_calls(
         "calls.html",
         {},
         round_word=Words.of(history).round,
+        contact_word=Words.of(history).call,
         has_lottery=bool(request.lottery),
         doubts=doubts,
         round_name=round_names(history, [occasion.time])[0],

@@ -35,9 +35,9 @@ class Words(NamedTuple):
 
 
 _PLANS = {
-    LOGGED: "The {}s that were made",
-    "whittle": "Following the list",
-    "lagrangian": "Following the list",
+    LOGGED: "The {}s as drawn, with the lottery",
+    "whittle": "The list alone",
+    "lagrangian": "The list alone",
     "lapsed": "Choosing among the lapsed",
     "random": "Choosing at random",
 }
@@ -64,14 +64,15 @@ def answers(findings: Findings, history: History) -> list[tuple[str, str, str]]:
     if findings.ahead > 1:
         unit = "more reward" if history.state_set else f"more engaged member-{words.round}s"
         when = f"the next {findings.ahead} {words.round}s"
-    source = "The lottery shows" if is_shown else "The model estimates"
+    source = "The model estimates"
+    if is_shown:
+        source = f"From {counted(findings.n_rounds, words.round)} of lottery, we estimate"
 
     sentences = []
     for action, effect in findings.per_pull.items():
         calls = f"{words.call}s by {action}" if action else f"{words.call}s"
         sentences.append(
-            f"{source} that every 100 {calls} that were made brought {_with_range(effect, 100)} "
-            f"{unit} in {when}."
+            f"{source} that every 100 {calls} brought {_with_range(effect, 100)} {unit} in {when}."
         )
     signs = [_sign(effect) for effect in findings.per_pull.values()]
     overall = 1 if 1 in signs else min(signs, default=0)
@@ -85,7 +86,7 @@ def answers(findings: Findings, history: History) -> list[tuple[str, str, str]]:
         if not is_shown:
             verdicts = ("Probably, but it is not proven.", "Not clearly.", "Probably not.")
         figures = (
-            f"{source} that, for the same effort, each {words.round}'s list brings "
+            f"We estimate that, for the same effort, each {words.round}'s list brings "
             f"{_with_range(lead)} {unit} in {when} than choosing among the lapsed at random."
         )
         if not is_shown:
@@ -142,7 +143,8 @@ def render_funder(
     words = Words.of(history)
     times, n_read, earned = by_round(history, state_rewards)
     first, last = round_names(history, times[[0, -1]])
-    differ = {name: x for name, x in findings.by_roster.items() if _differ(list(x.values()))}
+    compared = {name: levels for name, levels in findings.by_roster.items() if len(levels) > 1}
+    differ = {name: x for name, x in compared.items() if _differ(list(x.values()))}
     return render_page(
         "funder.html",
         {"engaged": plot_engagement(history, state_rewards)},
@@ -159,7 +161,8 @@ def render_funder(
         answers=answers(findings, history),
         plans={plan_name(name, words): gain for name, gain in findings.gains.items()},
         differ=differ,
-        alike=[name for name in findings.by_roster if name not in differ],
+        alike=[name for name in compared if name not in differ],
+        too_few=[name for name in findings.by_roster if name not in compared],
         pilot=[] if findings.pilot is None else what_a_pilot_needs(findings.pilot, words),
         lottery=lottery,
         n_warnings=n_warnings,

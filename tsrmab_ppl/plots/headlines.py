@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import cast
 
 import numpy as np
@@ -12,13 +12,16 @@ from ..base.labels import Labels
 from ..inference.effects import Effects, OverallEffect, WeightedEffect
 from ..inference.fitted import AnyPosterior
 from ..inference.posterior import Posterior
-from ..model.arms import DriftingArms
+from ..model.arms import Drift, DriftingArms
 from ..model.history import History, round_names, times_of
 from ..model.tabular_history import state_labels
 
 _CLEAR = 0.95
 """A trend is called a rise or a fall if it has that sign with this posterior probability."""
 _NOTABLE_CHANGE = 0.05
+_NOTABLE_SHOCK = 0.2
+_LIKELY = 0.8
+"""A shock is named if it is that large in log-odds with this probability."""
 _TREND_DRAWS = 100
 
 
@@ -48,7 +51,12 @@ def how_things_stand(posterior: AnyPosterior) -> str:
     if first_name != last_name:
         sentence += f" In the first, {first_name}, it was {first.mean():.0%} of {len(first):,}."
     change = last.mean() - first.mean()
-    return f"{sentence} {_direction(cast(Posterior, posterior), change)}".strip()
+    draws = cast(Posterior, posterior).sample(_TREND_DRAWS)
+    if not isinstance(draws, DriftingArms):
+        return sentence
+    return " ".join(
+        [sentence, _direction(draws.drift, history, change), *_shocks(draws.drift, history)]
+    )
 
 
 def _shares(readings: np.ndarray, labels: Labels) -> str:
@@ -58,14 +66,20 @@ def _shares(readings: np.ndarray, labels: Labels) -> str:
     return f"the {counted(len(readings), 'reading')} had {some(shares)}"
 
 
-def _direction(posterior: Posterior, change_in_share: float) -> str:
+def _shocks(drift: Drift, history: History) -> Iterator[str]:
+    """A shock to a round's move shows in the next round's readings."""
+    for sign, word in ((-1, "dipped"), (1, "rose")):
+        is_clear = np.mean(sign * drift.shocks > _NOTABLE_SHOCK, axis=0) >= _LIKELY
+        if is_clear.any():
+            rounds = round_names(history, np.flatnonzero(is_clear) + 1)
+            yield f"Engagement {word} for everyone in {some(rounds)}, which is taken to pass."
+
+
+def _direction(drift: Drift, history: History, change_in_share: float) -> str:
     """The share that is engaged can move with no trend, as members settle after they join."""
-    draws = posterior.sample(_TREND_DRAWS)
-    if not isinstance(draws, DriftingArms):
-        return ""
     # The last round's move is not seen yet, so the trend is read up to the one before.
-    walk = draws.drift.shift - draws.drift.shocks
-    change = walk[:, -2] - walk[:, _first_read_time(posterior.history)]
+    walk = drift.shift - drift.shocks
+    change = walk[:, -2] - walk[:, _first_read_time(history)]
     if np.mean(change < 0) >= _CLEAR:
         return "Allowing for who joined and left, engagement has been fading for everyone."
     if np.mean(change > 0) >= _CLEAR:
@@ -76,7 +90,7 @@ def _direction(posterior: Posterior, change_in_share: float) -> str:
     return (
         f"That change needs no trend to explain it: members can start out {started} engaged than "
         "they stay, and some join and leave. A member's chances of lapsing and of coming back show "
-        "no clear change."
+        "no lasting change."
     )
 
 

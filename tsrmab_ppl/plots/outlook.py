@@ -53,7 +53,7 @@ def render_outlook(
         table=table,
         budgets=futures.budgets,
         policies={name: _IN_PLAIN_WORDS[name] for name in (futures.list_name, *_COMPARED)},
-        lead=futures.lead_over_lapsed(),
+        leads=futures.leads_over_lapsed(),
         actions=action_labels(history)[1:] if futures.of_costs else None,
         backtest=backtest,
         notes=[note for note in notes if note != f"Warning: {verdict}"],

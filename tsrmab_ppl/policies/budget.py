@@ -6,7 +6,7 @@ may be spent, and an action is taken only if it gains.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -222,6 +222,14 @@ def as_groups(by: object, arms: Labels) -> np.ndarray | None:
         raise ValueError(f"by must give a group for each of the {len(arms):,} arms")
     codes, distinct = pd.factorize(values)
     return np.array([*map(label_text, distinct), ""], dtype=object)[codes]
+
+
+def require_groups(with_a_budget: Iterable[str], groups: np.ndarray) -> None:
+    known = set(groups)
+    if unknown := [name for name in with_a_budget if name not in known]:
+        raise ValueError(
+            f"there is a budget for {unknown[0]!r}, but the groups are {some(sorted(known - {''}))}"
+        )
 
 
 def as_budget_of(

@@ -66,6 +66,13 @@ class Turn:
             return Turn(rules, self.time, available)
         return Turn(rules, self.time, available, self.since[is_kept], self.waited[is_kept])
 
+    def barring(self, is_barred: Bool[np.ndarray, "arm run"]) -> Turn:
+        """For one choice, with some arms out of it in some runs. They count as cooling down."""
+        assert self.since is not None and self.waited is not None
+        available = np.ones((1, len(is_barred)), bool) if self.available is None else self.available
+        since, waited = np.where(is_barred, -1, self.since), np.where(is_barred, 0, self.waited)
+        return Turn(self.rules, self.time, available, since, waited)
+
     def after(self, pulled: Bool[Array, "arm run"]) -> Turn:
         """The next round. A reset clears the limits, as it does the states."""
         turn = Turn(self.rules, self.time + 1, self.available)

@@ -102,7 +102,7 @@ def evaluate(
         print_notes()
         evidence = weigh(trial, question)
     table = evidence.table(baseline)
-    findings = by_lottery(evidence, inputs.roster_texts)
+    findings = by_lottery(evidence, inputs.traits)
 
     if json:
         print_json({"policies": records(table), **table.attrs, **notes.for_json})

@@ -100,7 +100,7 @@ def forecast(
             }
         )
     else:
-        say_wrapped(_headline(futures, table, period))
+        _print_headline(futures, table, period)
         if trials is not None and not trials.attrs["trusted"]:
             say("Do not trust this forecast: the backtest below says why.")
         say()
@@ -144,13 +144,13 @@ def _backtest_if_possible(
         return None
 
 
-def _headline(futures: "SimulatedFutures", table: "pd.DataFrame", period: str) -> str:
-    budget = futures.budgets[-1]
-    listed = table.loc[(futures.list_name, budget), ["gain_mean", "gain_low", "gain_high"]]
-    return (
-        f"With a budget of {budget:,}, the list gains {_with_interval(*listed)} {period}. That is "
-        f"{_with_interval(*futures.lead_over_lapsed())} more than calling the lapsed."
-    )
+def _print_headline(futures: "SimulatedFutures", table: "pd.DataFrame", period: str) -> None:
+    for budget, lead in futures.leads_over_lapsed().items():
+        gain = table.loc[(futures.list_name, budget), ["gain_mean", "gain_low", "gain_high"]]
+        say_wrapped(
+            f"With a budget of {budget:,}, the list gains {_with_interval(*gain)} {period}. That "
+            f"is {_with_interval(*lead)} more than calling the lapsed."
+        )
 
 
 def _print_forecast(table: "pd.DataFrame") -> None:

@@ -74,9 +74,7 @@ def power(
         say()
         _print_table(table)
     if folder:
-        findings = by_model(
-            posterior, request, pilots, seed, inputs.state_rewards, inputs.roster_texts
-        )
+        findings = by_model(posterior, request, pilots, seed, inputs.state_rewards, inputs.traits)
         page = render_funder(findings, history, inputs.state_rewards, lottery, len(notes.warnings))
         folder.write_table("power.csv", table.reset_index())
         folder.write_page("pilot.html", page)

@@ -202,7 +202,8 @@ def _print_prices(advice: "pd.DataFrame", counts_reward: bool) -> None:
     if "gain" not in advice.attrs:
         return
     unit = "in reward" if counts_reward else "good readings"
-    sentences = [f"The list is expected to gain {advice.attrs['gain']:z,.1f} {unit}."]
+    which = "Without the lottery, the list" if "lottery_cost" in advice.attrs else "The list"
+    sentences = [f"{which} is expected to gain {advice.attrs['gain']:z,.1f} {unit}."]
     if "lottery_cost" in advice.attrs:
         n_by_lot = (advice["pull"] & ~advice["listed"]).sum()
         sentences.append(

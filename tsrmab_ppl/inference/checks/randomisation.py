@@ -26,7 +26,7 @@ from ...model.history import (
     times_of,
 )
 
-_CLEAR_Z = 3.5
+CLEAR_Z = 3.5
 """Two-sided, a level of 0.0005 for each sum."""
 _CHANCE_GROUPS = (0.25, 0.5, 0.75)
 _LEAST_VARIANCE = 5
@@ -81,7 +81,7 @@ def doubt_on_chances(history: History) -> str:
     lots = _lots_of(history)
     group = np.searchsorted(_CHANCE_GROUPS, lots.chance)
     for tested in (lots, *(lots.take(group == number) for number in np.unique(group))):
-        if abs(tested.z()) > _CLEAR_Z:
+        if abs(tested.z()) > CLEAR_Z:
             low, high = tested.chance.min(), tested.chance.max()
             chances = f"{low:.2g}" if low == high else f"{low:.2g} to {high:.2g}"
             return (
@@ -107,7 +107,7 @@ def doubt_on_propensities(history: History) -> str:
         weights = (taken == action) / known.chance
         variance = np.sum((weights - 1) ** 2)
         is_normal = np.sum(taken == action) >= 4 * _LEAST_VARIANCE
-        if is_normal and abs(np.sum(weights - 1)) > _CLEAR_Z * np.sqrt(variance):
+        if is_normal and abs(np.sum(weights - 1)) > CLEAR_Z * np.sqrt(variance):
             return (
                 f"The propensities do not fit the action {action_labels(history)[action]!r}: its "
                 f"weights stand for {weights.sum():,.0f} rounds, and {len(taken):,} were "
@@ -123,10 +123,10 @@ def doubt_on_timing(history: History) -> str:
         return ""
     lots = _lots_of(history)
     lots = lots.take(lots.reading != NO_READING)
-    if not len(lots.arm) or abs(lots.z()) > _CLEAR_Z:  # Then the pulls decide who is read.
+    if not len(lots.arm) or abs(lots.z()) > CLEAR_Z:  # Then the pulls decide who is read.
         return ""
     mean = np.average(lots.reading, weights=lots.chance * (1 - lots.chance))
-    if abs(lots.z(lots.reading - mean)) <= _CLEAR_Z:
+    if abs(lots.z(lots.reading - mean)) <= CLEAR_Z:
         return ""
     return (
         "A round's reading depends on that round's lot, which the model takes to be drawn after "

@@ -22,13 +22,13 @@ from ...model.chances import Chances, Lots
 from ...model.history import (
     History,
     action_labels,
+    actions_in,
     cells_of,
     is_randomised,
     propensities_of,
     round_names,
     rounds_played,
     set_propensities,
-    times_of,
 )
 from ..cells.headers import columns_named
 from ..files.sources import Source, read_table
@@ -108,7 +108,7 @@ def with_lots(history: History, source: Source, notes: list[str]) -> History:
 
     known = Chances(episode, round_, arm[rows], propensity[rows])
     if is_randomised(history):
-        known = _joined(propensities_of(history), known, history, table, rows)
+        known = _joined(known, lots.drawn, history, table, rows)
     with_them = copy.copy(history)
     with_them.lots = lots
     set_propensities(with_them, known)
@@ -191,14 +191,17 @@ def _propensities(
 
 
 def _joined(
-    in_log: Chances, in_lots: Chances, history: History, table: Table, rows: np.ndarray
+    in_lots: Chances, drawn: np.ndarray, history: History, table: Table, rows: np.ndarray
 ) -> Chances:
-    """Both have propensities. Where the log has one too, it must be for the same lot."""
+    """With the log's own propensities. Where both have one for the same action, they must agree."""
+    in_log = propensities_of(history)
+    is_followed = actions_in(history, cells_of(in_lots, history)) == drawn
     _, of_log, of_lots = np.intersect1d(
         cells_of(in_log, history), cells_of(in_lots, history), return_indices=True
     )
-    is_past = times_of(in_lots, history)[of_lots] < times_of(history.readings, history).max()
-    differs = is_past & (np.abs(in_log.chance[of_log] - in_lots.chance[of_lots]) > _ROUNDING)
+    differs = is_followed[of_lots] & (
+        np.abs(in_log.chance[of_log] - in_lots.chance[of_lots]) > _ROUNDING
+    )
     if differs.any():
         raise table.error(
             rows[of_lots[differs.argmax()]],
