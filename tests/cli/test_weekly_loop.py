@@ -122,7 +122,7 @@ def test_calls_that_depart_from_the_lot_are_judged_as_drawn(command, programme):
     [
         (lambda lots: lots.drop(columns="chance"), "one column 'chance'"),
         (lambda lots: pd.concat([lots, lots[:1]]), "the arm and the round of line 2"),
-        (lambda lots: lots.assign(round="02/02/2026"), "must name them in the same way"),
+        (lambda lots: lots.assign(round="week five"), "must name them in the same way"),
         (lambda lots: lots.assign(arm="x" + lots["arm"]), "another programme's"),
         (lambda lots: lots.assign(drawn="visit"), "none of the log's actions"),
         (lambda lots: lots.assign(propensity=0.99), "does not agree"),
@@ -134,6 +134,19 @@ def test_damaged_lots_are_refused_and_kept(command, programme, change, cause):
     damaged = Path("results/lots.csv").read_bytes()
     assert cause in week(command, "recommend", status=2).err
     assert Path("results/lots.csv").read_bytes() == damaged
+
+
+@pytest.mark.parametrize("style", ["%d/%m/%Y", "%m/%d/%Y"])
+def test_lots_that_a_spreadsheet_has_saved_again_are_read(command, programme, style):
+    programme.play(np.isin(IDS, week(command, "recommend")["pull"]))
+    week(command, "recommend")
+    expected = tp.read_log("log.csv", action="called", lots="results/lots.csv").chance
+    lots = pd.read_csv("results/lots.csv", dtype=str)
+    lots["round"] = pd.to_datetime(lots["round"]).dt.strftime(style)
+    Path("results/lots.csv").write_text(lots.to_csv(index=False, sep=";") + ";;;;;\n")
+    assert not week(command, "recommend")["warnings"]
+    history = tp.read_log("log.csv", action="called", lots="results/lots.csv")
+    np.testing.assert_array_equal(history.chance, expected)
 
 
 def test_lots_join_a_column_of_chances_and_meet_a_date_that_slipped(command, programme):

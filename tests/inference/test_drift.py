@@ -6,9 +6,10 @@ from enrolment import programme
 from scipy.special import logsumexp
 
 import tsrmab_ppl as tp
-from tsrmab_ppl.inference.export import groups_of
+from tsrmab_ppl.inference.export import arviz_container, groups_of
 from tsrmab_ppl.inference.methods.pooled.evidence import evidence_with_drift
 from tsrmab_ppl.model.program import for_arms
+from tsrmab_ppl.plots.headlines import how_things_stand
 from tsrmab_ppl.priors.checked import CheckedPrior
 
 FADE = np.linspace(1, -1, 14)
@@ -59,6 +60,25 @@ def test_arviz_has_the_trend_and_gives_the_posterior_back(posterior):
     np.testing.assert_allclose(back.trend(), posterior.trend())
     by_arm = tp.log_likelihood(back.internal.fit.arms, HISTORY)
     np.testing.assert_allclose(groups["log_likelihood"]["reward"], by_arm, atol=1e-6)
+
+
+@pytest.mark.arviz
+def test_an_export_from_before_shocks_still_opens_and_forecasts(posterior):
+    groups = groups_of(posterior.to_arviz())
+    groups["posterior"] = groups["posterior"].drop_vars(["drift_shock_scale", "drift_shock_offset"])
+    back = tp.from_draws(HISTORY, PRIOR, arviz_container(groups))
+    np.testing.assert_allclose(back.trend(), posterior.trend())
+    assert np.isfinite(tp.forecast(back, 1, 2, **SETTING, draws=20)).all(axis=None)
+
+
+@pytest.mark.slow
+def test_a_holiday_passes_and_is_named():
+    steady = np.zeros(len(FADE))
+    holiday = tp.infer(programme(250, steady - 1.5 * (np.arange(14) == 8)), PRIOR, draws=100)
+    assert "dipped for everyone in round 10," in how_things_stand(holiday)
+    assert "needs no trend" in how_things_stand(holiday)
+    total = tp.forecast(holiday, 1, 8, **SETTING, draws=300).loc["none"].iloc[0]
+    assert total["high"] - total["low"] < 0.45 * total["mean"]
 
 
 @pytest.mark.long

@@ -247,7 +247,7 @@ def test_those_who_may_not_be_called_still_count_in_the_forecast(tsrmab):
     command = "forecast --budget 2 --rounds 3 --earn all"
     barred = tsrmab("--unavailable dnc", roster=ROSTER.assign(dnc="yes"), command=command)
     uncalled = tsrmab(roster=ROSTER, command=command)["forecast"][0]["mean"]
-    assert [row["mean"] for row in barred["forecast"]] == [uncalled] * 4
+    assert [row["mean"] for row in barred["forecast"]] == [uncalled] * 5
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 import tsrmab_ppl as tp
 from tsrmab_ppl.cli import app
+from tsrmab_ppl.planning.verdict import interval_score
 
 TRUTH = tp.Arms([0.1], [0.7], [0.6], [0.9])
 KNOWN = tp.FinitePrior(TRUTH)
@@ -213,3 +214,10 @@ def test_fit_shows_both_effects_and_the_trend(tsrmab, tmp_path):
     assert "has been fading" in page and "By the randomisation" in page and "<m1>" not in page
     with pytest.raises(ValueError, match="drop --prior beta"):
         tsrmab("fit", "--drift", "--prior", "beta")
+
+
+def test_the_interval_score_is_the_width_and_twenty_times_the_miss():
+    table = pd.DataFrame({"actual": [100, 50, 200], "low": 80, "high": 120})
+    np.testing.assert_allclose(
+        interval_score(table), [40 / 100, (40 + 600) / 50, (40 + 1600) / 200]
+    )

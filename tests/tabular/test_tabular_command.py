@@ -102,7 +102,6 @@ def test_a_log_without_actions_gets_a_warning(tsrmab):
         ([*FLAGS, "--learn-initial"], "--learn-initial is for two states"),
         ([*FLAGS, "--drift"], "--drift is for two states"),
         ([*FLAGS, "--entry", "stationary"], "always given"),
-        ([*FLAGS, "--chance", "called"], "is for two states"),
         ([*FLAGS, "--prior", "grid"], "dirichlet, hierarchical"),
         ([*FLAGS, "--method", "pooled"], "is for two states"),
     ],

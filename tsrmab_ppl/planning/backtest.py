@@ -110,7 +110,7 @@ def backtest(
     budget = as_optional_count("budget", budget)
     if budget and not has_weighted_effects(history):
         raise ValueError(
-            "budget serves only the weighted effects, which need two states and the log's chances"
+            "budget serves only the weighted effects, which need the log's chances, and two states"
         )
     cuts = _as_cuts(history, rounds, cuts)
     # Only the whole log shows that a covariate tells who will leave.

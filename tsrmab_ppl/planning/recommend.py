@@ -4,28 +4,26 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, blocks
-from ..base.checks import as_finite, as_seed, counted
+from ..base.checks import as_finite, as_seed
 from ..control.catalogue import learner_named
 from ..control.learners import Decision, IndexPosterior, Options
 from ..control.settings import SCHEDULE_OPTIONS, checked_options
 from ..inference.fitted import AnyPosterior, as_posterior
 from ..inference.untried import warn_if_untried
 from ..model.history import action_labels, arm_labels, pulls_per_arm, rng_after, round_names
-from ..policies.budget import Amount, Budget, Limits, gain_for_the_money
-from ..policies.limits import NEVER_PULLED
-from ..policies.lottery import Lottery, plan_lottery
+from ..policies.budget import Amount, Budget, gain_for_the_money
 from ..policies.mappings import Policy
 from ..policies.ranking import settle
 from ..policies.tabular_mappings import DEFAULT_POLICY
+from .departures import limit_columns, lottery_for, prices_of
 from .doubts import warn_of_doubts
 from .goal import Evaluation, Occasion
 from .reach import lapse_columns, lapsed_readings, latest_readings, rounds_lapsed
@@ -200,7 +198,7 @@ def advise(
         is_lapsed = lapsed_readings(history, chains, standing)
     if request.lottery:
         lapsed_now = is_lapsed(latest_readings(history))[free]
-        lottery = _lottery(request.lottery, occasion, priority, listed, lapsed_now)
+        lottery = lottery_for(request.lottery, occasion, priority, listed, lapsed_now)
         chances = lottery.chances()
         actions = lottery.draw(rng_after(history, as_seed(seed)).spawn(1)[0])
     pull = actions > 0
@@ -246,7 +244,7 @@ def advise(
         propensity=chances[range(len(free)), actions],
         listed=listed > 0,
         listed_action=names[listed],
-        **_limit_columns(occasion, priority, listed > 0),
+        **limit_columns(occasion, priority, listed > 0),
     )
     table = table.iloc[np.lexsort((-np.asarray(settle(merit)), ~pull))]
     if len(finished := np.setdiff1d(listed_arms, free)):
@@ -258,59 +256,8 @@ def advise(
     table.attrs["round"] = round_names(history, [occasion.time])[0]
     if has_price:
         mean_gains = _with_rest(np.mean(np.asarray(evaluated.gains), axis=0, dtype=float)[free])
-        table.attrs |= _prices(request.lottery, occasion, priority, listed, chances, mean_gains)
+        table.attrs |= prices_of(request.lottery, occasion, priority, listed, chances, mean_gains)
     return table
-
-
-def _lottery(
-    share: float,
-    occasion: Occasion,
-    priority: np.ndarray,
-    listed: Int[np.ndarray, " arm"],
-    is_lapsed: Bool[np.ndarray, " arm"],
-) -> Lottery:
-    budget = occasion.budget
-    limits = Limits(*(mask[0] for mask in budget.limits(occasion.turn, priority[None])))
-    lottery = plan_lottery(
-        share, budget, limits, listed, budget.merit(priority[None])[0], is_lapsed
-    )
-    has_budget = np.any([group.is_member for group in budget.shares if group.amount], axis=0)
-    chances, is_open = lottery.chances(), has_budget & limits.may_rest & limits.may_act
-    is_certain = np.isin(chances[:, 0], (0, 1))
-    if n_certain := int(np.sum(is_certain & is_open)):
-        warnings.warn(
-            f"The lottery cannot reach {counted(n_certain, 'arm')}: the budget that the limits "
-            "leave pays for all of them, or for none. Their rounds will show nothing of what a "
-            "pull does.",
-            stacklevel=4,
-        )
-    if n_lacking := int(np.sum(is_open & ~is_certain & (chances == 0).any(axis=1))):
-        warnings.warn(
-            f"The lottery cannot give every action to {counted(n_lacking, 'arm')}, because one "
-            "costs more than the budget for some arm. It will show little of that action.",
-            stacklevel=4,
-        )
-    return lottery
-
-
-def _prices(
-    lottery: float,
-    occasion: Occasion,
-    priority: np.ndarray,
-    listed: Int[np.ndarray, " arm"],
-    chances: Float[np.ndarray, "arm action"],
-    gains: Float[np.ndarray, "arm action"],
-) -> dict[str, float]:
-    """What the list is expected to gain, and what the lottery and `max_wait` cost in gain."""
-    arm, turn = np.arange(len(listed)), occasion.turn
-    prices = {"gain": float(gains[arm, listed].sum())}
-    if lottery:
-        prices["lottery_cost"] = prices["gain"] - float(np.sum(chances * gains))
-    if turn.rules.max_wait is not None:
-        unlimited = replace(turn, rules=replace(turn.rules, max_wait=None))
-        on_merit = occasion.budget.choose(unlimited, priority[None])[0].astype(int)
-        prices["max_wait_cost"] = float(gains[arm, on_merit].sum()) - prices["gain"]
-    return prices
 
 
 def _with_rest(of_pulls: Array) -> Float[np.ndarray, "arm action"]:
@@ -350,29 +297,3 @@ def _choices_by_draw(evaluated: Evaluation, occasion: Occasion) -> Bool[np.ndarr
         for block in blocks(len(evaluated.drawn_indices), _DRAWS_RANKED_AT_ONCE)
     ]
     return np.concatenate(parts) > 0
-
-
-def _limit_columns(occasion: Occasion, priority: np.ndarray, pull: np.ndarray) -> dict[str, Array]:
-    """With `on_merit`, which is whether an arm would be listed if there were no limits."""
-    turn = occasion.turn
-    assert turn.since is not None
-    if n_left_waiting := np.sum(turn.at_longest_wait() & ~pull[:, None]):
-        warnings.warn(
-            f"The log leaves more arms at or past max_wait={turn.rules.max_wait} than the budget "
-            f"can serve. Those that waited longest go first, and {n_left_waiting:,} must wait on.",
-            stacklevel=4,
-        )
-
-    def listed_under(**limits: int | None) -> np.ndarray:
-        rules = replace(turn.rules, **limits)  # type: ignore[arg-type]
-        if rules == turn.rules:
-            return pull
-        return occasion.budget.choose(replace(turn, rules=rules), priority[None])[0] > 0
-
-    is_cooling = ~np.asarray(turn.free(pull[:, None]))[:, 0]
-    is_forced = pull & ~listed_under(max_wait=None)
-    return {
-        "rested": np.where(turn.since < NEVER_PULLED, turn.since, np.nan)[:, 0],
-        "limit": np.select([is_cooling, is_forced], ["cooldown", "max_wait"], ""),
-        "on_merit": listed_under(cooldown=0, max_wait=None),
-    }

@@ -131,7 +131,7 @@ def recommend(
             warn(f"Only {len(chosen):,} can be pulled now, of a budget of {total:,}.")
         _warn_if_max_wait_is_dear(advice)
         if lots:
-            keep_lots(lots, full_advice)
+            keep_lots(lots, full_advice, history)
             note(f"The lottery's chances are in {lots}. Keep it: evaluate needs every round's.")
 
     def reach_of(members: "pd.DataFrame") -> "pd.DataFrame":

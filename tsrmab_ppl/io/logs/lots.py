@@ -42,7 +42,7 @@ _ROUNDING = 1e-6
 """A spreadsheet may keep few digits."""
 
 
-def keep_lots(path: Path, advice: pd.DataFrame) -> None:
+def keep_lots(path: Path, advice: pd.DataFrame, history: History) -> None:
     """Add the rows of a full table to the file, in place of any that it has for that round."""
     round_name = advice.attrs["round"]
     could_be_pulled = advice[~advice["limit"].isin(["cooldown", "final"])]
@@ -52,16 +52,20 @@ def keep_lots(path: Path, advice: pd.DataFrame) -> None:
     rows = renamed.sort_index().reset_index().assign(round=round_name)[HEADINGS]
     with replacing(path) as unfinished:
         write_csv(
-            _after_earlier_rows(path, rows, round_name) if path.exists() else rows, unfinished
+            _after_earlier_rows(path, rows, round_name, history) if path.exists() else rows,
+            unfinished,
         )
 
 
-def _after_earlier_rows(path: Path, rows: pd.DataFrame, round_name: str) -> pd.DataFrame:
+def _after_earlier_rows(
+    path: Path, rows: pd.DataFrame, round_name: str, history: History
+) -> pd.DataFrame:
     table, columns = _read(path, HEADINGS)
     earlier = pd.DataFrame({name: x.per_cell(x.texts, object) for name, x in columns.items()})
     for name in ("chance", "propensity"):
         earlier[name] = probabilities_in(columns[name])
-    is_replaced = earlier["round"] == round_name
+    *times, decided = _times([*columns["round"].texts, round_name], history, table)
+    is_replaced = columns["round"].per_cell(times, int) == decided
     drawn_then = earlier[is_replaced][["arm", "drawn"]].to_numpy().tolist()
     if drawn_then and drawn_then != rows[["arm", "drawn"]].map(defused).to_numpy().tolist():
         warnings.warn(
@@ -79,6 +83,8 @@ def _read(source: Source, headings: list[str]) -> tuple[Table, dict[str, Column]
         raise table.error(
             HEADER, f"it needs one column {lacking[0]!r}; its columns must be {', '.join(headings)}"
         )
+    is_filled = np.any([table.read(*found).where(bool) for found in places.values()], axis=0)
+    table = table.rows(np.flatnonzero(is_filled))
     columns = {name: table.read(*found) for name, found in places.items()}
     for column in columns.values():
         column.require_filled(np.arange(table.n_rows))
@@ -156,7 +162,7 @@ def _times(names: list[str], history: History, table: Table) -> Int[np.ndarray, 
     if own_dates.notna().all() and own_dates.is_unique:
         tolerance = pd.Series(own_dates).diff().min() / 2
         nearest = own_dates.get_indexer(dates.fillna(own_dates[0]), "nearest", tolerance=tolerance)
-        times = np.where(dates.notna(), nearest, times)
+        times = np.where(dates.notna(), nearest, _by_local_dates(names, own_dates, dates.isna()))
     strangers = [name for name, time in zip(names, times, strict=True) if time == _UNKNOWN]
     if strangers and len(strangers) == len(names):
         raise table.error(
@@ -167,6 +173,20 @@ def _times(names: list[str], history: History, table: Table) -> Int[np.ndarray, 
     if strangers:
         table.warn(f"The log lacks the rounds {some(strangers)}, so their lots were not used.")
     return times
+
+
+def _by_local_dates(
+    names: list[str], own_dates: pd.DatetimeIndex, is_local: np.ndarray
+) -> Int[np.ndarray, " name"]:
+    """A spreadsheet rewrites dates. Take the order of day and month that finds more rounds."""
+    day_first, month_first = (
+        own_dates.get_indexer(pd.to_datetime(names, format="mixed", dayfirst=x, errors="coerce"))
+        for x in (True, False)
+    )
+    lead = np.sum(is_local & (day_first >= 0)) - np.sum(is_local & (month_first >= 0))
+    if lead:
+        return day_first if lead > 0 else month_first
+    return np.where(day_first == month_first, day_first, _UNKNOWN)
 
 
 def _actions(column: Column, history: History) -> Int[np.ndarray, " row"]:
