@@ -2,7 +2,8 @@
 
 python benchmarks/evidence.py [estimator] [null] [pilots] [commands] [DATA]
 
-DATA is a folder with trials/drinkless.csv and trials/drinkless_roster.csv.
+The pilots take about an hour and a half. DATA is a folder with trials/drinkless.csv and
+trials/drinkless_roster.csv.
 """
 
 import json

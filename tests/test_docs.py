@@ -32,7 +32,7 @@ def by_length(line):
     """The example's settings have drift, with which some commands make several fits."""
     if "--settings" in line and line.startswith(("forecast", "evaluate")):
         return pytest.param(line, marks=pytest.mark.long)
-    return slow_if("--settings" in line, line)
+    return slow_if("--settings" in line or line.startswith(("forecast", "calibrate")), line)
 
 
 @pytest.fixture

@@ -52,6 +52,7 @@ def test_study_compares_learners_and_mappings(tsrmab):
     assert "random" in tsrmab("study --learner random --episode-length none --runs 1").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [

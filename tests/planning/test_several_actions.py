@@ -95,6 +95,7 @@ def posterior(programme):
     return tp.infer(history, tp.HierarchicalPrior(True, covariates=roster), draws=100)
 
 
+@pytest.mark.slow
 def test_the_model_and_the_randomisation_find_each_effect(programme, posterior):
     history, _, true_effects = programme
     assert posterior.method == "pooled" and not posterior.problem

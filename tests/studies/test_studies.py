@@ -10,6 +10,7 @@ from tsrmab_ppl.studies.regret.results import log_log_fit
 GRID = tp.GridPrior()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("policy", "value", "regrets", "slope"),
     [
