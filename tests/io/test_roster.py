@@ -128,13 +128,14 @@ def test_the_weekly_job(tmp_path, monkeypatch):
     assert set(found["pull"]) == set(listed) - set(recent)
     assert all(x in said for x in ("'plan' is constant", "method is pooled", "can be pulled now"))
     page = (tmp_path / "out" / "recommendation.html").read_text("utf-8")
-    assert all(x in page for x in ("for 2026-02-23", "called too recently", "is constant", "m400"))
+    assert all(x in page for x in ("for 2026-02-23", "called too recently", "m400"))
+    assert "is constant" in (tmp_path / "out" / "notes.html").read_text("utf-8")
     assert "<script>x" not in page and "<b>age" not in page and "&lt;script&gt;x" in page
     assert "\"'=1+1" in (tmp_path / "out" / "recommendation.csv").read_text("utf-8")
 
     found, said = run(f"forecast {flags} --prior beta --budget 10,20 --rounds 1")
     good = log["engaged"][(log["date"] == dates[-1]) & log["member"].isin(listed)].sum()
-    assert len(found["forecast"]) == 8 and good < found["forecast"][0]["mean"] < good + 1
+    assert len(found["forecast"]) == 10 and good < found["forecast"][0]["mean"] < good + 1
     assert "were not used" in said and (tmp_path / "out" / "forecast.png").exists()
 
 

@@ -283,7 +283,8 @@ def test_a_week_on_the_command(programme, command, tmp_path):
     )
 
     rows = command(f"forecast {flags} --rounds 2 --no-backtest")["forecast"]
-    assert rows[-1]["policy"] == "lagrangian" and 28 < rows[-1]["spent"] <= 29
+    spent = {row["policy"]: row["spent"] for row in rows}
+    assert 28 < spent["lagrangian"] <= 29 and 0 < spent["lapsed"] <= 29
     assert "one more unit adds" in (tmp_path / "out" / "forecast.html").read_text("utf-8")
     assert "negative" in command(f"recommend {flags} --cost call=-1", status=2).err
 
