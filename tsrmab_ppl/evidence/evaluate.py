@@ -193,7 +193,7 @@ def weigh(trial: Trial, question: Question, progress: ProgressChoice = None) -> 
     history = trial.history
     rules = {name: question.rule_for(name, trial) for name in question.entries}
     evidence = Evidence(trial, {name: Sums(history.n_arms, history.n_actions) for name in rules})
-    guesser = Guesser(trial)
+    guesser, n_rounds = Guesser(trial), evidence.n_rounds
     with showing(progress, "Evaluating") as shown:
         for done, (choice, may_act) in enumerate(question.choices(trial), start=1):
             time = choice.time
@@ -210,7 +210,7 @@ def weigh(trial: Trial, question: Question, progress: ProgressChoice = None) -> 
                     sums.n_unrandomised += np.count_nonzero(drawn[~is_randomised])
                 elif not is_randomised.all():
                     sums.n_unrandomised += rule(choice, could_be_pulled)[~is_randomised, 1:].sum()
-            shown.progress(done, evidence.n_rounds)
+            shown.progress(done, n_rounds)
 
     on_lots = *doubts_on_randomisation(history), doubt_on_who_is_read(trial)
     for doubt in filter(None, [*on_lots, *_doubts(evidence, rules)]):

@@ -49,7 +49,9 @@ def power(
     length, states = parse_episode_length(episode_length), parse_states(state, final)
     amount = parse_budget(budget)
     with collected_notes() as notes:
-        inputs = read_inputs(log, length, shared, new_arms, "hierarchical", states, out, True)
+        inputs = read_inputs(
+            log, length, shared, new_arms, "hierarchical", states, out=out, starts_lots=True
+        )
         history = inputs.history
 
         # Check the whole request before the fit, which may be long.
